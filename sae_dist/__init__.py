@@ -1,0 +1,55 @@
+"""Poverty maps for whole countries: small area estimation on Dask.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sae_dist.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from sae_dist.api import estimate, fit, ingest
+    from sae_dist.census.store import Census, open_census
+    from sae_dist.job import Job
+    from sae_dist.models.model import Model
+    from sae_dist.results.result import Result, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Census",
+    "InputError",
+    "InputWarning",
+    "Job",
+    "Model",
+    "Result",
+    "estimate",
+    "fit",
+    "ingest",
+    "load",
+    "open_census",
+]
+
+# Imported on first use, so that `import sae_dist` and `sae-dist --help` are quick.
+_HOMES = {
+    "Census": "census.store",
+    "Job": "job",
+    "Model": "models.model",
+    "Result": "results.result",
+    "estimate": "api",
+    "fit": "api",
+    "ingest": "api",
+    "load": "results.result",
+    "open_census": "census.store",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sae_dist' has no attribute {name!r}")
+    return getattr(import_module(f"sae_dist.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What each indicator and poverty line is."""
