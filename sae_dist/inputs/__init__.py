@@ -1,0 +1,1 @@
+"""From users' files and formulas to typed tables and design matrices."""

@@ -1,0 +1,74 @@
+"""Turn rows of the survey or the census into the model's columns, in the same way for both."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.inputs.columns import match_labels
+from sae_dist.inputs.expressions import Column, Expression, HasLabel, Labelled, evaluate, leaves
+
+# A factor of the formula, as written, and the level that it is compared with, if it has levels.
+Part = tuple[str, int | None]
+
+
+@dataclass(frozen=True)
+class Factor:
+    column: str
+    levels: tuple[str, ...]  # the base level first
+
+
+@dataclass(frozen=True)
+class Design:
+    factors: dict[str, Expression | Factor]
+    columns: dict[str, tuple[Part, ...]]  # each column, by name, is the product of its parts
+
+    @property
+    def numeric_columns(self) -> list[str]:
+        return self._leaves(Column)
+
+    @property
+    def label_columns(self) -> list[str]:
+        factors = [f.column for f in self.factors.values() if isinstance(f, Factor)]
+        return list(dict.fromkeys(factors + self._leaves(HasLabel)))
+
+    def _leaves(self, kind: type) -> list[str]:
+        expressions = (f for f in self.factors.values() if not isinstance(f, Factor))
+        names = (leaf.name for f in expressions for leaf in leaves(f) if isinstance(leaf, kind))
+        return list(dict.fromkeys(names))
+
+    def unseen_levels(self, labelled: Mapping[str, Labelled]) -> Counter[tuple[str, str]]:
+        """Rows by (column, label), for the labels that the survey lacks."""
+        unseen: Counter[tuple[str, str]] = Counter()
+        for factor in {f for f in self.factors.values() if isinstance(f, Factor)}:
+            codes, labels = labelled[factor.column]
+            for code in np.flatnonzero(match_labels(labels, factor.levels) < 0):
+                unseen[factor.column, labels[code]] = int(np.count_nonzero(codes == code))
+        return +unseen
+
+    def fill(
+        self,
+        out: Array,
+        values: Mapping[str, Array],
+        labelled: Mapping[str, Labelled],
+        centre: Array,
+    ) -> None:
+        """Write each column, less its `centre`, to a row of `out` (columns, rows)."""
+        evaluated = {}
+        for text, factor in self.factors.items():
+            if isinstance(factor, Factor):
+                codes, labels = labelled[factor.column]
+                evaluated[text] = match_labels(labels, factor.levels).astype(np.int16)[codes]
+            else:
+                evaluated[text] = evaluate(factor, values, labelled)
+        with np.errstate(all="ignore"):
+            for row, middle, parts in zip(out, centre, self.columns.values(), strict=True):
+                arrays = [evaluated[t] if k is None else evaluated[t] == k for t, k in parts]
+                product = arrays[0] if arrays else np.ones(1)
+                for array in arrays[1:]:
+                    product = np.multiply(product, array, dtype=float)
+                # Centring comes before rounding to `out`'s precision, unless nothing is lost.
+                exact = np.can_cast(product.dtype, out.dtype)
+                np.subtract(product, middle, out=row, dtype=out.dtype if exact else float)

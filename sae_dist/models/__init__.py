@@ -1,0 +1,1 @@
+"""Fits on the survey. Nothing here sees the census."""
