@@ -1,0 +1,75 @@
+"""The store for a job: the one it names, or one ingested from its raw census and then reused."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+
+from sae_dist.census.ingest import StoreOptions, build_store, find_sources
+from sae_dist.census.manifest import MANIFEST, read_manifest
+from sae_dist.census.store import Census, is_store, open_census
+from sae_dist.cluster import Cluster
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.files import SourceFile, absolute_url, open_filesystem, public_url
+from sae_dist.job import Job, as_list, census_area_columns
+
+
+def store_url(job: Job) -> str | None:
+    """Where the job's raw census is ingested, unless that is a temporary folder."""
+    if job.store is not None:
+        return absolute_url(job.store)
+    if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):
+        return None
+    source = find_sources(first)[0]
+    assert isinstance(source, SourceFile)
+    filesystem, path = open_filesystem(absolute_url(first))
+    # Beside a folder, not in it, where other readers would take the store for data.
+    return f"{absolute_url(first) if filesystem.isdir(path) else source.url}.store"
+
+
+@contextlib.contextmanager
+def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
+    if _is_stored(job):
+        yield _open_stored(job)
+        return
+    sources, url, area = find_sources(job.census), store_url(job), census_area_columns(job)
+    if url is None:
+        with tempfile.TemporaryDirectory(prefix="sae-dist-census-") as folder:
+            yield build_store(sources, folder, StoreOptions(area), cluster)
+        return
+    stamps = {public_url(s.url): s.stamp for s in sources if isinstance(s, SourceFile)}
+    filesystem, root = open_filesystem(url)
+    if is_store(url) and filesystem.exists(f"{root}/{MANIFEST}"):
+        manifest = read_manifest(url)
+        if manifest.sources is None:
+            raise InputError(
+                f"{public_url(url)} is a store made by `ingest`, which a job never replaces. To "
+                "use it, give it as `census`; to ingest the raw census, set `store` to a new path."
+            )
+        same_files = list(manifest.sources.items()) == list(stamps.items())
+        if stamps and same_files and manifest.area_columns == area:
+            yield open_census(url)
+            return
+        notes.warn(
+            f"The census or its `area` may have changed since {public_url(url)} was made, so that "
+            "store is rebuilt."
+        )
+    yield build_store(sources, url, StoreOptions(area, overwrite=True, stamps=stamps), cluster)
+
+
+def _is_stored(job: Job) -> bool:
+    return isinstance(job.census, Census) or (isinstance(job.census, str) and is_store(job.census))
+
+
+def _open_stored(job: Job) -> Census:
+    census = open_census(job.census.path if isinstance(job.census, Census) else job.census)
+    if job.store is not None and absolute_url(job.store) != census.path:
+        raise InputError("`store` is for a raw census, and `census` is already a store. Remove it.")
+    wanted = census_area_columns(job)
+    # The store names its own area columns, so the survey may call them something else.
+    renamed = not job.census_area and not set(wanted) & set(census.columns)
+    if sorted(wanted) != sorted(census.area) and not (renamed and len(wanted) == len(census.area)):
+        raise InputError(
+            f"The store {public_url(census.path)} is sorted by {':'.join(census.area)!r}, but the "
+            f"job's areas are {':'.join(wanted)!r}. Ingest the census again with those as `area`."
+        )
+    return census

@@ -1,0 +1,142 @@
+"""Write and read one partition, in either format, and check it against its digests."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as parquet
+import xxhash
+
+from sae_dist.census.manifest import damaged
+from sae_dist.inputs.columns import factorise, is_text
+from sae_dist.inputs.files import open_filesystem
+
+FORMATS = ("parquet", "zarr")
+
+
+@dataclass(frozen=True)
+class StoredColumn:
+    name: str
+    place: int  # among the store's columns. Zarr arrays are named by it, as names may be anything
+    is_text: bool
+    digest: str
+
+
+@dataclass(frozen=True)
+class PartitionFile:
+    """All that a worker needs to read some columns of a partition."""
+
+    store: str
+    path: str
+    columns: tuple[StoredColumn, ...]
+
+    def read(self) -> pa.Table:
+        reader = _read_zarr if self.path.endswith(".zarr") else _read_parquet
+        try:
+            table = reader(f"{self.store}/{self.path}", self.columns)
+            digests = [digest(table[column.name]) for column in self.columns]
+        except FileNotFoundError:
+            raise damaged(
+                self.store, f"a worker cannot find all of partition {self.path}"
+            ) from None
+        except (PermissionError, ConnectionError, TimeoutError, MemoryError):
+            raise
+        except Exception as error:  # decoders report damage in many ways
+            reason = f"partition {self.path} cannot be read ({type(error).__name__})"
+            raise damaged(self.store, reason) from None
+        for column, found in zip(self.columns, digests, strict=True):
+            if found != column.digest:
+                raise damaged(self.store, f"{column.name!r} in partition {self.path} was altered")
+        return table
+
+
+def digest(column: pa.ChunkedArray) -> str:
+    """A hash of the values that does not depend on how a format encodes them."""
+    if is_text(column):
+        codes, labels = factorise(column)
+        hashes = [xxhash.xxh3_64_intdigest(label.encode()) for label in labels]
+        return xxhash.xxh3_64_hexdigest(np.array([*hashes, 0], "<u8")[codes].data)
+    hasher = xxhash.xxh3_64()
+    if column.null_count:
+        hasher.update(column.is_null().to_numpy().data)
+        column = column.fill_null(0)
+    hasher.update(column.to_numpy().data)
+    return hasher.hexdigest()
+
+
+def write_partition(url: str, table: pa.Table) -> None:
+    (_write_zarr if url.endswith(".zarr") else _write_parquet)(url, table)
+
+
+def _write_parquet(url: str, table: pa.Table) -> None:
+    filesystem, path = open_filesystem(url)
+    # Columns declared free of nulls decode faster, and dictionaries only slow real numbers down.
+    fields = [f.with_nullable(table[f.name].null_count > 0) for f in table.schema]
+    with filesystem.open(path, "wb") as stream:
+        parquet.write_table(
+            pa.table(table.columns, schema=pa.schema(fields)),
+            stream,
+            row_group_size=len(table),
+            compression="lz4",
+            use_dictionary=[f.name for f in fields if not pa.types.is_floating(f.type)],
+            write_statistics=False,
+        )
+
+
+def _read_parquet(url: str, columns: Sequence[StoredColumn]) -> pa.Table:
+    filesystem, path = open_filesystem(url)
+    texts = [column.name for column in columns if column.is_text]
+    with filesystem.open(path, "rb") if "://" in url else pa.OSFile(path) as stream:
+        file = parquet.ParquetFile(stream, read_dictionary=texts, pre_buffer=False)
+        # By place, because Arrow takes a dot in a name for a nested field.
+        return file.reader.read_all([column.place for column in columns], use_threads=False)
+
+
+def _write_zarr(url: str, table: pa.Table) -> None:
+    import zarr
+    from zarr.codecs import BloscCodec
+
+    group = zarr.open_group(url, mode="w", attributes={"columns": table.column_names})
+
+    def write(name: str, values: Any, dtype: Any = None) -> None:
+        array = group.create_array(
+            name,
+            shape=values.shape,
+            chunks=(max(values.size, 1),),
+            dtype=dtype or values.dtype,
+            compressors=BloscCodec(cname="lz4"),
+            config={"write_empty_chunks": True},
+        )
+        array[:] = values
+
+    for place, column in enumerate(table.columns):
+        if is_text(column):
+            codes, labels = factorise(column)
+            write(f"{place}", codes)
+            write(f"{place}.labels", np.array(labels, object), str)
+        else:
+            write(f"{place}", column.fill_null(0).to_numpy())
+            if column.null_count:
+                write(f"{place}.missing", column.is_null().to_numpy())
+
+
+def _read_zarr(url: str, columns: Sequence[StoredColumn]) -> pa.Table:
+    import zarr
+
+    filesystem, path = open_filesystem(url)
+    present = {name.rstrip("/").rsplit("/", 1)[-1] for name in filesystem.ls(path, detail=False)}
+
+    def read(name: str) -> Any:
+        return zarr.open_array(url, path=name, mode="r", zarr_format=3)[:]
+
+    arrays = []
+    for column in columns:
+        values, mask = read(f"{column.place}"), f"{column.place}.missing"
+        if column.is_text:
+            labels = pa.array(read(f"{column.place}.labels").tolist(), pa.string())
+            arrays.append(pa.DictionaryArray.from_arrays(pa.array(values, mask=values < 0), labels))
+        else:
+            arrays.append(pa.array(values, mask=read(mask) if mask in present else None))
+    return pa.table(arrays, [column.name for column in columns])

@@ -1,0 +1,92 @@
+"""Decide a store's column types and where its partitions begin and end."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sae_dist.arrays import Array
+from sae_dist.census.spills import Spill
+from sae_dist.errors import InputError, listing
+from sae_dist.inputs.kinds import Kind
+
+
+@dataclass(frozen=True)
+class Span:
+    """The rows of one partition."""
+
+    first_area: int
+    area_rows: list[int]
+    offset: int = 0
+
+
+def common_schema(spills: Sequence[Spill]) -> pa.Schema:
+    first = spills[0]
+    for spill in spills:
+        if odd := spill.columns.keys() ^ first.columns.keys():
+            raise InputError(
+                f"{first.source} and {spill.source} do not have the same columns: only one has "
+                f"{listing(sorted(odd))}. All files of a census must have the same."
+            )
+    return pa.schema([(name, _common_type(spills, name)) for name in first.columns])
+
+
+def _common_type(spills: Sequence[Spill], name: str) -> pa.DataType:
+    chunks = [s.columns[name] for s in spills if s.columns[name].kind != Kind.EMPTY]
+    kind = max((chunk.kind for chunk in chunks), default=Kind.TEXT)
+    if kind == Kind.INTEGER:
+        return max((chunk.type for chunk in chunks), key=lambda type: type.bit_width)
+    if kind == Kind.REAL:
+        single = (pa.float32(), pa.int8(), pa.int16())
+        return pa.float32() if all(chunk.type in single for chunk in chunks) else pa.float64()
+    return pa.string()
+
+
+def count_areas(spills: Sequence[Spill]) -> tuple[pa.Array, Array]:
+    """All area keys, ascending, and the rows of each."""
+    totals = spills[0].area_rows()
+    for spill in spills[1:]:
+        both = pa.concat_tables([totals, spill.area_rows()])
+        totals = both.group_by("key", use_threads=False).aggregate([("rows", "sum")])
+        totals = totals.rename_columns(["key", "rows"])
+    totals = totals.sort_by("key")
+    return totals["key"].combine_chunks(), totals["rows"].to_numpy()
+
+
+def plan_partitions(area_rows: Array, most_rows: int) -> list[Span]:
+    """Small areas share a partition. A large one is cut evenly into partitions of its own."""
+    total = int(area_rows.sum())
+    aim = total / math.ceil(total / most_rows)
+    spans: list[Span] = []
+    room = 0
+    for area, rows in enumerate(area_rows.tolist()):
+        if rows > most_rows:
+            pieces = math.ceil(rows / most_rows)
+            cuts = [rows * piece // pieces for piece in range(pieces + 1)]
+            spans += [Span(area, [cuts[i + 1] - cuts[i]], cuts[i]) for i in range(pieces)]
+            room = 0
+        elif rows <= room and most_rows - room < aim:
+            spans[-1].area_rows.append(rows)
+            room -= rows
+        else:
+            spans.append(Span(area, [rows]))
+            room = most_rows - rows
+    return spans
+
+
+def cut_spills(spills: Sequence[Spill], keys: pa.Array, spans: Sequence[Span]) -> Array:
+    """Partition p takes rows cuts[s, p] to cuts[s, p + 1] of spill s."""
+    area = np.array([span.first_area for span in spans])
+    offset = np.array([span.offset for span in spans])
+    earlier = np.zeros(len(keys), np.int64)
+    cuts = np.empty((len(spills), len(spans) + 1), np.int64)
+    for row, spill in zip(cuts, spills, strict=True):
+        table, rows = spill.area_rows(), np.zeros(len(keys), np.int64)
+        rows[pc.index_in(table["key"], keys).to_numpy()] = table["rows"].to_numpy()
+        row[:-1] = (np.cumsum(rows) - rows)[area] + np.clip(offset - earlier[area], 0, rows[area])
+        row[-1] = rows.sum()
+        earlier += rows
+    return cuts

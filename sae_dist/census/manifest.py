@@ -1,0 +1,93 @@
+"""The store's description of itself. It is written last, so it vouches for a whole store."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sae_dist.errors import InputError
+from sae_dist.inputs.files import open_filesystem, public_url
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+# Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
+MARKER = ".sae-dist-store"
+
+
+@dataclass(frozen=True)
+class ColumnInfo:
+    type: str  # an Arrow type's name
+    missing: int
+    levels: list[str] | None  # the labels of a text column that has few
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Whole areas, or else one stretch of a single large area."""
+
+    path: str  # relative to the store
+    first_area: int
+    area_rows: list[int]
+    offset: int  # rows of the first area in earlier partitions
+    bytes: int
+    digests: dict[str, str]  # of each column's values
+
+
+@dataclass(frozen=True)
+class Manifest:
+    format: str
+    area_columns: list[str]
+    columns: dict[str, ColumnInfo]
+    areas: list[list[str]]  # "" stands for a missing label
+    partitions: list[Partition]
+    sources: dict[str, str] | None  # the files' stamps, if a job made the store for itself
+
+
+def write_manifest(url: str, manifest: Manifest) -> None:
+    filesystem, root = open_filesystem(url)
+    fields = vars(manifest) | {
+        "columns": {name: asdict(info) for name, info in manifest.columns.items()},
+        "partitions": [vars(partition) for partition in manifest.partitions],
+    }
+    record = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields)} | fields
+    filesystem.pipe_file(f"{root}/{MANIFEST}.new", json.dumps(record).encode())
+    filesystem.mv(f"{root}/{MANIFEST}.new", f"{root}/{MANIFEST}")
+
+
+def read_manifest(url: str) -> Manifest:
+    filesystem, root = open_filesystem(url)
+    where = public_url(url)
+    if not filesystem.isfile(f"{root}/{MANIFEST}"):
+        if filesystem.exists(f"{root}/{MARKER}"):
+            raise InputError(
+                f"The census store {where} is incomplete: its ingest did not finish, or its "
+                "manifest is gone. Ingest the census again."
+            )
+        raise InputError(f"There is no census store at {where}. Make one with `sae-dist ingest`.")
+    try:
+        fields = json.loads(filesystem.cat_file(f"{root}/{MANIFEST}"))
+        version, checksum = fields.pop("format_version"), fields.pop("checksum", None)
+        is_newer = version > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise damaged(url, "its manifest cannot be read") from None
+    if is_newer:
+        raise InputError(
+            f"The census store {where} has format version {version}, and this release reads up to "
+            f"version {FORMAT_VERSION}. Upgrade sae-dist."
+        )
+    if checksum != _checksum(fields):
+        raise damaged(url, "its manifest was altered")
+    fields["columns"] = {name: ColumnInfo(**info) for name, info in fields["columns"].items()}
+    fields["partitions"] = [Partition(**partition) for partition in fields["partitions"]]
+    return Manifest(**fields)
+
+
+def damaged(url: str, reason: str) -> InputError:
+    return InputError(
+        f"The census store {public_url(url)} is damaged: {reason}. Restore it from a copy, or "
+        "delete it and ingest the census again."
+    )
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()

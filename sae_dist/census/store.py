@@ -1,0 +1,125 @@
+"""An open census store."""
+
+import hashlib
+import html
+import os
+import posixpath
+from collections import Counter
+from collections.abc import Iterable
+
+from sae_dist.census.formats import PartitionFile, StoredColumn
+from sae_dist.census.manifest import MANIFEST, MARKER, Manifest, damaged, read_manifest
+from sae_dist.errors import listing, plural
+from sae_dist.inputs.files import absolute_url, open_filesystem, public_url
+
+
+class Census:
+    """A census store. It holds the store's description, never its rows."""
+
+    def __init__(self, path: str, manifest: Manifest) -> None:
+        self._path, self._manifest = path, manifest
+
+    @property
+    def path(self) -> str:
+        """Where the store is."""
+        return self._path
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of its columns."""
+        return list(self._manifest.columns)
+
+    @property
+    def area(self) -> list[str]:
+        """The columns whose values make an area."""
+        return list(self._manifest.area_columns)
+
+    @property
+    def n_rows(self) -> int:
+        return sum(sum(partition.area_rows) for partition in self._manifest.partitions)
+
+    @property
+    def n_areas(self) -> int:
+        return sum(all(labels) for labels in self._manifest.areas)
+
+    @property
+    def n_partitions(self) -> int:
+        return len(self._manifest.partitions)
+
+    def __repr__(self) -> str:
+        gaps = [name for name, info in self._manifest.columns.items() if info.missing]
+        return "\n".join(
+            [
+                f"Census store {public_url(self.path)} ({self._manifest.format})",
+                f"{plural(self.n_rows, 'row')} in {plural(self.n_areas, 'area')} of "
+                f"{':'.join(self.area)!r}, in {plural(self.n_partitions, 'partition')}",
+                f"columns: {listing(self.columns, 30)}",
+                *([f"with missing values: {listing(gaps, 30)}"] if gaps else []),
+            ]
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def open_census(path: str | os.PathLike[str]) -> Census:
+    """Open a store that `ingest` made, and check that none of its files is missing or resized.
+
+    Altered values are caught when they are read, which a run does before its long work.
+    """
+    url = absolute_url(path)
+    manifest = read_manifest(url)
+    sizes = partition_sizes(url, posixpath.dirname(manifest.partitions[0].path))
+    for partition in manifest.partitions:
+        if partition.path not in sizes:
+            raise damaged(url, f"partition {partition.path} is missing")
+        if sizes[partition.path] != partition.bytes:
+            raise damaged(url, f"partition {partition.path} was altered, or part of it is missing")
+    return Census(url, manifest)
+
+
+def is_store(path: str) -> bool:
+    """Whether `path` is a store, whole or not."""
+    filesystem, root = open_filesystem(absolute_url(path))
+    if filesystem.isfile(f"{root}/{MARKER}"):
+        return True
+    # Copying can lose a hidden file, and other tools write files called manifest.json too.
+    manifest = f"{root}/{MANIFEST}"
+    return bool(filesystem.isfile(manifest) and b'"area_columns"' in filesystem.cat_file(manifest))
+
+
+def manifest_of(census: Census) -> Manifest:
+    return census._manifest
+
+
+def partition_sizes(url: str, folder: str) -> Counter[str]:
+    """The bytes of each partition in one of a store's folders."""
+    filesystem, root = open_filesystem(url)
+    sizes: Counter[str] = Counter()
+    for name, info in filesystem.find(f"{root}/{folder}", detail=True).items():
+        if not posixpath.basename(name).startswith("."):  # file browsers leave hidden files
+            sizes["/".join(posixpath.relpath(name, root).split("/")[:2])] += info["size"]
+    return sizes
+
+
+def partition_files(census: Census, columns: Iterable[str]) -> list[PartitionFile]:
+    manifest = census._manifest
+    wanted = set(columns)
+    return [
+        PartitionFile(
+            census.path,
+            partition.path,
+            tuple(
+                StoredColumn(name, place, info.type == "string", partition.digests[name])
+                for place, (name, info) in enumerate(manifest.columns.items())
+                if name in wanted
+            ),
+        )
+        for partition in manifest.partitions
+    ]
+
+
+def fingerprint(census: Census) -> str:
+    """A hash of the store's values and partitioning."""
+    digests = [partition.digests for partition in census._manifest.partitions]
+    return hashlib.sha256(repr(digests).encode()).hexdigest()
