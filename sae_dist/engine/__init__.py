@@ -1,0 +1,1 @@
+"""Evaluates scenarios over the census as a Dask graph. It knows no method by name."""

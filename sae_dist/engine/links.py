@@ -1,0 +1,101 @@
+"""On a worker: find the survey's households among a piece's rows, or add them to it.
+
+However the census relates to the survey, it ends as rows of which some carry a link.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sae_dist.arrays import Array
+from sae_dist.engine.rows import (
+    Piece,
+    Problems,
+    Recipe,
+    Rows,
+    SurveyRows,
+    make_rows,
+    parse_columns,
+)
+from sae_dist.inputs.columns import combine_codes
+
+# Added rows take positions that no census row has.
+_FIRST_ADDED_POSITION = 2**31
+
+
+def link_by_id(rows: Rows, ids: pa.ChunkedArray, survey: SurveyRows) -> Rows:
+    """Match on area and id. The survey's only column holds its ids in the census's form."""
+    wanted = survey.table.column(0).combine_chunks()
+    ids = ids.cast(wanted.type)
+    if survey.table.column_names == ["unpadded"]:
+        ids = pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1")
+    distinct = wanted.drop_null().unique()
+    found = pc.index_in(ids, distinct).fill_null(-1).to_numpy().astype(np.int64)
+    sought = pc.index_in(wanted, distinct).fill_null(-1).to_numpy().astype(np.int64)
+    candidates, usable = np.flatnonzero(found >= 0), np.flatnonzero(sought >= 0)
+    index = pd.Index(survey.area[usable] * len(distinct) + sought[usable])
+    matches = index.get_indexer(rows.area[candidates] * len(distinct) + found[candidates])
+    link = np.full(rows.area.size, -1)
+    link[candidates] = np.append(usable, -1)[matches]
+    return replace(rows, link=link)
+
+
+def add_survey(
+    rows: Rows, piece: Piece, recipe: Recipe, problems: Problems, *, subtract: bool
+) -> Rows:
+    """Append the survey's rows. With `subtract`, take each out of its cell's count."""
+    survey = piece.survey_rows
+    assert survey is not None
+    columns = dict(zip(survey.table.column_names, survey.table.columns, strict=True))
+    if recipe.count:
+        columns[recipe.count] = pa.chunked_array([np.ones(survey.area.size)])
+    rank = np.arange(survey.area.size) - np.searchsorted(survey.area, survey.area)
+    position = (_FIRST_ADDED_POSITION + rank).astype(np.uint32)
+    added = make_rows(
+        survey.area, position, *parse_columns(columns, recipe, problems), recipe, problems
+    )
+    both = _concatenate(rows, added)
+    if subtract:
+        both = _subtract_from_cells(both, piece, problems)
+    return both.take(np.argsort(both.area, kind="stable"))
+
+
+def _concatenate(rows: Rows, added: Rows) -> Rows:
+    level_labels, codes = [], added.level_codes.copy()
+    for row, ours, theirs in zip(codes, rows.level_labels, added.level_labels, strict=True):
+        level_labels.append(list(dict.fromkeys(ours + theirs)))
+        row[:] = pd.Index(level_labels[-1]).get_indexer(theirs)[row]
+    rows = replace(rows, link=np.full(rows.area.size, -1))
+    added = replace(added, link=np.arange(added.area.size), level_codes=codes)
+    joined: dict[str, Any] = {
+        name: np.concatenate([value, getattr(added, name)], axis=-1)
+        for name, value in vars(rows).items()
+        if isinstance(value, np.ndarray)
+    }
+    return replace(rows, level_labels=level_labels, **joined)
+
+
+def _subtract_from_cells(rows: Rows, piece: Piece, problems: Problems) -> Rows:
+    assert rows.count is not None
+    assert rows.link is not None
+    measured = [_codes(column) for column in (*rows.x, rows.size, *rows.lines)]
+    cell, first = combine_codes([rows.area, *rows.level_codes, *measured], rows.area.size)
+    surveyed = rows.link >= 0
+    taken = np.bincount(cell, surveyed)
+    held = np.bincount(cell, rows.count * ~surveyed)
+    for short in np.flatnonzero(taken > held * (1 + 1e-9)):
+        area = piece.first_area + int(rows.area[first[short]])
+        problems.overdrawn[area] += int(np.ceil(taken[short] - held[short]))
+    # Rows that differ only in columns that the job ignores are one cell: its first row keeps all.
+    count = np.where(surveyed, 1.0, 0.0)
+    count[first] += np.maximum(held - taken, 0)
+    return replace(rows, count=count).take(np.flatnonzero(count > 1e-9))
+
+
+def _codes(column: Array) -> Array:
+    # Rounded, as the two files' columns may have reached single precision by different routes.
+    return pd.factorize(np.round(column.astype(float), 4) + 0.0)[0]

@@ -1,0 +1,188 @@
+"""On the driver: match the survey to the census, and say what each task will read."""
+
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.arrays import Array
+from sae_dist.census.manifest import ColumnInfo
+from sae_dist.census.store import Census, manifest_of, partition_files
+from sae_dist.engine.rows import Piece, Recipe, SurveyRows
+from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.indicators.lines import resolve_line
+from sae_dist.inputs.columns import (
+    canonical,
+    factorise,
+    match_labels,
+    require_columns,
+)
+from sae_dist.inputs.survey import Survey
+from sae_dist.job import Job, as_list, census_area_columns, levels_of
+from sae_dist.kernels.random import label_keys
+from sae_dist.models.model import FittedSurvey
+
+
+@dataclass(frozen=True)
+class Areas:
+    """The census's areas, and which of them the survey's are."""
+
+    labels: list[tuple[str, ...]]  # in the order of the job's `area`
+    keys: Array
+    of_survey: Array  # each surveyed area's place in the census, or -1
+    survey_keys: Array
+
+
+def make_recipe(job: Job, fitted: FittedSurvey, census: Census) -> Recipe:
+    survey = fitted.survey
+    lines = [resolve_line(entry, survey.median) for entry in as_list(job.poverty_line)]
+    for line in lines:
+        if line.value is not None and line.value <= 0:
+            raise InputError(
+                f"The poverty line {line.text!r} is {line.value:g}, and must be above 0."
+            )
+    can_be_negative = fitted.transform.lowest_welfare < 0
+    recipe = Recipe(
+        design=survey.design,
+        levels=list(levels_of(job).values())[1:],
+        lines=lines,
+        size=job.household_size,
+        count=job.census_count,
+        unit_id=None if job.census_excludes_survey else job.unit_id,
+        cells_hold_survey=not job.census_excludes_survey,
+        stored_names=dict(zip(as_list(job.area), _stored_area(job, census), strict=True)),
+        transform=fitted.transform,
+        centre=survey.x.mean(axis=0).astype(np.float32).astype(float),
+        beta=fitted.fit.beta,
+        sigma=fitted.fit.sigma2_e**0.5,
+        spread=float(fitted.y.std()),
+        typical_welfare=float(np.abs(survey.welfare).mean()),
+        floor=max(survey.bottom_code or 0.0, 0.0) if can_be_negative else 0.0,
+    )
+    require_columns(census.columns, recipe.stored_columns, "The census")
+    return recipe
+
+
+def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas:
+    order = [census.area.index(name) for name in _stored_area(job, census)]
+    labels = [tuple(area[place] for place in order) for area in manifest_of(census).areas]
+    of_survey = match_labels(survey.areas, labels)
+    strangers = [area for area, place in zip(survey.areas, of_survey, strict=True) if place < 0]
+    if len(strangers) == len(survey.areas):
+        raise InputError(
+            f"The survey and the census have no area in common. The survey has "
+            f"{listing(map(':'.join, strangers), 4)}; the census has "
+            f"{listing(map(':'.join, labels), 4)}. Give both the same codes or names."
+        )
+    if strangers:
+        notes.warn(
+            f"The census lacks {plural(len(strangers), 'area')} of the survey: "
+            f"{listing(map(':'.join, strangers), 50)}. They serve the fit and get no estimate."
+        )
+    keys = _keys(labels)
+    return Areas(
+        labels, keys, of_survey, np.where(of_survey < 0, _keys(survey.areas), keys[of_survey])
+    )
+
+
+def plan_pieces(
+    job: Job, survey: Survey, census: Census, recipe: Recipe, areas: Areas
+) -> list[Piece]:
+    manifest = manifest_of(census)
+    survey_area = np.full(len(areas.labels), -1)
+    matched = np.flatnonzero(areas.of_survey >= 0)
+    survey_area[areas.of_survey[matched]] = matched
+    unlabelled = np.array([not all(labels) for labels in areas.labels])
+    row_area = areas.of_survey[survey.area]
+    by_area = np.argsort(row_area, kind="stable")
+    survey_table = _survey_table(job, survey, manifest.columns, recipe)
+
+    pieces = []
+    stored = zip(manifest.partitions, partition_files(census, recipe.stored_columns), strict=True)
+    for first, group in itertools.groupby(stored, lambda pair: pair[0].first_area):
+        block = list(group)
+        here = slice(first, first + len(block[0][0].area_rows))
+        survey_rows = None
+        if survey_table is not None:
+            low, high = np.searchsorted(row_area, [here.start, here.stop], sorter=by_area)
+            places = by_area[low:high]
+            survey_rows = SurveyRows(places, row_area[places] - first, survey_table.take(places))
+        # Cell counts are rounded area by area, so an area's cells are read together.
+        for part in [block] if recipe.count else [[pair] for pair in block]:
+            partitions, files = zip(*part, strict=True)
+            # Any piece may hold a linked row, but added rows must be added once.
+            sees_survey = recipe.unit_id or partitions[0].offset == 0
+            pieces.append(
+                Piece(
+                    files=list(files),
+                    first_area=first,
+                    offset=partitions[0].offset,
+                    area_rows=np.sum([partition.area_rows for partition in partitions], axis=0),
+                    area_keys=areas.keys[here],
+                    unlabelled=unlabelled[here],
+                    survey_area=survey_area[here],
+                    survey_rows=survey_rows if sees_survey else None,
+                )
+            )
+    return pieces
+
+
+def _stored_area(job: Job, census: Census) -> list[str]:
+    wanted = census_area_columns(job)
+    return wanted if set(wanted) == set(census.area) else census.area
+
+
+def _keys(labels: list[tuple[str, ...]]) -> Array:
+    return label_keys(map("\0".join, labels))
+
+
+def _survey_table(
+    job: Job, survey: Survey, columns: dict[str, ColumnInfo], recipe: Recipe
+) -> pa.Table | None:
+    """What workers need of the survey's rows to place them in the census, if they do."""
+    if recipe.unit_id:
+        return _ids(survey, recipe.unit_id, columns[recipe.unit_id])
+    if not (job.census_excludes_survey or (recipe.count and job.method == "eb")):
+        return None
+    names = {*recipe.number_columns, *recipe.label_columns} - {recipe.count}
+    table = {name: survey.table[name] for name in sorted(names)}
+    for name in recipe.level_columns:
+        table[name] = _respell(table[name], columns[recipe.stored_names.get(name, name)])
+    return pa.table(table or {"row": survey.area})
+
+
+def _respell(column: pa.ChunkedArray, stored: ColumnInfo) -> pa.Array:
+    """The survey's labels as the census spells them."""
+    codes, labels = factorise(column)
+    if stored.type != "string":
+        labels = list(map(canonical, labels))
+    elif stored.levels:
+        places = match_labels(labels, stored.levels)
+        labels = [
+            stored.levels[p] if p >= 0 else own for own, p in zip(labels, places, strict=True)
+        ]
+    return pa.array(labels, pa.string()).take(codes)
+
+
+def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
+    codes, labels = factorise(survey.table[name])
+    # One side may have lost its leading zeros by being read as numbers.
+    unpadded = stored.type != "string" or not any(re.match(r"0\d", label) for label in labels)
+    if stored.type != "string":
+        labels = list(map(canonical, labels))
+    ids = [labels[code] for code in codes]
+    repeated = sum(
+        n for n in Counter(zip(survey.area.tolist(), ids, strict=True)).values() if n > 1
+    )
+    if repeated:
+        raise InputError(
+            f"`unit_id` must identify a row within its area, but {plural(repeated, 'survey row')} "
+            f"share a value of {name!r}. Remove the duplicates or use another column."
+        )
+    if stored.type.startswith("int"):
+        whole = [int(text) if re.fullmatch(r"-?\d{1,18}", text) else None for text in ids]
+        return pa.table({"id": pa.array(whole, pa.int64())})
+    return pa.table({"unpadded" if unpadded else "id": pa.array(ids, pa.string())})

@@ -1,0 +1,153 @@
+"""On the driver: the census as a job sees it, checked and with its domains numbered."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.census.store import Census
+from sae_dist.cluster import Cluster, Graph
+from sae_dist.engine import faults, scan
+from sae_dist.engine.pieces import Areas, make_recipe, match_areas, plan_pieces
+from sae_dist.engine.rows import Piece, Recipe
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.columns import match_labels, natural_key
+from sae_dist.inputs.survey import Survey, label_rows
+from sae_dist.job import Job, levels_of
+from sae_dist.models.model import FittedSurvey
+
+Label = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Population:
+    """Domains are numbered level by level, each level in the natural order of its labels."""
+
+    recipe: Recipe
+    areas: Areas
+    pieces: list[Piece]
+    domain_ids: list[Array]  # for each piece, the numbers of its domains; -1 for an empty area
+    piece_sums: list[Array]  # for each piece, (its domains, scan.SUMS)
+    labels: dict[str, list[Label]]  # by level
+    sums: Array  # (domains, scan.SUMS)
+    lowest: Array  # (domains, 1 + lines): x'beta, then each line
+    highest: Array
+    n_survey: Array  # NaN where the survey cannot be placed in a level
+    dropped: dict[str, dict[str, int]]
+
+    @property
+    def n_domains(self) -> int:
+        return len(self.sums)
+
+    @property
+    def has_links(self) -> bool:
+        return bool(self.sums[:, scan.LINKED].any())
+
+
+def scan_census(
+    job: Job, fitted: FittedSurvey, census: Census, cluster: Cluster, notes: Notes
+) -> Population:
+    survey = fitted.survey
+    recipe = make_recipe(job, fitted, census)
+    areas = match_areas(job, survey, census, notes)
+    pieces = plan_pieces(job, survey, census, recipe, areas)
+    graph = Graph()
+    shared = graph.data("recipe", recipe)
+    tasks = [graph.task("check-census", scan.scan_piece, piece, shared) for piece in pieces]
+    scans: list[scan.Scan] = cluster.gather(graph, tasks, "Checking the census")
+
+    dropped = faults.check_rows(scans, job, areas, notes)
+    if not any(each.sums.any() for each in scans):
+        raise InputError("No census row has all the values that the job needs.")
+    faults.check_range(scans, recipe, survey, notes)
+    found = np.zeros(survey.area.size, np.int64)
+    for piece, each in zip(pieces, scans, strict=True):
+        if piece.survey_rows is not None:
+            np.add.at(found, piece.survey_rows.places[each.links], 1)
+    if recipe.unit_id:
+        faults.check_links(found, job, survey, areas, notes)
+
+    labels, domain_ids = _number_domains(pieces, scans, areas)
+    ids = np.concatenate(domain_ids)
+
+    def merged(name: str, combine: np.ufunc, empty: float) -> Array:
+        values = np.concatenate([getattr(each, name) for each in scans])
+        result = np.full((sum(map(len, labels)), values.shape[1]), empty)
+        combine.at(result, ids[ids >= 0], values[ids >= 0])
+        return result
+
+    sums = merged("sums", np.add, 0.0)
+    in_census = areas.of_survey[survey.area] >= 0
+    enclosing = _enclosing_domains(pieces, scans, domain_ids, len(areas.labels))
+    all_linked = bool(found[in_census].all())
+    return Population(
+        recipe=recipe,
+        areas=areas,
+        pieces=pieces,
+        domain_ids=domain_ids,
+        piece_sums=[each.sums for each in scans],
+        labels=dict(zip(levels_of(job), labels, strict=True)),
+        sums=sums,
+        lowest=merged("lowest", np.minimum, np.inf),
+        highest=merged("highest", np.maximum, -np.inf),
+        n_survey=sums[:, scan.LINKED]
+        if all_linked
+        else _count_survey(survey, areas, recipe, labels, enclosing),
+        dropped=dropped,
+    )
+
+
+def _number_domains(
+    pieces: Sequence[Piece], scans: Sequence[scan.Scan], areas: Areas
+) -> tuple[list[list[Label]], list[Array]]:
+    local: list[list[list[Label | None]]] = []
+    for piece, each in zip(pieces, scans, strict=True):
+        rows = each.sums[: piece.area_rows.size, scan.ROWS]
+        own = [areas.labels[piece.first_area + i] if n else None for i, n in enumerate(rows)]
+        local.append([own, *each.labels])
+    labels: list[list[Label]] = []
+    ids: list[list[int]] = [[] for _ in pieces]
+    for level in zip(*local, strict=True):
+        distinct = {label for of_piece in level for label in of_piece if label is not None}
+        ordered = sorted(distinct, key=lambda label: tuple(map(natural_key, label)))
+        numbers = {label: n for n, label in enumerate(ordered, sum(map(len, labels)))}
+        labels.append(ordered)
+        for of_piece, own_ids in zip(level, ids, strict=True):
+            own_ids += [-1 if label is None else numbers[label] for label in of_piece]
+    return labels, [np.array(own_ids) for own_ids in ids]
+
+
+def _enclosing_domains(
+    pieces: Sequence[Piece], scans: Sequence[scan.Scan], domain_ids: Sequence[Array], areas: int
+) -> Array:
+    """(areas, levels): the domain that holds all of an area; -1 if none does, -2 if it is empty."""
+    result = np.full((areas, 1 + scans[0].enclosing.shape[1]), -2)
+    for piece, each, ids in zip(pieces, scans, domain_ids, strict=True):
+        present = np.flatnonzero(ids[: piece.area_rows.size] >= 0)
+        found = np.append(ids, -1)[np.column_stack([present, each.enclosing[present]])]
+        before = result[piece.first_area + present]
+        result[piece.first_area + present] = np.where((before == -2) | (before == found), found, -1)
+    return result
+
+
+def _count_survey(
+    survey: Survey, areas: Areas, recipe: Recipe, labels: list[list[Label]], enclosing: Array
+) -> Array:
+    """Survey rows by domain: through their areas where those nest, else by their own columns."""
+    area = areas.of_survey[survey.area]
+    rows = np.flatnonzero(area >= 0)
+    counts, first = [], 0
+    for level, (own, columns) in enumerate(zip(labels, [[], *recipe.levels], strict=True)):
+        domain = enclosing[area[rows], level]
+        if not (domain == -1).any():
+            counts.append(np.bincount(domain[domain >= 0] - first, minlength=len(own)))
+        elif set(columns) <= set(survey.table.column_names):
+            place, found = label_rows(survey.table, columns)
+            domain = match_labels(found, own)[place[rows]]
+            counted = np.bincount(domain[domain >= 0], minlength=len(own))
+            counts.append(counted if counted.any() else np.full(len(own), np.nan))
+        else:
+            counts.append(np.full(len(own), np.nan))
+        first += len(own)
+    return np.concatenate(counts).astype(float)

@@ -1,0 +1,45 @@
+"""The Numba settings that every kernel shares."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Numba's cache misses edits to a callee in another file, so each cache entry is named after
+# the source of the whole folder.
+_SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+
+# Never the full `fastmath`: it assumes away the NaNs that mark undefined values.
+_FUSED_MULTIPLY_ADD = {"contract"}
+_ANY_ORDER_OF_SUMS = {"contract", "reassoc", "nsz"}
+_SHARED: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls, and cache it on disk where that is possible."""
+    function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
+    try:
+        return cast(F, numba.njit(cache=True, fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+    except RuntimeError:  # nowhere to write the cache
+        return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+
+
+def loop(function: F) -> F:
+    """Compile a helper that only kernels call."""
+    return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+
+
+def scalar(function: F) -> F:
+    """Compile a scalar helper into its callers, so that their loops vectorise."""
+    return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, forceinline=True, **_SHARED)(function))
+
+
+def reduction(function: F) -> F:
+    """Compile a helper whose sum may be split over vector lanes."""
+    return cast(F, numba.njit(fastmath=_ANY_ORDER_OF_SUMS, **_SHARED)(function))

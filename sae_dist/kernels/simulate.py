@@ -1,0 +1,165 @@
+"""The fused kernel: draw every unit's welfare and add it to its domains' summaries."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import uint64 as u64
+
+from sae_dist.arrays import Array
+from sae_dist.kernels.arithmetic import TILE, dot
+from sae_dist.kernels.jit import kernel, loop
+from sae_dist.kernels.random import QUAD, fill_normals
+from sae_dist.kernels.ranks import PADDING, bin_of, pack
+from sae_dist.kernels.terms import Terms, fill_term, fill_welfare, to_model_scale
+from sae_dist.kernels.tiles import Tiling, fill_lines
+
+
+class Draws(NamedTuple):
+    """Consecutive draws of y = mean + effect + sigma e, and how y becomes welfare."""
+
+    stream: u64
+    first: int  # the first draw's number
+    scenario: Array  # (draws,) the row of `mean`, `sigma` and `observed` that each draw uses
+    mean: Array  # (scenarios, rows)
+    sigma: Array  # (scenarios,)
+    observed: Array  # (scenarios, survey rows) welfare of linked rows; no columns to simulate them
+    effect: Array  # (draws, areas)
+    transform: int
+    shift: float
+
+
+class Ranking(NamedTuple):
+    """Where each segment's values go to be ranked."""
+
+    channel_line: Array  # (channels,) -1 for welfare, else the line whose poor are ranked
+    centre: float  # of the histogram's grid, on the model's scale
+    scale: float
+    histogram: Array  # (segments, any) slots of `histograms`, or -1
+    offset: Array  # (segments, levels) added to a row's number, its place in `packed`
+    exact: Array  # (segments, levels) whether that place exists
+
+
+# The poor's welfare over their line lies mostly in [0, 1]; this is its grid's centre and scale.
+POOR_CENTRE, POOR_SCALE = 0.75, 0.25
+
+
+@loop
+def _draw_tile(
+    tiling: Tiling, tile: int, draws: Draws, draw: int, errors: Array, y: Array, welfare: Array
+) -> None:
+    base, scenario, shift = tile * TILE, draws.scenario[draw], f32(draws.shift)
+    first_run, last_run = tiling.first_run[tile], tiling.first_run[tile + 1]
+    mean, sigma = draws.mean[scenario, base:], draws.sigma[scenario]
+    for run in range(first_run, last_run):
+        effect = draws.effect[draw, tiling.area[tiling.run_segment[run]]]
+        for i in range(u64(tiling.run_start[run] - base), u64(tiling.run_start[run + 1] - base)):
+            y[i] = mean[i] + effect + sigma * errors[i]
+    fill_welfare(draws.transform, shift, y, welfare, tiling.run_start[last_run] - base)
+    if draws.observed.shape[1]:
+        for run in range(first_run, last_run):
+            if tiling.linked[tiling.run_segment[run]]:
+                for row in range(tiling.run_start[run], tiling.run_start[run + 1]):
+                    welfare[row - base] = draws.observed[scenario, tiling.link[row]]
+                    y[row - base] = to_model_scale(draws.transform, shift, welfare[row - base])
+
+
+@loop
+def _rank_tile(
+    tiling: Tiling,
+    tile: int,
+    ranking: Ranking,
+    values: Array,
+    weight: Array,
+    bins: Array,
+    histograms: Array,
+    packed: Array,
+) -> None:
+    """Add one draw and channel to histograms[slot, bin] and to packed[place]."""
+    base = tile * TILE
+    for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+        segment = tiling.run_segment[run]
+        start, stop = u64(tiling.run_start[run] - base), u64(tiling.run_start[run + 1] - base)
+        for column in range(ranking.histogram.shape[1]):
+            slot = ranking.histogram[segment, column]
+            if slot >= 0:
+                for i in range(start, stop):
+                    k, people = bins[i], np.float64(weight[i])
+                    histograms[slot, k + k] += people
+                    histograms[slot, k + k + u64(1)] += people * values[i]
+        for level in range(ranking.exact.shape[1]):
+            if ranking.exact[segment, level]:
+                offset = u64(ranking.offset[segment, level] + base)
+                for i in range(start, stop):
+                    packed[offset + u64(i)] = (
+                        pack(values[i], weight[i]) if weight[i] > 0 else PADDING
+                    )
+
+
+@kernel
+def simulate(
+    tiling: Tiling,
+    area_keys: Array,
+    positions: Array,
+    weights: Array,
+    draws: Draws,
+    terms: Terms,
+    ranking: Ranking,
+    sums: Array,
+    histograms: Array,
+    packed: Array,
+) -> None:
+    """Add the draws to sums[domain, draw, term] and histograms[slot, draw, channel, bin, 2],
+    and write them to packed[draw, channel, place]. `area_keys` has an entry for each row.
+    """
+    words, errors = np.empty((QUAD, TILE), np.uint32), np.empty((QUAD, TILE), f32)
+    y, welfare = np.empty(TILE, f32), np.empty(TILE, f32)
+    values, poor_weight = np.empty(TILE, f32), np.empty(TILE, f32)
+    lines = np.empty((tiling.lines.shape[1], TILE), f32)
+    bins = np.empty(TILE, np.uint32)
+    slots, n_draws, channels, n_bins, _ = histograms.shape
+    flat_histograms = histograms.reshape(slots, n_draws, channels, 2 * n_bins)
+    centre, per_scale = f32(ranking.centre), f32(1 / ranking.scale)
+
+    for tile in range(tiling.first_run.size - 1):
+        base = tile * TILE
+        weight = weights[base : base + TILE]
+        keys, places = area_keys[base : base + TILE], positions[base : base + TILE]
+        count = weight.size
+        fill_lines(tiling, tile, lines)
+        for draw in range(draws.scenario.size):
+            quad, lane = divmod(draws.first + draw, QUAD)
+            if draw == 0 or lane == 0:
+                fill_normals(draws.stream, keys, places, quad, words, errors)
+            _draw_tile(tiling, tile, draws, draw, errors[lane], y, welfare)
+
+            for term in range(terms.kind.size):
+                fill_term(terms, term, welfare, lines, values, count)
+                for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+                    start, stop = tiling.run_start[run] - base, tiling.run_start[run + 1] - base
+                    subtotal = dot(weight, values, start, stop)
+                    for level in range(tiling.domains.shape[1]):
+                        domain = tiling.domains[tiling.run_segment[run], level]
+                        if domain >= 0:
+                            sums[domain, draw, term] += subtotal
+
+            for channel in range(channels):
+                j = ranking.channel_line[channel]
+                if j < 0:
+                    for i in range(count):
+                        bins[i] = bin_of((y[i] - centre) * per_scale)
+                else:
+                    for i in range(count):
+                        values[i] = welfare[i] / lines[j, i]
+                        poor_weight[i] = weight[i] if welfare[i] < lines[j, i] else f32(0)
+                        bins[i] = bin_of((values[i] - f32(POOR_CENTRE)) * f32(1 / POOR_SCALE))
+                _rank_tile(
+                    tiling,
+                    tile,
+                    ranking,
+                    welfare if j < 0 else values,
+                    weight if j < 0 else poor_weight,
+                    bins,
+                    flat_histograms[:, draw, channel],
+                    packed[draw, channel],
+                )

@@ -1,0 +1,79 @@
+"""From the model's scale to welfare, and from welfare to the terms of additive indicators."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+
+from sae_dist import codes
+from sae_dist.arrays import Array
+from sae_dist.kernels.arithmetic import exp32, log32
+from sae_dist.kernels.jit import loop, scalar
+
+
+class Terms(NamedTuple):
+    """The unit terms to compute; each array has an entry for each term."""
+
+    kind: Array
+    parameter: Array
+    line: Array  # which poverty line the term uses, or -1
+    reference: float  # a typical welfare: dividing by it keeps logs and powers well conditioned
+    floor: float  # terms that need positive welfare raise it to this first
+
+
+@scalar
+def to_model_scale(transform: int, shift: f32, welfare: f32) -> f32:
+    shifted = welfare + shift
+    if transform == codes.IDENTITY:
+        return shifted
+    return log32(shifted) if shifted > 0 else f32(-1e30)
+
+
+@loop
+def fill_welfare(transform: int, shift: f32, y: Array, welfare: Array, count: int) -> None:
+    if transform == codes.IDENTITY:
+        for i in range(count):
+            welfare[i] = y[i] - shift
+    else:
+        for i in range(count):
+            welfare[i] = exp32(y[i]) - shift
+
+
+@loop
+def fill_term(
+    terms: Terms, term: int, welfare: Array, lines: Array, out: Array, count: int
+) -> None:
+    """out[i] becomes the term of unit i, or NaN where it needs positive welfare and has none."""
+    kind, power, j = terms.kind[term], f32(terms.parameter[term]), max(terms.line[term], 0)
+    zero, one, undefined = f32(0), f32(1), f32(np.nan)
+    floor, scale = f32(terms.floor), f32(1 / terms.reference)
+    if kind == codes.WELFARE:
+        for i in range(count):
+            out[i] = welfare[i]
+    elif kind == codes.POOR:
+        for i in range(count):
+            out[i] = one if welfare[i] < lines[j, i] else zero
+    elif kind == codes.GAP:
+        for i in range(count):
+            out[i] = max(one - welfare[i] / lines[j, i], zero)
+    elif kind == codes.SQUARED_GAP:
+        for i in range(count):
+            gap = max(one - welfare[i] / lines[j, i], zero)
+            out[i] = gap * gap
+    elif kind == codes.POWERED_GAP:
+        for i in range(count):
+            gap = one - welfare[i] / lines[j, i]
+            out[i] = exp32(power * log32(gap)) if gap > 0 else zero
+    elif kind == codes.LOG_GAP:
+        for i in range(count):
+            ratio = max(welfare[i], floor) / lines[j, i]
+            out[i] = max(-log32(ratio), zero) if ratio > 0 else undefined
+    else:
+        for i in range(count):
+            ratio = max(welfare[i], floor) * scale
+            value = log32(ratio)
+            if kind == codes.ENTROPY:
+                value *= ratio
+            elif kind == codes.POWER:
+                value = exp32(power * value)
+            out[i] = value if ratio > 0 else undefined

@@ -1,0 +1,41 @@
+"""How kernels walk a table of rows: in tiles, each cut into runs that lie in one segment.
+
+A segment is a stretch of rows that share their area, their domains and their poverty lines.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.kernels.arithmetic import TILE
+from sae_dist.kernels.jit import loop
+
+
+class Tiling(NamedTuple):
+    run_start: Array  # (runs + 1,) first row of each run
+    run_segment: Array  # (runs,)
+    first_run: Array  # (tiles + 1,)
+    area: Array  # (segments,)
+    domains: Array  # (segments, levels), -1 where the domain is not wanted
+    lines: Array  # (segments, lines)
+    linked: Array  # (segments,) whether the rows are also in the survey
+    link: Array  # (rows,) a linked row's place in the survey
+
+
+def cut_into_runs(segment_start: Array) -> tuple[Array, Array, Array]:
+    """The first three fields of a `Tiling`."""
+    tile_start = np.append(np.arange(0, segment_start[-1], TILE), segment_start[-1])
+    run_start = np.union1d(segment_start, tile_start)
+    run_segment = np.searchsorted(segment_start, run_start[:-1], side="right") - 1
+    return run_start, run_segment, np.searchsorted(run_start, tile_start)
+
+
+@loop
+def fill_lines(tiling: Tiling, tile: int, lines: Array) -> None:
+    """lines[j, i] becomes line j of the tile's row i."""
+    for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+        for j in range(tiling.lines.shape[1]):
+            line = tiling.lines[tiling.run_segment[run], j]
+            for row in range(tiling.run_start[run], tiling.run_start[run + 1]):
+                lines[j, np.uint64(row - tile * TILE)] = line
