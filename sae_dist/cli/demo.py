@@ -1,0 +1,76 @@
+"""`sae-dist demo`: map a made-up country, and show how near the truth the map is."""
+
+import shlex
+import tempfile
+from pathlib import Path
+
+import click
+import pandas as pd
+
+import sae_dist
+from sae_dist.cli.country import JOB, write_country
+from sae_dist.errors import InputError
+from sae_dist.results.folder import check_destination
+
+_ROWS_SHOWN = 10
+
+
+def run_demo(households: int, out: Path, threads: int | None, scheduler: str | None) -> str:
+    inputs = out / "inputs"
+    _check_free(out, inputs)
+    click.echo(f"Making up a country of {households:,} households.", err=True)
+    known = write_country(inputs, households)
+    click.echo("Mapping it. The first run on a machine also compiles the kernels.", err=True)
+    with tempfile.TemporaryDirectory(prefix=".census-", dir=out.absolute().parent) as store:
+        job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
+        result = sae_dist.estimate(job, client=scheduler, threads=threads)
+    result.save(out)
+    rerun = shlex.join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
+    return (
+        f"{_compare(result.wide().join(known, on='district'))}\n\n"
+        f"All estimates are in {out / 'estimates.csv'}.\n"
+        f"To try other settings, edit the job file and run: {rerun}"
+    )
+
+
+def _check_free(out: Path, inputs: Path) -> None:
+    """The demo may replace an earlier demo, but nobody's real results or edited job."""
+    job = inputs / "job.toml"
+    is_demo = job.is_file() and job.read_text(encoding="utf-8") == JOB
+    if (check_destination(out) or inputs.exists()) and not is_demo:
+        raise InputError(f"{out} holds work that the demo would replace. Choose another --out.")
+
+
+def _compare(districts: pd.DataFrame) -> str:
+    error, direct_error = (districts[name] - districts["truth"] for name in ("fgt0", "direct"))
+    surveyed = districts["n_survey"] > 0
+    covered = districts["truth"].between(districts["fgt0_lower"], districts["fgt0_upper"])
+    direct = 100 * direct_error.abs().mean()
+    within, beyond = (100 * error[rows].abs().mean() for rows in (surveyed, ~surveyed))
+    percent = "{:.1%}".format
+    table = pd.DataFrame(
+        {
+            "district": districts["district"],
+            "households": districts["n_census"].map("{:,}".format),
+            "surveyed": districts["n_survey"],
+            "estimate": districts["fgt0"].map(percent),
+            "95% interval": districts["fgt0_lower"].map(percent)
+            + " - "
+            + districts["fgt0_upper"].map(percent),
+            "truth": districts["truth"].map(percent),
+            "error": (100 * error).map("{:+.1f}".format),
+        }
+    )
+    return "\n".join(
+        [
+            f"Share of people in poverty, in {_ROWS_SHOWN} of {len(districts):,} districts",
+            "",
+            table.head(_ROWS_SHOWN).to_string(index=False),
+            "",
+            "Mean absolute error against the truth, in percentage points",
+            f"  surveyed districts, from the survey alone {direct:5.1f}",
+            f"  surveyed districts, this map              {within:5.1f}",
+            f"  districts with no survey, this map        {beyond:5.1f}",
+            f"The 95% intervals hold the truth in {covered.mean():.0%} of districts.",
+        ]
+    )

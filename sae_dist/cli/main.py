@@ -1,0 +1,154 @@
+"""The commands. Heavy imports stay inside them, so that `--help` answers at once."""
+
+import gc
+import os
+import tomllib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import sae_dist
+from sae_dist.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from sae_dist.job import Job
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(context)
+            except InputError as error:
+                click.echo(f"Error: {error}", err=True)
+                context.exit(2)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(sae_dist.__version__, prog_name="sae-dist")
+def commands() -> None:
+    """Poverty maps for whole countries, from a survey and a census."""
+
+
+def main() -> None:
+    # BLAS never runs on more than one thread here, and idle ones spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # imports make many objects and little garbage
+    try:
+        commands()
+    finally:
+        gc.freeze()  # spares the interpreter a long search for garbage as it exits
+
+
+def _cluster_options(command: Callable[..., None]) -> Callable[..., None]:
+    threads = click.option(
+        "--threads", type=int, metavar="N", help="Size of the local cluster. [default: every core]"
+    )
+    scheduler = click.option(
+        "--scheduler", metavar="ADDRESS", help="Use the Dask cluster that runs there."
+    )
+    return threads(scheduler(command))
+
+
+_settings_option = click.option(
+    "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key of the job file."
+)
+
+
+@commands.command()
+@click.option("--households", type=click.IntRange(5000), default=200_000, show_default=True)
+@click.option("--out", default="sae-dist-demo", metavar="DIR", show_default=True)
+@click.option("--no-report", is_flag=True, expose_value=False, help="Write no report.html.")
+@_cluster_options
+def demo(households: int, out: str, threads: int | None, scheduler: str | None) -> None:
+    """Make up a country, map it, and compare with the truth."""
+    from sae_dist.cli.demo import run_demo
+
+    click.echo(run_demo(households, Path(out), threads, scheduler))
+
+
+@commands.command()
+@click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
+@click.option("--out", required=True, metavar="STORE", help="Where to write the store.")
+@click.option(
+    "--area", required=True, multiple=True, metavar="COLUMN", help="Repeat it for a crossing."
+)
+@click.option(
+    "--format", type=click.Choice(["parquet", "zarr"]), default="parquet", show_default=True
+)
+@click.option("--partition-rows", type=int, metavar="N", help="[default: 500000]")
+@click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
+@_cluster_options
+def ingest(
+    sources: tuple[str, ...], out: str, area: tuple[str, ...], scheduler: str | None, **options: Any
+) -> None:
+    """Sort a census by area into a store.
+
+    A SOURCE is a CSV or Parquet file, a glob or a folder.
+    """
+    click.echo(sae_dist.ingest(list(sources), out, area=list(area), client=scheduler, **options))
+
+
+@commands.command()
+@click.argument("job")
+@_settings_option
+def fit(job: str, settings: tuple[str, ...]) -> None:
+    """Fit a job's model on the survey, and print it."""
+    click.echo(sae_dist.fit(_read_job(job, settings)))
+
+
+@commands.command()
+@click.argument("job")
+@click.option("--out", required=True, metavar="DIR", help="Where to write the results.")
+@_settings_option
+@click.option("--no-report", is_flag=True, expose_value=False, help="Write no report.html.")
+@_cluster_options
+def run(
+    job: str, out: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None
+) -> None:
+    """Run a job file and write its results."""
+    whole = _read_job(job, settings)
+
+    from sae_dist.census.automatic import store_url
+    from sae_dist.job import check_runnable
+    from sae_dist.results.folder import check_destination
+    from sae_dist.results.result import local_folder
+
+    check_runnable(whole)
+    folder, store = local_folder(out), store_url(whole)
+    check_destination(folder)
+    if store and "://" not in store and Path(store).resolve().is_relative_to(folder.resolve()):
+        raise InputError(
+            f"The census store {store} holds confidential rows, so it cannot lie in the output "
+            "folder. Choose another --out, or set `store`."
+        )
+    result = sae_dist.estimate(whole, client=scheduler, threads=threads)
+    result.save(folder)
+    click.echo(f"Wrote {len(result.table):,} estimates to {folder / 'estimates.csv'}")
+
+
+def _read_job(path: str, settings: tuple[str, ...]) -> "Job":
+    from sae_dist.job import Job
+
+    overrides = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as bootstrap=50, not {setting!r}.")
+        overrides[key] = _parse_value(text)
+    return Job.from_toml(path, **overrides)
+
+
+def _parse_value(text: str) -> Any:
+    """TOML where the text is TOML. Quotation marks are optional, as shells strip them."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if text.startswith("[") and text.endswith("]"):
+            return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
+        return text or None

@@ -1,0 +1,142 @@
+"""What a method hands back, and the long table that users get from it."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.arrays import Array
+from sae_dist.errors import Notes, listing, plural
+from sae_dist.indicators.lines import Line
+from sae_dist.indicators.measures import Measure
+from sae_dist.results.replicates import Replicates
+
+_Z_95 = NormalDist().inv_cdf(0.975)
+
+_WHY_UNDEFINED = {"rmpg": "nobody is poor", "qsr": "the poorest fifth's welfare is not positive"}
+
+
+@dataclass(frozen=True)
+class Domains:
+    columns: dict[str, list[str]]  # of each level
+    labels: dict[str, list[tuple[str, ...]]]  # by level, in the order of the arrays
+    n_survey: Array
+    n_census: Array
+
+    @property
+    def levels(self) -> list[str]:
+        return [level for level, labels in self.labels.items() for _ in labels]
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(label) or level for level, own in self.labels.items() for label in own]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Arrays are shaped (domains, measures) unless they say otherwise."""
+
+    domains: Domains
+    measures: list[Measure]
+    lines: list[Line]
+    regional_lines: Array  # (domains, lines), NaN where a domain has several values
+    lowest_welfare: float
+    estimate: Array
+    mse: Array
+    mc_se: Array
+    defined: Array  # the share of draws in which the measure existed
+    replicates: Replicates | None
+    paths: dict[str, Any]
+
+
+def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
+    domains, measures, lines = estimates.domains, estimates.measures, estimates.lines
+    count = len(domains.n_census)
+
+    def by_domain(values: Any, dtype: str) -> Any:
+        return pd.array(values, dtype=dtype).take(np.repeat(np.arange(count), len(measures)))
+
+    def by_measure(values: Any) -> Any:
+        return pd.array(values, dtype="str").take(np.tile(np.arange(len(measures)), count))
+
+    line_values = np.full((count, len(lines) + 1), np.nan)
+    for place, line in enumerate(lines):
+        line_values[:, place] = line.value or _as_written(estimates.regional_lines[:, place])
+    low, high = np.array([_bounds(measure, estimates.lowest_welfare) for measure in measures]).T
+    # Single-precision sums can leave a share a hair outside its range.
+    estimate = estimates.estimate
+    for bound in (low, high):
+        outside = (estimate < low) | (estimate > high)
+        estimate = np.where(outside & (np.abs(estimate - bound) < 1e-5), bound, estimate)
+    mse = np.where(np.isnan(estimate), np.nan, estimates.mse)
+    error = np.sqrt(mse)
+    with np.errstate(all="ignore"):
+        cv = np.where(estimate == 0, np.nan, error / np.abs(estimate))
+    # With negative welfare a gap or a Gini can pass 1, and then has no upper bound.
+    high = np.where(estimate > high, np.inf, high)
+    return pd.DataFrame(
+        {
+            "method": by_measure([method] * len(measures)),
+            "level": by_domain(domains.levels, "str"),
+            "domain": by_domain(domains.names, "str"),
+            "indicator": by_measure([measure.indicator.name for measure in measures]),
+            "line": by_measure([lines[m.line].text if m.line >= 0 else None for m in measures]),
+            "poverty_line": line_values[:, [measure.line for measure in measures]].ravel(),
+            "estimate": estimate.ravel(),
+            "mse": mse.ravel(),
+            "cv": cv.ravel(),
+            "lower": np.maximum(estimate - _Z_95 * error, np.minimum(low, estimate)).ravel(),
+            "upper": np.minimum(estimate + _Z_95 * error, high).ravel(),
+            "mc_se": np.where(np.isnan(estimate), np.nan, estimates.mc_se).ravel(),
+            "n_survey": by_domain(domains.n_survey, "Int64"),
+            "n_census": by_domain(np.rint(domains.n_census), "Int64"),
+        }
+    )
+
+
+def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]:
+    """Warn of measures that did not exist in every draw, and list the shares in which they did."""
+    listed, names, levels = [], estimates.domains.names, estimates.domains.levels
+    for measure, shares in zip(estimates.measures, np.nan_to_num(estimates.defined.T), strict=True):
+        short = np.flatnonzero(shares < 1)
+        if not short.size:
+            continue
+        indicator = measure.indicator
+        where = f"{plural(short.size, 'domain')} ({listing((names[d] for d in short), 5)})"
+        if indicator.needs_positive_welfare:
+            notes.warn(
+                f"{indicator.name!r} needs positive welfare, and is left empty in {where} where "
+                "the model also gives welfare of 0 or less. Set a positive `bottom_code`, or use "
+                "the log with no shift."
+            )
+        else:
+            reason = _WHY_UNDEFINED.get(indicator.name, "it is not a number")
+            notes.warn(
+                f"{indicator.name!r} does not exist where {reason}, as in some draws of {where}. "
+                f"It is averaged over the other draws, as few as {shares.min():.0%} of them, and "
+                "is empty where there are none; `run.json` lists the shares."
+            )
+        line = estimates.lines[measure.line].text if measure.line >= 0 else None
+        listed += [
+            {
+                "level": levels[d],
+                "domain": names[d],
+                "indicator": indicator.name,
+                "line": line,
+                "share": float(shares[d]),
+            }
+            for d in short
+        ]
+    return listed
+
+
+def _bounds(measure: Measure, lowest_welfare: float) -> tuple[float, float]:
+    return measure.indicator.bounds or (lowest_welfare, math.inf)
+
+
+def _as_written(lines: Array) -> Array:
+    """Lines pass through single precision; this gives 10885.33 back, and not 10885.330078."""
+    return lines.astype(np.float32).astype(str).astype(float)

@@ -1,0 +1,108 @@
+"""Each bootstrap replicate's error. They can outgrow memory, so they wait in a temporary file."""
+
+import hashlib
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError
+
+_CHUNK_VALUES = 2_000_000
+
+
+class Replicates:
+    """Errors (domains, measures, replicates), which arrive in any order."""
+
+    def __init__(self, domains: int, measures: int, count: int) -> None:
+        self.shape = (domains, measures, count)
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
+        weakref.finalize(self, self._file.close)
+        # The file's first row stands for whatever is never put.
+        self._file.write(np.full(count, np.nan, np.float32).data)
+        self._row = np.zeros((domains, measures), np.int64)
+        self._rows = 1
+
+    def put(self, domains: Array, measures: Sequence[int], errors: Array) -> None:
+        added = np.arange(errors.size // self.shape[2]).reshape(errors.shape[:2])
+        self._row[domains[:, None], measures] = self._rows + added
+        self._rows += added.size
+        self._file.seek(0, 2)
+        self._file.write(np.ascontiguousarray(errors, np.float32).data)
+
+    def get(self, domains: slice) -> Array:
+        self._file.flush()
+        rows = np.memmap(self._file, np.float32, "r", shape=(self._rows, self.shape[2]))
+        return np.array(rows[self._row[domains]])
+
+    def write(self, path: Path, label: str, table: pd.DataFrame) -> None:
+        """Add a group for one method, whose rows of the table of estimates are `table`."""
+        import zarr
+
+        group = zarr.open_group(path, mode="a").create_group(label)
+        measures = self.shape[1]
+        for name, axis, rows in (
+            ("level", "domain", table[::measures]),
+            ("domain", "domain", table[::measures]),
+            ("indicator", "indicator", table[:measures]),
+            ("line", "indicator", table[:measures]),
+        ):
+            values = rows[name].fillna("").to_numpy(object)
+            array = group.create_array(name, shape=values.shape, dtype=str, dimension_names=[axis])
+            array[:] = values
+        errors = group.create_array(
+            "error",
+            shape=self.shape,
+            chunks=(min(self._step, self.shape[0]), *self.shape[1:]),
+            dtype="float32",
+            fill_value=np.nan,
+            compressors=None,  # noise does not compress
+            dimension_names=["domain", "indicator", "replicate"],
+            config={"write_empty_chunks": True},
+        )
+        digest = hashlib.sha256()
+        for domains in self._chunks():
+            errors[domains] = values = self.get(domains)
+            digest.update(values.data)
+        errors.attrs["sha256"] = digest.hexdigest()
+
+    @classmethod
+    def read(cls, path: Path, label: str) -> Self:
+        import zarr
+
+        damaged = InputError(f"{path} is damaged or incomplete. Restore it, or run the job again.")
+        digest = hashlib.sha256()
+        try:
+            errors = zarr.open_array(path, path=f"{label}/error", mode="r")
+            replicates = cls(*errors.shape)
+            for domains in replicates._chunks():
+                values = np.ascontiguousarray(errors[domains])
+                digest.update(values.data)
+                replicates.put(
+                    np.arange(len(values)) + domains.start, range(values.shape[1]), values
+                )
+        except (OSError, ValueError):
+            raise damaged from None
+        # Zarr reads a missing chunk as its fill value, without a word.
+        if digest.hexdigest() != errors.attrs.get("sha256"):
+            raise damaged
+        return replicates
+
+    def __getstate__(self) -> Array:
+        return self.get(slice(None))
+
+    def __setstate__(self, errors: Any) -> None:
+        Replicates.__init__(self, *errors.shape)
+        self.put(np.arange(len(errors)), range(errors.shape[1]), errors)
+
+    @property
+    def _step(self) -> int:
+        return max(_CHUNK_VALUES // (self.shape[1] * self.shape[2]), 1)
+
+    def _chunks(self) -> Iterator[slice]:
+        return (slice(start, start + self._step) for start in range(0, self.shape[0], self._step))

@@ -1,0 +1,117 @@
+"""The result of a run, as users see it."""
+
+import copy
+import html
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sae_dist.errors import InputError, listing, plural, suggest
+from sae_dist.models.model import Model
+from sae_dist.results.folder import Contents, read_folder, write_folder
+
+_SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
+
+
+class Result:
+    """Estimates, their errors and the record of how they were made. It holds no census rows."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each method, domain, indicator and poverty line."""
+        return self._contents.table.copy(deep=False)
+
+    @property
+    def model(self) -> Model:
+        """The fitted model, of the first method if there are several."""
+        return Model(self._contents.fits["fit.json"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that the run warned of."""
+        return list(self._contents.run["warnings"])
+
+    @property
+    def run(self) -> dict[str, Any]:
+        """What `run.json` holds: the job, versions, fingerprints, paths taken and timings."""
+        return copy.deepcopy(self._contents.run)
+
+    def wide(self, level: str | None = None) -> pd.DataFrame:
+        """A row for each domain of one level, by default the areas, keyed by the level's columns.
+
+        Each indicator has a column, and with a bootstrap also `<indicator>_mse` and so on. With
+        several lines a name is `fgt0_<line>`, and with several methods each has its own rows.
+        """
+        levels = self._contents.run["levels"]
+        level = next(iter(levels)) if level is None else level
+        if level not in levels:
+            raise InputError(f"The result has no level {level!r}. {suggest(level, levels)}")
+        table = self._contents.table
+        several_lines, several_methods = table["line"].nunique() > 1, table["method"].nunique() > 1
+        values = ["estimate"] + ["mse", "cv", "lower", "upper"] * bool(table["mse"].notna().any())
+        frames = []
+        for method, rows in table[table["level"] == level].groupby("method", sort=False):
+            measures = rows.groupby(["indicator", "line"], sort=False, dropna=False)
+            first = rows[:: measures.ngroups].reset_index(drop=True)
+            columns = {"method": method} if several_methods else {}
+            columns |= _key_columns(first["domain"], **levels[level])
+            columns |= {name: first[name] for name in ("n_survey", "n_census")}
+            for (indicator, line), own in measures:
+                name = f"{indicator}_{line}" if several_lines and pd.notna(line) else indicator
+                for value in values:
+                    columns[f"{name}_{value}".removesuffix("_estimate")] = own[value].to_numpy()
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the output folder. An earlier result there is replaced, with a notice."""
+        write_folder(local_folder(folder), self._contents)
+
+    def __repr__(self) -> str:
+        shown = self._preview().to_string(index=False, na_rep="", float_format="{:.5g}".format)
+        return "\n".join([self._headline(), shown, *(f"Warning: {w}" for w in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        shown = self._preview().to_html(index=False, na_rep="", float_format="{:.5g}".format)
+        warnings = "".join(f"<p>Warning: {html.escape(text)}</p>" for text in self.warnings)
+        return f"<p>{html.escape(self._headline())}</p>{shown}{warnings}"
+
+    def _preview(self) -> pd.DataFrame:
+        return self._contents.table[_SHOWN].head(8).dropna(axis="columns", how="all")
+
+    def _headline(self) -> str:
+        table = self._contents.table
+        domains = len(table[["level", "domain"]].drop_duplicates())
+        return (
+            f"{plural(len(table), 'estimate')} by {listing(table['method'].unique())}: "
+            f"{', '.join(table['indicator'].unique())} for {plural(domains, 'domain')}"
+        )
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read an output folder, and check that its files are those that the run wrote."""
+    return Result(read_folder(local_folder(folder)))
+
+
+def local_folder(folder: str | os.PathLike[str]) -> Path:
+    if "://" in os.fspath(folder):
+        raise InputError("The output folder must be a local path, not a URL.")
+    return Path(folder).expanduser()
+
+
+def _key_columns(
+    domains: pd.Series, columns: list[str], integer: list[bool], ambiguous: dict[str, list[str]]
+) -> dict[str, Any]:
+    """Undo the joining of crossed labels. `ambiguous` has those that hold a colon themselves."""
+    parts = [ambiguous.get(name) or name.split(":", len(columns) - 1) for name in domains]
+    return {
+        name: pd.Series([part[place] for part in parts], dtype="str").astype(
+            int if whole else "str"
+        )
+        for place, (name, whole) in enumerate(zip(columns, integer, strict=True))
+    }
