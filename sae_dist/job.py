@@ -109,10 +109,17 @@ class Job(pydantic.BaseModel):
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) or callable(value) else value
 
+    @field_validator("shift", "bottom_code", "draws", "bootstrap", "seed", mode="before")
+    @classmethod
+    def _no_switches(cls, value: Any) -> Any:
+        if isinstance(value, bool):  # bootstrap = true would otherwise be one replicate
+            raise ValueError("it takes a number")
+        return value
+
     @field_validator("household_size", "survey_weight", mode="before")
     @classmethod
     def _one_means_no_column(cls, value: Any) -> Any:
-        return None if value == 1 else value
+        return None if type(value) in (int, float) and value == 1 else value
 
     @field_validator("poverty_line")
     @classmethod
@@ -120,7 +127,10 @@ class Job(pydantic.BaseModel):
         if hasattr(value, "tolist"):
             value = value.tolist()
         if isinstance(value, list | tuple):
-            return [cls._check_lines(line) for line in value if line is not None]
+            lines = [cls._check_lines(line) for line in value if line is not None]
+            if any(isinstance(line, list) for line in lines):
+                raise ValueError("a list of lines cannot hold another list")
+            return lines
         is_amount = type(value) in (int, float) and 0 < value < math.inf
         is_text = isinstance(value, str) and ("%" not in value or share_of_median(value))
         if not (value is None or is_amount or is_text):
@@ -136,8 +146,9 @@ class Job(pydantic.BaseModel):
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
-        if self.area == [] or self.indicators == [] or self.method == []:
-            raise InputError("`area`, `indicators` and `method` cannot be empty lists.")
+        for key in ("survey", "census", "store", "area", "indicators", "method"):
+            if isinstance(value := getattr(self, key), str | list) and not value:
+                raise InputError(f"`{key}` cannot be empty.")
         if self.area and len(census_area_columns(self)) != len(as_list(self.area)):
             raise InputError("`census_area` must name as many columns as `area` does.")
         _refuse_repeats("area", as_list(self.area))
