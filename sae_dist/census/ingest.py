@@ -18,7 +18,6 @@ from sae_dist.census import layout
 from sae_dist.census.formats import FORMATS
 from sae_dist.census.manifest import (
     MANIFEST,
-    MARKER,
     ColumnInfo,
     Manifest,
     Partition,
@@ -35,7 +34,7 @@ from sae_dist.census.spills import (
 from sae_dist.census.store import Census, is_store, open_census, partition_sizes
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.errors import InputError, suggest
-from sae_dist.inputs.files import SourceFile, find_files, open_filesystem, public_url
+from sae_dist.inputs.files import STORE_MARKER, SourceFile, find_files, open_filesystem, public_url
 from sae_dist.inputs.kinds import Kind
 from sae_dist.job import as_list
 
@@ -170,7 +169,7 @@ def _new_folder(url: str, overwrite: bool) -> Iterator[str]:
     folder = f"data-{uuid.uuid4().hex[:8]}"
     try:
         filesystem.makedirs(f"{root}/{folder}/spills", exist_ok=True)
-        filesystem.pipe_file(f"{root}/{MARKER}", b"")
+        filesystem.pipe_file(f"{root}/{STORE_MARKER}", b"")
     except OSError as error:
         raise InputError(
             f"Cannot write the census store {where}: {error.strerror}. Choose a place that you "

@@ -6,12 +6,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import open_filesystem, public_url
+from sae_dist.inputs.files import STORE_MARKER, open_filesystem, public_url
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-# Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
-MARKER = ".sae-dist-store"
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ def read_manifest(url: str) -> Manifest:
     filesystem, root = open_filesystem(url)
     where = public_url(url)
     if not filesystem.isfile(f"{root}/{MANIFEST}"):
-        if filesystem.exists(f"{root}/{MARKER}"):
+        if filesystem.exists(f"{root}/{STORE_MARKER}"):
             raise InputError(
                 f"The census store {where} is incomplete: its ingest did not finish, or its "
                 "manifest is gone. Ingest the census again."

@@ -63,7 +63,9 @@ def spill_source(
         require_columns(chunk.column_names, area, name)
         typed = {}
         for title, column in zip(chunk.column_names, chunk.columns, strict=True):
-            if not is_file or (source.is_parquet and title not in source.folder_keys):
+            # A Parquet file may hold its folder's key as well, with a type.
+            from_folder = is_file and title in source.folder_keys and column.type == pa.string()
+            if not is_file or (source.is_parquet and not from_folder):
                 typed[title] = kinds.from_typed(column)
             elif title in as_text:
                 typed[title] = kinds.as_text(column)

@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Iterable
 
 from sae_dist.census.formats import PartitionFile, StoredColumn
-from sae_dist.census.manifest import MANIFEST, MARKER, Manifest, damaged, read_manifest
+from sae_dist.census.manifest import MANIFEST, Manifest, damaged, read_manifest
 from sae_dist.errors import listing, plural
-from sae_dist.inputs.files import absolute_url, open_filesystem, public_url
+from sae_dist.inputs.files import STORE_MARKER, absolute_url, open_filesystem, public_url
 
 
 class Census:
@@ -81,7 +81,7 @@ def open_census(path: str | os.PathLike[str]) -> Census:
 def is_store(path: str) -> bool:
     """Whether `path` is a store, whole or not."""
     filesystem, root = open_filesystem(absolute_url(path))
-    if filesystem.isfile(f"{root}/{MARKER}"):
+    if filesystem.isfile(f"{root}/{STORE_MARKER}"):
         return True
     # Copying can lose a hidden file, and other tools write files called manifest.json too.
     manifest = f"{root}/{MANIFEST}"

@@ -104,6 +104,9 @@ def parse_expression(text: str) -> Expression | AsFactor:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return float(number)
+            case ast.Compare(left, _, others) if any(map(_is_logical, [left, *others])):
+                # Python would read a > 1 & b as a > (1 & b), and R as (a > 1) & b.
+                raise refuse("Put each comparison in brackets, as in I((a > 1) & (b < 2)).")
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
                 test = HasLabel(name_of(left), label)
                 return test if isinstance(op, ast.Eq) else Call(np.subtract, (1.0, test))
@@ -134,6 +137,10 @@ def parse_expression(text: str) -> Expression | AsFactor:
             raise refuse("Write C(column), or C(column, base='level').")
         return AsFactor(name_of(tree.args[0]), base_of(bases[0]) if bases else None)
     return build(tree)
+
+
+def _is_logical(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def leaves(expression: Expression | AsFactor) -> Iterator[Column | HasLabel | AsFactor]:
@@ -172,6 +179,9 @@ def fix_constants(
     if not isinstance(expression.function, str):
         return Call(expression.function, arguments)
     inner = np.asarray(evaluate(arguments[0], values, labelled), float)
+    inner = inner[np.isfinite(inner)]  # so that only the faulty rows are reported as faulty
+    if inner.size < 2:
+        return arguments[0]
     centred = Call(np.subtract, (arguments[0], float(inner.mean())))
     if expression.function == "center":
         return centred

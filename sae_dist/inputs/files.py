@@ -1,5 +1,6 @@
 """Find the files that a path, glob, folder or URL stands for."""
 
+import functools
 import os
 import posixpath
 import re
@@ -15,6 +16,13 @@ from sae_dist.errors import InputError
 
 _CSV = (".csv", ".csv.gz", ".txt", ".txt.gz")
 _PARQUET = (".parquet", ".parq", ".pq")
+# Passing over one of these in a folder could leave a region out of the census.
+_OTHER_DATA = re.compile(
+    r"\.(dta|z?sav|por|sas7bdat|xpt|xls[xmb]?|ods|dbf|tsv|tab|dat|rds|rda|rdata|feather|arrow|orc"
+    r"|zip|7z|rar|tar|tgz|gz|bz2|xz|zst)$"
+)
+# Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
+STORE_MARKER = ".sae-dist-store"
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -47,10 +55,16 @@ def public_url(url: str) -> str:
 
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:
     found = [file for source in sources for file in _expand(absolute_url(source))]
-    urls = [file.url for file in found]
-    if len(set(urls)) < len(urls):
-        twice = next(url for url in urls if urls.count(url) > 1)
-        raise InputError(f"{public_url(twice)} is named twice, which would count its rows twice.")
+    seen: dict[str, str] = {}
+    for file in found:
+        stem = re.sub(r"(?i)\.\w+(\.gz)?$", "", file.url)
+        if stem in seen:
+            again = "is named twice" if seen[stem] == file.url else f"repeats {seen[stem]}"
+            raise InputError(
+                f"{public_url(file.url)} {public_url(again)}, which would count its rows twice. "
+                "Name only one, or rename one if they hold different rows."
+            )
+        seen[stem] = file.url
     return found
 
 
@@ -58,16 +72,26 @@ def _expand(url: str) -> list[SourceFile]:
     filesystem, path = open_filesystem(url)
     if filesystem.isfile(path):
         return [_describe(filesystem, path, url, "")]
+    if filesystem.isfile(f"{path}/{STORE_MARKER}"):
+        raise InputError(f"{public_url(url)} is a census store. Name the raw files instead.")
     matches = [path] if filesystem.isdir(path) else sorted(filesystem.glob(path))
     if not matches:
         raise InputError(f"There is no file {public_url(url)}.")
     root = path if matches == [path] else posixpath.dirname(re.split(r"[*?\[]", path)[0])
+    root = root or "/"
+
+    @functools.cache
+    def in_store(folder: str) -> bool:
+        return len(folder) > len(root) and (
+            filesystem.isfile(f"{folder}/{STORE_MARKER}") or in_store(posixpath.dirname(folder))
+        )
+
     files = []
     for match in matches:
         for name in sorted(filesystem.find(match)):
             folders = posixpath.relpath(name, root).split("/")
             # Hidden files, writers' markers and our own stores are not data.
-            if any(
+            if in_store(posixpath.dirname(name)) or any(
                 part.endswith(".store") or (part.startswith((".", "_")) and "=" not in part)
                 for part in folders
             ):
@@ -76,7 +100,12 @@ def _expand(url: str) -> list[SourceFile]:
                 local = isinstance(filesystem, LocalFileSystem)
                 address = name if local else filesystem.unstrip_protocol(name)
                 files.append(_describe(filesystem, name, address, "/".join(folders[:-1])))
-            elif name.lower().endswith((".dta", ".sav", ".sas7bdat", ".xlsx", ".tsv", ".zip")):
+            elif re.search(r"/(?!readme|licen[cs]e)[^/]*\.txt(\.gz)?$", name.lower()):
+                raise InputError(
+                    f"{name} may or may not be part of the data. Name the files with a pattern, "
+                    "such as folder/*.csv or folder/*.txt, and not by their folder."
+                )
+            elif _OTHER_DATA.search(name.lower()):
                 raise _unsupported(name)
     if not files:
         raise InputError(f"{public_url(url)} holds no CSV or Parquet file.")

@@ -1,5 +1,6 @@
 """Stream CSV, Parquet and DataFrames as Arrow tables of bounded size."""
 
+import contextlib
 import csv
 import io
 import re
@@ -47,10 +48,13 @@ def frame_chunks(frame: pd.DataFrame) -> Iterator[pa.Table]:
 
 
 def _to_arrow(series: pd.Series) -> pa.Array:
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # mixed types, or integers beyond 64 bits
-        return pa.array(series.astype(object).map(str, na_action="ignore"), from_pandas=True)
+    # Text serves for mixed types, integers beyond 64 bits, periods and the intervals of pd.cut.
+    with contextlib.suppress(pa.ArrowException, OverflowError):
+        array = pa.array(series, from_pandas=True)
+        held = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+        if not isinstance(held, pa.BaseExtensionType):
+            return array
+    return pa.array(series.astype(object).map(str, na_action="ignore"), from_pandas=True)
 
 
 def _gather(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -105,8 +109,14 @@ def _csv_batches(url: str) -> Iterator[pa.RecordBatch]:
                 strings_can_be_null=True,
             ),
         )
+        last = ""
         for batch in reader:
+            if batch.num_rows:
+                last = batch.columns[-1][-1].as_py() or ""
             yield batch.rename_columns(tidy)
+    # Arrow takes all that follows an unclosed quotation mark in the last column as one value.
+    if any(line.count(",") >= len(names) - 1 for line in last.splitlines()[1:]):
+        raise pa.ArrowInvalid("CSV ends inside a quoted value")
 
 
 def _check_names(names: list[str], where: str) -> None:

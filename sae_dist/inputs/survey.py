@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
@@ -72,7 +73,7 @@ def read_survey(source: Any) -> SurveyFile:
         raise InputError("The survey has no rows.")
     tables = [
         pa.table(
-            [(kinds.as_text if is_csv else kinds.from_typed)(c).values for c in table.columns],
+            [kinds.as_text(c).values if is_csv else _declared(c) for c in table.columns],
             table.column_names,
         )
         for table, is_csv in chunks
@@ -85,6 +86,12 @@ def read_survey(source: Any) -> SurveyFile:
     return SurveyFile(table, frozenset(table.column_names if is_csv else ()))
 
 
+def _declared(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A categorical column is a factor, even where its categories are numbers."""
+    values = kinds.from_typed(column).values
+    return kinds.as_text(values).values if pa.types.is_dictionary(column.type) else values
+
+
 def prepare_survey(file: SurveyFile, job: Job, notes: Notes) -> Survey:
     assert job.formula is not None
     formula, area_columns = parse_formula(job.formula), as_list(job.area)
@@ -94,6 +101,8 @@ def prepare_survey(file: SurveyFile, job: Job, notes: Notes) -> Survey:
     label_columns = [*area_columns, *formula.columns_read_as(AsFactor, HasLabel), *other_labels]
     wanted = [*number_columns, *formula.columns, *label_columns, *as_list(job.survey_weight)]
     require_columns(file.table.column_names, wanted, "The survey")
+    for name in formula.columns_read_as(AsFactor, HasLabel):
+        file = _settle_missing_words(file, name, notes)
     for name in formula.bare_columns:
         is_number = _holds_numbers(file, name, notes)
         (number_columns if is_number else label_columns).append(name)
@@ -106,6 +115,8 @@ def prepare_survey(file: SurveyFile, job: Job, notes: Notes) -> Survey:
         people = people * _checked_weights(
             name, values[name], zero_allowed=name == job.survey_weight
         )
+    for name in other_numbers:
+        _checked_weights(name, values[name], zero_allowed=False)
     design = learn_design(formula, values, labelled)
     x = np.empty((len(design.columns), len(table)))
     design.fill(x, values, labelled, np.zeros(len(x)))
@@ -178,6 +189,7 @@ def _holds_numbers(file: SurveyFile, name: str, notes: Notes) -> bool:
                 f"The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
                 f"C({name}) to confirm that, or I({name}) to use it as a number."
             )
+            _warn_of_missing_words(name, labels, notes)
             return False
         return True
     numeric = [label for label in labels if re.fullmatch(r"[+-]?[\d.,\s]*\d", label)]
@@ -187,12 +199,35 @@ def _holds_numbers(file: SurveyFile, name: str, notes: Notes) -> bool:
             f"The survey's {name!r} looks like numbers but is text{example}. Make it numeric, with "
             f"decimal points, or write C({name}) if it is a factor."
         )
-    if doubtful := [word for word in words if word in MISSING_WORDS]:
+    if strays and len(numeric) > len(labels) / 2:
+        notes.warn(
+            f"The survey's {name!r} looks like numbers, but is taken as a factor because of "
+            f"{listing(strays, 3)}. Write C({name}) to confirm that, or make it numeric."
+        )
+    _warn_of_missing_words(name, labels, notes)
+    return False
+
+
+def _settle_missing_words(file: SurveyFile, name: str, notes: Notes) -> SurveyFile:
+    """Among a CSV file's numeric codes "NA" is missing, as in the census. Elsewhere it is text."""
+    column = file.table[name]
+    if not is_text(column):
+        return file
+    typed = kinds.from_text(column)
+    if name not in file.untyped or typed.kind == kinds.Kind.TEXT:
+        _warn_of_missing_words(name, factorise(column)[1], notes)
+        return file
+    cleaned = pc.if_else(typed.values.is_null(), None, column)
+    place = file.table.column_names.index(name)
+    return SurveyFile(file.table.set_column(place, name, cleaned), file.untyped)
+
+
+def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:
+    if doubtful := [label for label in labels if label.strip() in MISSING_WORDS]:
         notes.warn(
             f"The survey's {name!r} has the text {listing(doubtful)}, which is taken as a level. "
             "If it means missing, leave those fields blank."
         )
-    return False
 
 
 def _complete_rows(
@@ -249,7 +284,7 @@ def _checked_weights(name: str, values: Array, *, zero_allowed: bool) -> Array:
     wrong = ~np.isfinite(values) | (values < 0 if zero_allowed else values <= 0)
     if wrong.any() or not values.any():
         rows = plural(int(wrong.sum()) or values.size, "survey row")
-        raise InputError(f"{name!r} is a weight, but is not positive in {rows}. Correct them.")
+        raise InputError(f"{name!r} must be positive, and is not in {rows}. Correct those rows.")
     return values
 
 
