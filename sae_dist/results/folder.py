@@ -65,10 +65,11 @@ def write_folder(folder: Path, contents: Contents) -> None:
         arrow_csv.write_csv(_inert(table), staging / "estimates.csv")
         for file, record in contents.fits.items():
             _write_json(staging / file, record)
+        files: dict[str, Any] = {path.name: _digest(path) for path in sorted(staging.iterdir())}
         for label, replicates in contents.replicates.items():
             rows = contents.table[contents.table["method"] == label]
-            replicates.write(staging / _REPLICATES, label, rows)
-        files = {path.name: _digest(path) for path in sorted(staging.iterdir())}
+            digest = replicates.write(staging / _REPLICATES, label, rows)
+            files.setdefault(_REPLICATES, {})[label] = digest
         _write_json(staging / _RUN, contents.run | {"files": files})
 
         if earlier:
@@ -83,17 +84,20 @@ def write_folder(folder: Path, contents: Contents) -> None:
 
 
 def read_folder(folder: Path) -> Contents:
+    invalid = InputError(f"{folder} holds no result of sae-dist: it has no valid {_RUN}.")
     try:
         run = json.loads((folder / _RUN).read_bytes())
-        version = run["format_version"]
+        version = int(run["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{folder} holds no result of sae-dist: it has no valid {_RUN}.") from None
+        raise invalid from None
     if version > FORMAT_VERSION:
         raise InputError(
             f"The result in {folder} has format version {version}, and this release reads up to "
             f"version {FORMAT_VERSION}. Upgrade sae-dist."
         )
-    files = run.pop("files")
+    files = run.pop("files", {})
+    if "estimates.parquet" not in files or not {"levels", "warnings"} <= run.keys():
+        raise invalid
     fits = [name for name in files if name.endswith(".json")]
     for name in ["estimates.parquet", *fits]:
         if _digest(folder / name) != files[name]:
@@ -102,12 +106,14 @@ def read_folder(folder: Path) -> Contents:
                 "or run the job again."
             )
     table = parquet.read_table(folder / "estimates.parquet")
-    labels = [label for label, method in run["methods"].items() if method["replicates"]]
     return Contents(
         table=table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
         run=run,
         fits={name: json.loads((folder / name).read_bytes()) for name in fits},
-        replicates={label: Replicates.read(folder / _REPLICATES, label) for label in labels},
+        replicates={
+            label: Replicates.read(folder / _REPLICATES, label, digest)
+            for label, digest in files.get(_REPLICATES, {}).items()
+        },
     )
 
 

@@ -40,8 +40,8 @@ class Replicates:
         rows = np.memmap(self._file, np.float32, "r", shape=(self._rows, self.shape[2]))
         return np.array(rows[self._row[domains]])
 
-    def write(self, path: Path, label: str, table: pd.DataFrame) -> None:
-        """Add a group for one method, whose rows of the table of estimates are `table`."""
+    def write(self, path: Path, label: str, table: pd.DataFrame) -> str:
+        """Add a group for one method, whose rows of estimates are `table`. Returns a digest."""
         import zarr
 
         group = zarr.open_group(path, mode="a").create_group(label)
@@ -69,13 +69,15 @@ class Replicates:
         for domains in self._chunks():
             errors[domains] = values = self.get(domains)
             digest.update(values.data)
-        errors.attrs["sha256"] = digest.hexdigest()
+        return digest.hexdigest()
 
     @classmethod
-    def read(cls, path: Path, label: str) -> Self:
+    def read(cls, path: Path, label: str, expected: str) -> Self:
         import zarr
 
-        damaged = InputError(f"{path} is damaged or incomplete. Restore it, or run the job again.")
+        damaged = InputError(
+            f"{path} is incomplete, or is not what this run wrote. Restore it, or run again."
+        )
         digest = hashlib.sha256()
         try:
             errors = zarr.open_array(path, path=f"{label}/error", mode="r")
@@ -89,7 +91,7 @@ class Replicates:
         except (OSError, ValueError):
             raise damaged from None
         # Zarr reads a missing chunk as its fill value, without a word.
-        if digest.hexdigest() != errors.attrs.get("sha256"):
+        if digest.hexdigest() != expected:
             raise damaged
         return replicates
 

@@ -59,12 +59,13 @@ class Result:
             measures = rows.groupby(["indicator", "line"], sort=False, dropna=False)
             first = rows[:: measures.ngroups].reset_index(drop=True)
             columns = {"method": method} if several_methods else {}
-            columns |= _key_columns(first["domain"], **levels[level])
-            columns |= {name: first[name] for name in ("n_survey", "n_census")}
+            _add(columns, _key_columns(first["domain"], **levels[level]))
+            _add(columns, {name: first[name] for name in ("n_survey", "n_census")})
             for (indicator, line), own in measures:
                 name = f"{indicator}_{line}" if several_lines and pd.notna(line) else indicator
                 for value in values:
-                    columns[f"{name}_{value}".removesuffix("_estimate")] = own[value].to_numpy()
+                    title = name if value == "estimate" else f"{name}_{value}"
+                    _add(columns, {title: own[value].to_numpy()})
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
@@ -102,6 +103,15 @@ def local_folder(folder: str | os.PathLike[str]) -> Path:
     if "://" in os.fspath(folder):
         raise InputError("The output folder must be a local path, not a URL.")
     return Path(folder).expanduser()
+
+
+def _add(columns: dict[str, Any], more: dict[str, Any]) -> None:
+    if twice := columns.keys() & more.keys():
+        raise InputError(
+            f"The wide table would have two columns named {listing(twice)}. Use `table`, or rename "
+            "that column of the census."
+        )
+    columns.update(more)
 
 
 def _key_columns(
