@@ -134,8 +134,7 @@ def test_no_area_in_common(refused):
         ([10, 9, 8, 7, 100, 1], ["010", "009", "008", "007", "100", "001"]),
         (["10.0", "9.0", "8.0", "7.0", "100.0", "1.0"], [10, 9, 8, 7, 100, 1]),
         ([9007199254740993 + n for n in range(6)],) * 2,
-        (["NA", "None", "nan", "7", "07", "null"],) * 2,
-        (["1.1", "1.10", "1.2", "1.20", "2", "2.0"],) * 2,
+        (["NA", "None", "nan", "7", "08", "null"],) * 2,
         (["Gmu\u0308nd", " b", "c", "d ", "e", "f"], ["Gmünd", "b ", "c", "d", "e", "f"]),
     ],
 )
@@ -146,6 +145,28 @@ def test_areas_are_joined_by_key_and_spelt_as_in_the_census(tmp_path, in_survey,
     found = table(survey=tmp_path / "s.csv", census=tmp_path / "c.csv", indicators="mean")
     found = found.set_index("domain").loc[list(map(str, in_census))].reset_index()
     assert_same(found[NUMBERS], table(indicators="mean")[NUMBERS])
+
+
+def test_areas_that_look_alike_stay_apart_with_a_warning(tmp_path):
+    codes = ["01", "1", "1.1", "1.10", "2", "2.0"]
+    for name, frame in (("s", SURVEY), ("c", CENSUS)):
+        area = [codes[int(label[1:])] for label in frame["area"]]
+        frame.assign(area=area).to_csv(tmp_path / f"{name}.csv", index=False)
+    with pytest.warns(sae.InputWarning, match="'area' has labels that look alike .* '01', '1'"):
+        found = table(survey=tmp_path / "s.csv", census=tmp_path / "c.csv")
+    assert found["domain"].unique().tolist() == codes
+    assert_same(found[NUMBERS], table()[NUMBERS])
+
+
+@pytest.mark.parametrize(
+    ("side", "column", "slip"),
+    [("survey", "roof", "TIN"), ("survey", "roof", "tin."), ("census", "area", "a001 ")],
+)
+def test_a_slip_in_one_label_is_noticed(side, column, slip):
+    frame = getattr(COUNTRY, side)
+    message = f"The {side}'s '{column}' has labels that look alike .*'{slip}'"
+    with pytest.warns(sae.InputWarning, match=message):
+        table(**{side: with_value(frame, frame.index < 1, column, slip)})
 
 
 def test_welfare_that_the_log_cannot_take(refused):

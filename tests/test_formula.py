@@ -176,6 +176,16 @@ def test_small_integers_do_not_overflow(country):
     np.testing.assert_allclose(found, means(country, "income ~ aa + ab", change), rtol=1e-6)
 
 
+def test_a_threshold_means_the_same_in_single_precision(country):
+    def change(frame):
+        return frame.assign(k=1 + frame["size"] / 10)
+
+    census = change(country.census).astype({"k": "float32"})
+    found = means(country, "income ~ I(k > 1.2) + I(-k == -1.4)", change, census=census)
+    expected = means(country, "income ~ I(size > 2) + I(size == 4)")
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_center_and_scale_use_the_surveys_constants_in_the_census(country):
     found = means(country, "income ~ scale(school) + center(size)")
     np.testing.assert_allclose(found, means(country, "income ~ school + size"), rtol=1e-6)

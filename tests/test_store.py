@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sae_dist as sae
-from sae_dist.census import ingest
+from sae_dist.census import automatic, ingest
 from sae_dist.census.store import manifest_of, partition_files
 from sae_dist.inputs import readers
 from tests.countries import make_country
@@ -98,6 +98,16 @@ def test_a_hive_file_may_hold_its_key_too(tmp_path):
     ]
 
 
+def test_columns_of_odd_types_are_kept_as_text(tmp_path):
+    odd = {"list": [[1]], "bytes": [b"\xff"], "day": pd.to_datetime(["2020-01-02"]).date}
+    frame = pd.DataFrame({"area": "a", "band": pd.interval_range(0, 1)} | odd)
+    frame.to_parquet(tmp_path / "c.parquet")
+    for name, source in {"a": frame, "b": tmp_path / "c.parquet"}.items():
+        (row,) = stored(sae.ingest(source, tmp_path / name, area="area"))
+        assert (row["list"], row["day"]) == ("[1]", "2020-01-02")
+        assert all(isinstance(value, str) for value in row.values())
+
+
 @both_formats
 def test_types_that_change_late_in_a_file_lose_nothing(tmp_path, small_chunks, format):
     # Each column's early and late spelling, then the values that these stand for.
@@ -172,6 +182,7 @@ def test_a_large_area_spans_partitions_and_spill_batches(tmp_path, format):
     [
         ({"area": "aera"}, "has no column 'aera'. Did you mean 'area'"),
         ({"area": ["area", "area"]}, "several different ones"),
+        ({"area": 1}, "must name a column"),
         ({"format": "zar"}, "Did you mean 'zarr'"),
         ({"partition_rows": 0}, "at least 1"),
     ],
@@ -356,6 +367,12 @@ def test_an_automatic_store_is_reused_until_the_census_changes(country, tmp_path
         assert estimates(country, path).equals(estimates(country, changed))
     with pytest.warns(sae.InputWarning, match="store is rebuilt"):
         assert estimates(country, path, area=["area", "sex"])["domain"].nunique() == 12
+
+
+def test_a_store_is_never_sent_to_a_web_server(monkeypatch):
+    monkeypatch.setattr(automatic, "is_store", lambda _: False)
+    with pytest.raises(sae.InputError, match="Set `store`"):
+        automatic.store_url(sae.Job(census="https://example.invalid/c.csv"))
 
 
 def test_a_job_never_replaces_a_store_made_by_hand(country, tmp_path):

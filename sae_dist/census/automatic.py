@@ -19,6 +19,11 @@ def store_url(job: Job) -> str | None:
         return absolute_url(job.store)
     if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):
         return None
+    if first.startswith(("http://", "https://")):
+        raise InputError(
+            "The census is on a web server, where its store cannot go. Set `store` to a folder "
+            "that the workers can read."
+        )
     source = find_sources(first)[0]
     assert isinstance(source, SourceFile)
     filesystem, path = open_filesystem(absolute_url(first))

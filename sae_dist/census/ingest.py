@@ -56,7 +56,8 @@ class StoreOptions:
             raise InputError(f"Unknown format {self.format!r}. {suggest(self.format, FORMATS)}")
         if self.partition_rows < 1:
             raise InputError(f"`partition_rows` must be at least 1, not {self.partition_rows}.")
-        if not self.area or len(set(self.area)) < len(self.area):
+        names = {name for name in self.area if isinstance(name, str)}
+        if not names or len(names) < len(self.area):
             raise InputError("`area` must name a column, or several different ones.")
 
 

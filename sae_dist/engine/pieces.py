@@ -19,6 +19,7 @@ from sae_dist.inputs.columns import (
     factorise,
     match_labels,
     require_columns,
+    warn_of_lookalikes,
 )
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job, as_list, census_area_columns, levels_of
@@ -69,6 +70,8 @@ def make_recipe(job: Job, fitted: FittedSurvey, census: Census) -> Recipe:
 def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas:
     order = [census.area.index(name) for name in _stored_area(job, census)]
     labels = [tuple(area[place] for place in order) for area in manifest_of(census).areas]
+    for name, own in zip(_stored_area(job, census), zip(*labels, strict=True), strict=True):
+        warn_of_lookalikes(f"The census's {name!r}", own, notes)
     of_survey = match_labels(survey.areas, labels)
     strangers = [area for area, place in zip(survey.areas, of_survey, strict=True) if place < 0]
     if len(strangers) == len(survey.areas):

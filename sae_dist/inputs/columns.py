@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
-from sae_dist.errors import InputError, suggest
+from sae_dist.errors import InputError, Notes, listing, suggest
 
 # In a column of numbers these mean "missing". In a column of text they are text.
 MISSING_WORDS = ("NA", "N/A", "NaN", "nan", ".", "NULL", "null", "#N/A")
@@ -123,6 +123,19 @@ def match_labels(ours: Sequence[Any], theirs: Sequence[Any]) -> Array:
         if our_counts[our_keys[i]] == 1:
             places[i] = loose.get(our_keys[i], -1)
     return places
+
+
+def warn_of_lookalikes(where: str, labels: Iterable[str], notes: Notes) -> None:
+    """Labels that differ within a file are never merged, but often a slip made them differ."""
+    groups = defaultdict(list)
+    for label in sorted(set(labels)):
+        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")
+        groups[canonical(plain)].append(label)
+    if alike := [label for group in groups.values() if len(group) > 1 for label in group]:
+        notes.warn(
+            f"{where} has labels that look alike and are kept apart: {listing(alike)}. If they "
+            "mean the same, spell them the same."
+        )
 
 
 def natural_key(label: str) -> tuple[int, float, str]:

@@ -113,7 +113,11 @@ def parse_expression(text: str) -> Expression | AsFactor:
             case ast.Compare(left, [op], [right]) | ast.BinOp(left, op, right) if (
                 type(op) in _OPERATORS
             ):
-                return Call(_OPERATORS[type(op)], (build(left), build(right)))
+                sides = build(left), build(right)
+                if isinstance(node, ast.Compare) and any(map(_is_fraction, sides)):
+                    # A file in single precision holds 1.1 as 1.10000002, which is not above 1.1.
+                    sides = Call(_single, sides[:1]), Call(_single, sides[1:])
+                return Call(_OPERATORS[type(op)], sides)
             case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
                 return Call(_OPERATORS[type(unary)], (build(operand),))
             case ast.Call(callee, arguments, keywords):
@@ -141,6 +145,16 @@ def parse_expression(text: str) -> Expression | AsFactor:
 
 def _is_logical(node: ast.expr) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _is_fraction(expression: Expression) -> bool:
+    if isinstance(expression, Call) and expression.function is np.negative:
+        return _is_fraction(expression.arguments[0])
+    return isinstance(expression, float) and not expression.is_integer()
+
+
+def _single(values: Array) -> Array:
+    return values.astype(np.float32)
 
 
 def leaves(expression: Expression | AsFactor) -> Iterator[Column | HasLabel | AsFactor]:

@@ -62,9 +62,10 @@ def from_typed(column: pa.ChunkedArray) -> Typed:
         integers = _try_cast(column, pa.int64())
         if integers is not None:
             return Typed(_narrow_integer(integers), Kind.INTEGER)
-    if pa.types.is_nested(column.type) or pa.types.is_binary(column.type):
+    try:
+        return as_text(column.cast(pa.string()))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, intervals, raw bytes
         return as_text(pa.chunked_array([[v if v is None else str(v) for v in column.to_pylist()]]))
-    return as_text(column.cast(pa.string()))
 
 
 def from_text(column: pa.ChunkedArray, *, is_key: bool = False) -> Typed:

@@ -24,6 +24,7 @@ from sae_dist.inputs.columns import (
     is_text,
     numbers,
     require_columns,
+    warn_of_lookalikes,
 )
 from sae_dist.inputs.design import Design
 from sae_dist.inputs.expressions import AsFactor, Column, HasLabel
@@ -118,6 +119,8 @@ def prepare_survey(file: SurveyFile, job: Job, notes: Notes) -> Survey:
     for name in other_numbers:
         _checked_weights(name, values[name], zero_allowed=False)
     design = learn_design(formula, values, labelled)
+    for name in dict.fromkeys(area_columns + design.label_columns):
+        warn_of_lookalikes(f"The survey's {name!r}", labelled[name][1], notes)
     x = np.empty((len(design.columns), len(table)))
     design.fill(x, values, labelled, np.zeros(len(x)))
     welfare = values[formula.response]
