@@ -1,0 +1,65 @@
+"""The package works once installed. Its dependencies are borrowed from this environment."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sae_dist as sae
+
+CHECKOUT = Path(__file__).parents[1]
+
+
+def run(*command, folder, **variables):
+    # Inside a git hook, GIT_DIR and the like would point git at the real repository.
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
+    done = subprocess.run(
+        command, cwd=folder, env=inherited | variables, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree, so that changes count before they are committed."""
+    copy = tmp_path / "source"
+    shutil.copytree(
+        CHECKOUT / "sae_dist", copy / "sae_dist", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(CHECKOUT / name, copy)
+    return copy
+
+
+def wheel(source):
+    run(sys.executable, "-m", "build", "--wheel", folder=source)
+    (built,) = source.glob("dist/*.whl")
+    return built
+
+
+def git_url(source):
+    run("git", "init", folder=source)
+    run("git", "add", ".", folder=source)
+    author = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    run("git", *author, "commit", "--no-gpg-sign", "--message", "Test", folder=source)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.parametrize("package", [wheel, git_url])
+def test_the_demo_runs_when_installed(source, tmp_path, package):
+    site, work = tmp_path / "site", tmp_path / "work"
+    work.mkdir()
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", site]
+    run(*install, package(source), folder=work)
+    shutil.rmtree(source)
+
+    installed = {"folder": work, "PYTHONPATH": str(site)}
+    origin = run(sys.executable, "-c", "import sae_dist; print(sae_dist.__file__)", **installed)
+    assert Path(origin.strip()) == site / "sae_dist/__init__.py"
+    shown = run(site / "bin/sae-dist", "demo", "--households", "5000", **installed)
+    assert "Mean absolute error against the truth" in shown
+    assert sae.load(work / "sae-dist-demo").wide("national")["n_census"].tolist() == [5000]
