@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import random
 import sys
 import uuid
 from collections import Counter
@@ -57,6 +58,8 @@ class Cluster:
         self._owned = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
+        # Dask draws from Python's global generator, which the caller may have seeded.
+        self._owned.callback(random.setstate, random.getstate())
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -278,6 +278,11 @@ def _anchor(path: Any, folder: Path) -> Any:
 
 
 def _check_links(job: Job) -> None:
+    if job.unit_id and job.census_excludes_survey:
+        raise InputError(
+            "`unit_id` finds the survey's rows in the census, and `census_excludes_survey` says "
+            "that they are not there. Keep the one that is true."
+        )
     if job.unit_id and job.census_count:
         raise InputError(
             "`unit_id` links single rows, and `census_count` says that rows are cells. Remove "

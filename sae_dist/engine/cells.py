@@ -35,13 +35,8 @@ class Cells(Units):
         return variance
 
     def segment_keys(self) -> Array:
-        """Random keys, from the area and from the segment's domains and lines alone."""
-        segments = self.segments
-        keys = self.area_keys[segments.area]
-        for part in (*segments.domains.T[1:], *segments.lines.view(np.uint32).T, segments.linked):
-            keys = (keys ^ (keys >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
-            keys += part.astype(np.uint64)
-        return keys
+        """Keys of the random noise in each segment's households."""
+        return self.area_keys[self.segments.area] + self.segments.rank
 
 
 def sum_cells(units: Units, recipe: Recipe, stored_rows: Array) -> Cells:
@@ -80,7 +75,17 @@ def join_cells(*pieces: Cells) -> Cells:
     within = np.sum([piece.scatter for piece in pieces], axis=0) - _scatter(cells, binned)
     weights = np.bincount(cells.segments.area, cells.by_segment(cells.weight), cells.area_keys.size)
     scatter = within / np.maximum(weights[binned], 1e-300)[:, None, None]
-    return replace(pieces[0], **vars(cells) | {"scatter": scatter})
+    segments = replace(cells.segments, rank=_rank_in_area(cells.segments))
+    fields: dict[str, Any] = vars(cells) | {"scatter": scatter, "segments": segments}
+    return replace(pieces[0], **fields)
+
+
+def _rank_in_area(segments: Segments) -> Array:
+    """A number for each of an area's segments that does not depend on the partitions."""
+    order = np.lexsort([segments.linked, *segments.lines.T, *segments.domains.T, segments.area])
+    rank = np.empty(order.size, np.uint64)
+    rank[order] = np.arange(order.size) - np.searchsorted(segments.area, segments.area)
+    return rank
 
 
 def _concatenated(items: Any, names: Any, axis: int) -> dict[str, Any]:

@@ -12,9 +12,10 @@ from dask.task_spec import TaskRef
 from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.engine import scan
-from sae_dist.engine.cells import join_cells, sum_cells
+from sae_dist.engine.cells import Cells, join_cells, sum_cells
 from sae_dist.engine.population import Population
 from sae_dist.engine.route import Progress, Route
+from sae_dist.engine.rows import Piece, Recipe
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.simulation import Simulation
 from sae_dist.engine.summaries import Values, average
@@ -49,6 +50,17 @@ class Answer:
 
 
 @dataclass(frozen=True)
+class _Shared:
+    """What all tasks need, as one node. Were it several, Dask could start on reading the census
+    before the others existed, and would then hold every piece in memory while it waited.
+    """
+
+    recipe: Recipe
+    # For each route: it, its scenarios without their areas' effects, and its request's `finish`.
+    routes: list[tuple[Route, list[Scenarios], Callable[..., Any]]]
+
+
+@dataclass(frozen=True)
 class _Leaf:
     pieces: tuple[int, ...]  # several where cells are joined over an area's pieces
     households: int
@@ -75,15 +87,16 @@ def evaluate(
 class _Builder:
     def __init__(self, population: Population) -> None:
         self.population, self.graph = population, Graph()
-        self._recipe = self.graph.data("recipe", population.recipe)
+        self._shared = _Shared(population.recipe, [])
+        self._node = self.graph.data("plan", self._shared)
         self._inputs: dict[tuple[tuple[int, ...], bool], TaskRef] = {}
 
     def add(self, request: Request, route: Route) -> list[TaskRef]:
         """Add a route's tasks. Returns those that give (domains, what `finish` made of them)."""
         graph, sets = self.graph, [route.adapt(scenarios) for scenarios in request.sets]
-        leaves, shared = self._leaves(route), graph.data("route", route)
+        leaves, shared = self._leaves(route), (self._node, len(self._shared.routes))
         shapes = [scenarios.restricted(*[np.zeros(0, int)] * 2) for scenarios in sets]
-        shared_shapes = graph.data("scenarios", shapes)
+        self._shared.routes.append((route, shapes, request.finish))
         slices = [self._slice(sets, leaf) for leaf in leaves]
         for_time, for_memory = self._count_blocks(route, sets, leaves)
         trees: list[list[TaskRef]] = []
@@ -95,7 +108,7 @@ class _Builder:
                 graph.task(
                     f"{request.stage}-{route.name}",
                     _summarise,
-                    shared,
+                    *shared,
                     self._input(leaf, route, after),
                     leaf.stretch,
                     own_sets,
@@ -106,15 +119,12 @@ class _Builder:
             trees.append([])
             while len(parts) > 1 or not trees[-1]:
                 parts = [
-                    graph.task(
-                        "reduce", _merge, shared, shared_shapes, blocks, *parts[i : i + _FAN_IN]
-                    )
+                    graph.task("reduce", _merge, *shared, blocks, *parts[i : i + _FAN_IN])
                     for i in range(0, len(parts), _FAN_IN)
                 ]
                 trees[-1] += parts
         return [
-            graph.task("finish", _finish, shared, shared_shapes, request.finish, *nodes)
-            for nodes in zip(*trees, strict=True)
+            graph.task("finish", _finish, *shared, *nodes) for nodes in zip(*trees, strict=True)
         ]
 
     def _leaves(self, route: Route) -> list[_Leaf]:
@@ -153,7 +163,7 @@ class _Builder:
 
     def _read(self, number: int, *after: TaskRef) -> TaskRef:
         piece, ids = self.population.pieces[number], self.population.domain_ids[number]
-        return self.graph.task("read", load_units, piece, self._recipe, ids, *after)
+        return self.graph.task("read", _read, self._node, piece, ids, *after)
 
     def _units(self, number: int) -> TaskRef:
         if ((number,), False) not in self._inputs:
@@ -164,7 +174,7 @@ class _Builder:
         if (numbers, True) not in self._inputs:
             rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
             sums = [
-                self.graph.task("sum-cells", sum_cells, self._units(n), self._recipe, rows)
+                self.graph.task("sum-cells", _sum_cells, self._node, self._units(n), rows)
                 for n in numbers
             ]
             self._inputs[numbers, True] = self.graph.task("join-cells", join_cells, *sums)
@@ -213,29 +223,37 @@ def _split_draws(sets: Sequence[Scenarios], blocks: int) -> list[list[range]]:
     return [list(map(range, starts, stops)) for starts, stops in itertools.pairwise(cuts)]
 
 
+def _read(shared: _Shared, piece: Piece, domain_ids: Array, *_after: Progress) -> Units:
+    return load_units(piece, shared.recipe, domain_ids)
+
+
+def _sum_cells(shared: _Shared, units: Units, stored_rows: Array) -> Cells:
+    return sum_cells(units, shared.recipe, stored_rows)
+
+
 def _summarise(
-    route: Route,
+    shared: _Shared,
+    number: int,
     units: Units,
     stretch: tuple[int, int] | None,
     sets: Sequence[Scenarios],
     blocks: Sequence[range],
 ) -> Progress:
+    route = shared.routes[number][0]
     return route.summarise(units if stretch is None else units.households(*stretch), sets, blocks)
 
 
-def _merge(
-    route: Route, sets: Sequence[Scenarios], blocks: Sequence[range], *parts: Progress
-) -> Progress:
+def _merge(shared: _Shared, number: int, blocks: Sequence[range], *parts: Progress) -> Progress:
+    route, sets, _ = shared.routes[number]
     return route.merge(sets, blocks, parts)
 
 
-def _finish(
-    route: Route, sets: Sequence[Scenarios], finish: Callable[..., Any], *blocks: Progress
-) -> tuple[Array, Any]:
+def _finish(shared: _Shared, number: int, *blocks: Progress) -> tuple[Array, Any]:
+    route, sets, finish = shared.routes[number]
     strict = np.array([m.indicator.needs_positive_welfare for m in route.statistics.measures])
     values: list[Values] = []
-    for number, scenarios in enumerate(sets):
-        values.append(average([block.tallies[number] for block in blocks], scenarios, strict))
+    for place, scenarios in enumerate(sets):
+        values.append(average([block.tallies[place] for block in blocks], scenarios, strict))
         if route.is_exact:
             values[-1] = replace(values[-1], variance=np.broadcast_to(0.0, values[-1].mean.shape))
     return blocks[0].finished, finish(*values)

@@ -52,7 +52,7 @@ def make_recipe(job: Job, fitted: FittedSurvey, census: Census) -> Recipe:
         lines=lines,
         size=job.household_size,
         count=job.census_count,
-        unit_id=None if job.census_excludes_survey else job.unit_id,
+        unit_id=job.unit_id,
         cells_hold_survey=not job.census_excludes_survey,
         stored_names=dict(zip(as_list(job.area), _stored_area(job, census), strict=True)),
         transform=fitted.transform,

@@ -24,8 +24,8 @@ MOST_SORTED = 2048
 # Cells serve a rank indicator where the domain's welfare rests on at least this many equal
 # households, so that the noise of its distribution is normal.
 LEAST_EFFECTIVE = 300
-# With fewer households than this in a segment, drawing them is quicker than their cells.
-_LEAST_PER_SEGMENT = 128
+# With fewer of a domain's households than this in an area, drawing them is quicker than cells.
+_LEAST_PER_AREA = 128
 # Limits in standard deviations of the errors, which keep the cells' grid short and their curves
 # inside their windows.
 _WIDEST_REACH, _LARGEST_EFFECT, _LARGEST_SIGMA = 40, 30, 1.4
@@ -37,7 +37,6 @@ def plan_routes(
     sets: Sequence[Scenarios],
     *,
     plain: bool,
-    allow_cells: bool,
 ) -> list[Route]:
     """Routes that between them serve every measure in every domain, once."""
     rows, households = population.sums[:, [scan.ROWS, scan.HOUSEHOLDS]].T.astype(np.int64)
@@ -58,13 +57,15 @@ def plan_routes(
     left = list(range(len(measures)))
     # A user's function needs all of a domain's values at once, which no other measure should pay.
     add(Simulation, take(_is_custom), households, exact=np.ones(rows.size, bool))
-    if not plain and (allow_cells or not any(scenarios.realised for scenarios in sets)):
-        add(Integration, take(lambda indicator: indicator.linear), rows, use_cells=allow_cells)
-    if not plain and allow_cells:
+    if not plain:
+        # One scenario is cheap enough to integrate household by household.
+        is_single = sum(map(len, sets)) == 1 and not sets[0].realised
+        add(Integration, take(lambda indicator: indicator.linear), rows, use_cells=not is_single)
         large = _large_domains(population, sets) & ~mostly_observed
         if large.any():
             smooth = take(_is_smooth)
-            add(Smoothing, smooth, rows * large, **_grid(population, sets, large))
+            grid = _grid(population, sets, large)
+            add(Smoothing, smooth, rows * large, finite_expectation=is_single, **grid)
             add(Simulation, smooth, households * ~large, exact=sortable)
     add(Simulation, left, households, exact=sortable)
     return routes
@@ -108,7 +109,7 @@ def _large_domains(population: Population, sets: Sequence[Scenarios]) -> Array:
     return (
         tame
         & (sums[:, scan.WELFARE] ** 2 >= LEAST_EFFECTIVE * sums[:, scan.SQUARED_WELFARE])
-        & (sums[:, scan.HOUSEHOLDS] >= _LEAST_PER_SEGMENT * sums[:, scan.SEGMENTS])
+        & (sums[:, scan.HOUSEHOLDS] >= _LEAST_PER_AREA * sums[:, scan.AREAS])
         & (reach <= _WIDEST_REACH * recipe.sigma)
     )
 

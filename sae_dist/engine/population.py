@@ -41,6 +41,11 @@ class Population:
         return len(self.sums)
 
     @property
+    def of_areas(self) -> slice:
+        """The domains that are areas."""
+        return slice(len(next(iter(self.labels.values()))))
+
+    @property
     def has_links(self) -> bool:
         return bool(self.sums[:, scan.LINKED].any())
 
@@ -77,6 +82,7 @@ def scan_census(
         combine.at(result, ids[ids >= 0], values[ids >= 0])
         return result
 
+    _count_split_areas_once(pieces, scans, domain_ids)
     sums = merged("sums", np.add, 0.0)
     in_census = areas.of_survey[survey.area] >= 0
     enclosing = _enclosing_domains(pieces, scans, domain_ids, len(areas.labels))
@@ -118,6 +124,16 @@ def _number_domains(
     return labels, [np.array(own_ids) for own_ids in ids]
 
 
+def _count_split_areas_once(
+    pieces: Sequence[Piece], scans: Sequence[scan.Scan], domain_ids: Sequence[Array]
+) -> None:
+    counted = np.zeros(0, np.int64)
+    for piece, each, ids in zip(pieces, scans, domain_ids, strict=True):
+        if piece.offset:
+            each.sums[np.isin(ids, counted), scan.AREAS] = 0
+        counted = np.append(counted, ids) if piece.offset else ids
+
+
 def _enclosing_domains(
     pieces: Sequence[Piece], scans: Sequence[scan.Scan], domain_ids: Sequence[Array], areas: int
 ) -> Array:
@@ -136,7 +152,7 @@ def _count_survey(
 ) -> Array:
     """Survey rows by domain: through their areas where those nest, else by their own columns."""
     area = areas.of_survey[survey.area]
-    rows = np.flatnonzero(area >= 0)
+    rows = np.flatnonzero((area >= 0) & (enclosing[area, 0] >= 0))
     counts, first = [], 0
     for level, (own, columns) in enumerate(zip(labels, [[], *recipe.levels], strict=True)):
         domain = enclosing[area[rows], level]

@@ -12,8 +12,8 @@ from sae_dist.engine.units import Units, group_rows, linked_rows
 # Predictions this many of the survey's standard deviations from its mean suggest a coding error.
 STRAY_SDS = 12
 
-SUMS = ("rows", "households", "linked", "segments", "welfare", "squared_welfare")
-ROWS, HOUSEHOLDS, LINKED, SEGMENTS, WELFARE, SQUARED_WELFARE = range(len(SUMS))
+SUMS = ("rows", "households", "linked", "areas", "welfare", "squared_welfare")
+ROWS, HOUSEHOLDS, LINKED, AREAS, WELFARE, SQUARED_WELFARE = range(len(SUMS))
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,14 @@ def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
             segments.length,
             households,
             segments.length * segments.linked,
-            np.ones(segments.length.size),
+            np.zeros(segments.length.size),
             *_welfare_sums(units, recipe),
         ]
     )
     sums = np.zeros((domains, len(SUMS)))
     np.add.at(sums, segments.domains, by_segment[:, None])
+    pairs = np.unique(segments.domains * areas + segments.area[:, None])
+    sums[:, AREAS] = np.bincount(pairs // areas, minlength=domains)
 
     lowest, highest = (np.full((domains, 1 + len(recipe.lines)), v) for v in (np.inf, -np.inf))
     first, last = (np.full((areas, len(labels)), v) for v in (domains, -1))

@@ -1,5 +1,6 @@
 """The route that gets a large domain's Gini, quantiles and QSR from its cells."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from sae_dist.engine.route import Chunk, Route, Served, split
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
+from sae_dist.kernels.random import QUAD
 from sae_dist.kernels.ranks import read_masses
 from sae_dist.kernels.smooth import Grid, Noise, add_distributions
 
@@ -23,6 +25,8 @@ class Smoothing(Route):
     name = "smooth"
     grid: Grid
     size: int
+    # An expectation includes the small bias of a finite census, by opposite pairs of its noise.
+    finite_expectation: bool
 
     @property
     def on_cells(self) -> bool:
@@ -35,33 +39,38 @@ class Smoothing(Route):
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
         assert isinstance(units, Cells)
-        tiling, keys, each = units.tiling(served.of_segment), units.segment_keys(), scenarios.draws
-        step = max(_CALL_BYTES // (8 * self.size * served.ids.size * each), 1)
-        for chunk in split(range(draws.start // each, -(-draws.stop // each)), step):
-            here = range(chunk.start * each, chunk.stop * each)
-            masses = np.zeros((served.ids.size, len(here), self.size))
-            add_distributions(
+        tiling, keys = units.tiling(served.of_segment), units.segment_keys()
+        sharing = 1 if scenarios.realised else 2 * self.finite_expectation
+        step = QUAD * max(_CALL_BYTES // (8 * self.size * served.ids.size * QUAD), 1)
+        buffer = np.zeros(served.ids.size * step * self.size)
+        for chunk in split(draws, step):
+            scenario = np.array(chunk) // scenarios.draws
+            law = normal_law(self, units, scenarios, range(scenario[0], scenario[-1] + 1))
+            shape = (served.ids.size, len(chunk), self.size)
+            masses = buffer[: math.prod(shape)].reshape(shape)
+            extents = add_distributions(
                 tiling,
                 units.segments.start,
                 units.weight,
                 units.squared_weight,
-                normal_law(self, units, scenarios, chunk),
-                scenarios.effects(here, units.area_keys, units.surveyed),
+                law._replace(effect=scenarios.effects(chunk, units.area_keys, units.surveyed)),
+                scenario - scenario[0],
                 self.grid,
-                Noise(scenarios.realised, scenarios.stream("cells"), chunk.start, keys),
+                Noise(sharing, scenarios.stream("cells"), chunk.start, keys),
                 masses,
             )
-            wanted = range(max(here.start, draws.start), min(here.stop, draws.stop))
-            kept = slice(wanted.start - here.start, wanted.stop - here.start)
-            parts = [{"bins": masses[domain, kept]} for domain in np.flatnonzero(~served.whole)]
-            yield Chunk(wanted, self._read(masses)[served.whole, kept], parts)
+            parts = [{"bins": part} for part in masses[~served.whole]]
+            yield Chunk(chunk, self._read(masses, extents)[served.whole], parts)
 
     def read(self, summary: Summary) -> Array:
         assert summary.bins is not None
-        return self._read(summary.bins[None])[0]
+        extents = np.tile([0, self.size], (1, len(summary.bins), 1))
+        return self._read(np.array(summary.bins[None]), extents)[0]
 
-    def _read(self, masses: Array) -> Array:
+    def _read(self, masses: Array, extents: Array) -> Array:
         halves = self.grid.origin + self.grid.step * (np.arange(2 * self.size + 1) - 1) / 2
         welfare = self.recipe.transform.inverse(halves)
-        ranks = read_masses(masses, welfare[1::2].copy(), np.diff(welfare[::2]), self.ranks())
+        edges, middles = welfare[::2], welfare[1::2]
+        means = (edges[:-1] + 4 * middles + edges[1:]) / 6
+        ranks = read_masses(masses, extents, means, np.diff(edges), self.ranks())
         return self.statistics.combine(ranks)

@@ -23,6 +23,7 @@ class Segments:
     linked: Array
     # What the segment adds to the count by which a domain is known to be whole.
     seen: Array
+    rank: Array  # among its area's segments; set for cells only
 
     @property
     def start(self) -> Array:
@@ -97,7 +98,7 @@ class Units:
         )
 
 
-def load_units(piece: Piece, recipe: Recipe, domain_ids: Array, *_after: object) -> Units:
+def load_units(piece: Piece, recipe: Recipe, domain_ids: Array) -> Units:
     """`domain_ids`, from the scan, gives the piece's domains their numbers in the whole census."""
     units, _ = group_rows(linked_rows(piece, recipe, Problems()), piece, recipe)
     return replace(
@@ -142,7 +143,13 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
     for place, line in enumerate(recipe.lines):
         lines[:, place] = columns[line.text] if line.value is None else line.value
     segments = Segments(
-        length, rows.area[first], np.column_stack(domains), lines, linked[first], length
+        length=length,
+        area=rows.area[first],
+        domains=np.column_stack(domains),
+        lines=lines,
+        linked=linked[first],
+        seen=length,
+        rank=np.zeros(first.size, np.uint64),
     )
     if segment is None:
         return replace(units, segments=segments), labels
@@ -168,7 +175,7 @@ def _as_units(rows: Rows, piece: Piece) -> Units:
         position = (earlier - earlier[np.searchsorted(rows.area, rows.area)]).astype(np.uint32)
     nothing = np.zeros(0, np.int64)
     return Units(
-        segments=Segments(*[nothing] * 6),
+        segments=Segments(*[nothing] * 7),
         area_keys=piece.area_keys,
         surveyed=piece.survey_area >= 0,
         x=rows.x,

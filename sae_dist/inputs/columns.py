@@ -1,5 +1,6 @@
 """Read an Arrow column as numbers or as labels, and match labels between files."""
 
+import contextlib
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -56,6 +57,9 @@ def numbers(column: pa.ChunkedArray) -> tuple[Array, dict[str, int]]:
     """The values, NaN where missing, and how many rows hold each text that is no number."""
     if not is_text(column):
         return column.to_numpy(), {}
+    with contextlib.suppress(pa.ArrowInvalid):
+        if pa.types.is_string(column.type):
+            return column.cast(pa.float64()).to_numpy(), {}
     codes, labels = factorise(column)
     parsed = [_parse_number(label) for label in labels]
     rows = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]

@@ -73,11 +73,14 @@ def fill_normals(
         words[0, i], words[1, i], words[2, i], words[3, i] = philox(
             stream, areas[i], positions[i], u32(quad)
         )
-    for pair in range(0, QUAD, 2):
-        first, second = words[pair], words[pair + 1]
-        sines, cosines = normals[pair], normals[pair + 1]
-        for i in range(count):
-            sines[i], cosines[i] = _normal_pair(first[i], second[i])
+    for i in range(count):
+        # Both pairs in one loop, as each alone would wait on its own long chain of operations.
+        first, second = (
+            _normal_pair(words[0, i], words[1, i]),
+            _normal_pair(words[2, i], words[3, i]),
+        )
+        normals[0, i], normals[1, i] = first
+        normals[2, i], normals[3, i] = second
 
 
 @kernel

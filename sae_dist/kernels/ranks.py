@@ -72,20 +72,26 @@ def unpack(packed: Array) -> tuple[Array, Array]:
     return values, weights
 
 
-# Rows of the scratch array that holds a distribution as ascending points. A point's weight is
-# spread evenly over its width, which is zero for a single unit.
-_VALUE, _WEIGHT, _WIDTH, _CUMULATED, _CUMULATED_WELFARE = range(5)
-
-
 @loop
-def _read_points(points: Array, count: int, ranks: Ranks, channel: Index, out: Array) -> None:
+def _read_points(
+    values: Array,
+    weights: Array,
+    widths: Array,
+    is_smooth: np.bool_,
+    ranks: Ranks,
+    channel: Index,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """Read ascending points, each with its weight spread evenly over its width."""
+    count, cumulated, cumulated_welfare = weights.size, scratch[0], scratch[1]
     people = welfare = pairs = 0.0
     for i in range(count):
-        value, weight = points[_VALUE, i], points[_WEIGHT, i]
-        pairs += weight * (value * (2 * people + weight) + weight * points[_WIDTH, i] * (1 / 6))
+        value, weight = values[i], weights[i]
+        pairs += weight * (value * (2 * people + weight) + weight * widths[i] * (1 / 6))
         people += weight
         welfare += weight * value
-        points[_CUMULATED, i], points[_CUMULATED_WELFARE, i] = people, welfare
+        cumulated[i], cumulated_welfare[i] = people, welfare
 
     for r in range(ranks.kind.size):
         if ranks.channel[r] != channel:
@@ -100,20 +106,25 @@ def _read_points(points: Array, count: int, ranks: Ranks, channel: Index, out: A
         i, last = 0, count - 1
         while i < last:
             middle = (i + last) // 2
-            if points[_CUMULATED, middle] >= target * (1 - _TIE):
+            if cumulated[middle] >= target * (1 - _TIE):
                 last = middle
             else:
                 i = middle + 1
-        value, width = points[_VALUE, i], points[_WIDTH, i]
-        excess = points[_CUMULATED, i] - target
-        above = min(max(excess / points[_WEIGHT, i], 0.0), 1.0)
+        excess = cumulated[i] - target
+        above = min(max(excess / weights[i], 0.0), 1.0)
         if ranks.kind[r] == codes.LORENZ:
-            mean_above = value + width * (1 - above) / 2
-            out[r] = (points[_CUMULATED_WELFARE, i] - excess * mean_above) / welfare
+            mean_above = values[i] + widths[i] * (1 - above) / 2
+            out[r] = (cumulated_welfare[i] - excess * mean_above) / welfare
+        elif is_smooth and 0 < i < count - 1:
+            # A density that slopes through the bin bends its cumulative into a parabola.
+            rise = weights[i + 1] / widths[i + 1] - weights[i - 1] / widths[i - 1]
+            slope = min(max(rise * widths[i] / (2 * weights[i]), -1.0), 1.0)
+            bend = slope * (above * above - above + 1 / 6) / 2
+            out[r] = values[i] + widths[i] * (0.5 - above - bend)
         elif excess <= target * _TIE and i + 1 < count:
-            out[r] = (value + points[_VALUE, i + 1]) / 2
+            out[r] = (values[i] + values[i + 1]) / 2
         else:
-            out[r] = value + width * (0.5 - above)
+            out[r] = values[i] + widths[i] * (0.5 - above)
 
 
 @kernel
@@ -121,25 +132,30 @@ def read_sorted(packed: Array, start: Array, length: Array, ranks: Ranks) -> Arr
     """Statistics (domains, draws, ranks) from sorted rows packed[draw, channel, start:]."""
     draws, channels, width = packed.shape
     result = np.empty((start.size, draws, ranks.kind.size))
-    points = np.zeros((5, width))
+    values, weights, widths = np.empty(width), np.empty(width), np.zeros(width)
+    scratch, is_smooth = np.empty((2, width)), np.bool_(False)
     for draw in range(draws):
         for channel in range(channels):
             for domain in range(start.size):
                 row = packed[draw, channel, start[domain] : start[domain] + length[domain]]
                 count = 0
                 for i in range(row.size):
-                    points[_VALUE, i], points[_WEIGHT, i] = _unpack(row[i])
+                    values[i], weights[i] = _unpack(row[i])
                     count += row[i] != PADDING
-                _read_points(points, count, ranks, channel, result[domain, draw])
+                out = result[domain, draw]
+                _read_points(
+                    values, weights[:count], widths, is_smooth, ranks, channel, scratch, out
+                )
     return result
 
 
 @kernel
-def read_histograms(histograms: Array, widths: Array, ranks: Ranks) -> Array:
+def read_histograms(histograms: Array, bin_widths: Array, ranks: Ranks) -> Array:
     """Statistics from histograms[domain, draw, channel, bin] = (weight, weighted value)."""
     domains, draws, channels, bins, _ = histograms.shape
     result = np.empty((domains, draws, ranks.kind.size))
-    points = np.empty((5, bins))
+    values, weights, widths = np.empty(bins), np.empty(bins), np.empty(bins)
+    scratch, is_smooth = np.empty((2, bins)), np.bool_(False)
     for domain in range(domains):
         for draw in range(draws):
             for channel in range(channels):
@@ -147,30 +163,32 @@ def read_histograms(histograms: Array, widths: Array, ranks: Ranks) -> Array:
                 count = 0
                 for k in range(bins):
                     if histogram[k, 0] != 0:
-                        points[_VALUE, count] = histogram[k, 1] / histogram[k, 0]
-                        points[_WEIGHT, count] = histogram[k, 0]
-                        points[_WIDTH, count] = widths[channel, k]
+                        values[count] = histogram[k, 1] / histogram[k, 0]
+                        weights[count], widths[count] = histogram[k, 0], bin_widths[channel, k]
                         count += 1
-                _read_points(points, count, ranks, channel, result[domain, draw])
+                out = result[domain, draw]
+                _read_points(
+                    values, weights[:count], widths, is_smooth, ranks, channel, scratch, out
+                )
     return result
 
 
 @kernel
-def read_masses(masses: Array, values: Array, widths: Array, ranks: Ranks) -> Array:
-    """Statistics from masses[domain, draw, k], the weight at welfare values[k]."""
+def read_masses(masses: Array, extents: Array, values: Array, widths: Array, ranks: Ranks) -> Array:
+    """Statistics from masses[domain, draw, k], a smooth distribution's weight round values[k].
+
+    The weight lies within extents[domain, draw], and is cleared once it is read.
+    """
     domains, draws, size = masses.shape
     result = np.empty((domains, draws, ranks.kind.size))
-    points = np.empty((5, size))
+    scratch, is_smooth, channel = np.empty((2, size)), np.bool_(True), np.int64(0)
     for domain in range(domains):
         for draw in range(draws):
-            first, stop = 0, size
-            while first < stop and masses[domain, draw, first] == 0:
-                first += 1
-            while first < stop and masses[domain, draw, stop - 1] == 0:
-                stop -= 1
-            for i in range(np.uint64(stop - first)):
-                k = np.uint64(first) + np.uint64(i)
-                points[_VALUE, i], points[_WIDTH, i] = values[k], widths[k]
-                points[_WEIGHT, i] = masses[domain, draw, k]
-            _read_points(points, stop - first, ranks, np.int64(0), result[domain, draw])
+            first, stop = extents[domain, draw]
+            weights, out = masses[domain, draw, first:stop], result[domain, draw]
+            _read_points(
+                values[first:], weights, widths[first:], is_smooth, ranks, channel, scratch, out
+            )
+            for k in range(weights.size):
+                weights[k] = 0
     return result

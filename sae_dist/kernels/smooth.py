@@ -23,6 +23,8 @@ from sae_dist.kernels.tiles import Tiling
 # Grid points that one cell's curve covers, and grid points to a standard deviation of the errors.
 SPAN = 128
 POINTS_PER_SD = 10
+# Cells whose normals are drawn together.
+_CELLS_AT_ONCE = 8
 
 
 class Grid(NamedTuple):
@@ -31,14 +33,74 @@ class Grid(NamedTuple):
 
 
 class Noise(NamedTuple):
-    wanted: bool
+    draws: int  # that share one noise: 1; 2, with opposite signs; or 0 for no noise
     stream: u64
-    first_scenario: int
+    first_draw: int
     segment_keys: Array
 
 
 @loop
-def _add_shifted(curve: Array, first: int, stop: int, shift: float, out: Array) -> None:
+def _add_observed(
+    law: Normals, scenario: int, links: Array, weights: Array, grid: Grid, out: Array
+) -> None:
+    """Share each surveyed household between the two grid points on either side of it."""
+    for i in range(links.size):
+        y = to_model_scale(law.transform, f32(law.shift), law.observed[scenario, links[i]])
+        place = min(max((float(y) - grid.origin) / grid.step, 0.0), out.size - 1.001)
+        k = int(place)
+        out[k] += weights[i] * (k + 1 - place)
+        out[k + 1] += weights[i] * (place - k)
+
+
+@loop
+def _fill_roots(
+    means: Array, variance: f32, grid: Grid, size: int, starts: Array, roots: Array
+) -> None:
+    """Where each cell's curve starts on the grid, and the square roots of its shares p."""
+    # Readers spread each point over its step, which adds the variance that is taken off here.
+    step = f32(grid.step / np.sqrt(variance - grid.step**2 / 12))
+    norm = np.sqrt(step * f32(1 / math.sqrt(2 * math.pi)))
+    for cell in range(means.size):
+        place = (float(means[cell]) - grid.origin) / grid.step
+        starts[cell] = min(max(int(place) - SPAN // 2, 3), size - SPAN - 3)
+        start = f32(min(max(starts[cell] - place, -0.75 * SPAN), -0.25 * SPAN))
+        for i in range(SPAN):
+            error = (start + f32(np.int32(i))) * step
+            roots[cell, i] = norm * exp32(f32(-0.25) * error * error)
+
+
+@loop
+def _add_noise(
+    noise: Noise,
+    segment: int,
+    number: int,
+    squared_weights: Array,
+    starts: Array,
+    roots: Array,
+    scratch: tuple[Array, Array, Array, Array],
+    out: Array,
+) -> None:
+    keys, places, words, normals = scratch
+    for first in range(0, squared_weights.size, _CELLS_AT_ONCE):
+        # A row of `normals` serves the cells first + lane, first + lane + 4, and so on.
+        cells = min(_CELLS_AT_ONCE, squared_weights.size - first)
+        count = SPAN * -(-cells // QUAD)
+        for i in range(count):
+            keys[i], places[i] = noise.segment_keys[segment], first * SPAN + i
+        fill_normals(noise.stream, keys, places[:count], number, words, normals)
+        for cell in range(first, first + cells):
+            column, lane = divmod(cell - first, QUAD)
+            own, root = normals[lane, column * SPAN :], roots[cell]
+            window, spread = out[starts[cell] :], np.sqrt(squared_weights[cell])
+            total = f32(dot(own, root, np.int64(0), np.int64(SPAN)))
+            for i in range(SPAN):
+                window[i] += spread * root[i] * (own[i] - total * root[i])
+
+
+@loop
+def _add_shifted(
+    curve: Array, first: int, stop: int, shift: float, out: Array, extent: Array
+) -> None:
     """Add curve[first:stop] to `out`, moved `shift` points up by cubic interpolation."""
     whole = math.floor(shift)
     t = f32(shift - whole)
@@ -55,6 +117,7 @@ def _add_shifted(curve: Array, first: int, stop: int, shift: float, out: Array) 
         target[i] += (taps[0] * source[i + 3] + taps[1] * source[i + 2]) + (
             taps[2] * source[i + 1] + taps[3] * source[i]
         )
+    extent[0], extent[1] = min(extent[0], first + whole - 1), max(extent[1], stop + whole + 2)
 
 
 @kernel
@@ -64,73 +127,76 @@ def add_distributions(
     weights: Array,
     squared_weights: Array,
     law: Normals,
-    effects: Array,
+    scenario_of_draw: Array,
     grid: Grid,
     noise: Noise,
     masses: Array,
-) -> None:
-    """Add each segment to masses[domain, draw, point].
+) -> Array:
+    """Add each segment to masses[domain, draw, point]. Here `law.effect` has a row for each draw.
 
-    `effects` (draws, areas) holds equally many draws for each scenario of `law`, in place of
-    `law.effect`.
+    Returns the range of points that were touched, shaped (domains, draws, 2).
     """
-    scenarios, size = law.mean.shape[0], masses.shape[2]
-    draws = effects.shape[0] // scenarios
-    curve, ones = np.zeros(size, f32), np.ones(SPAN, f32)
-    root, wobble = np.empty(SPAN, f32), np.empty(SPAN, f32)
-    counters = SPAN // QUAD
-    keys, places = np.empty(counters, u64), np.empty(counters, np.uint32)
-    words, normal_rows = np.empty((QUAD, counters), np.uint32), np.empty((QUAD, counters), f32)
-    normals = normal_rows.reshape(SPAN)
+    domains, draws, size = masses.shape
+    extents = np.zeros((domains, draws, 2), np.int64)
+    for domain in range(domains):
+        for draw in range(draws):
+            extents[domain, draw, 0] = size
+    most_cells = 0
+    for segment in range(tiling.area.size):
+        if not (law.observed.shape[1] and tiling.linked[segment]):
+            most_cells = max(most_cells, segment_start[segment + 1] - segment_start[segment])
+    starts, roots = np.empty(most_cells, np.int64), np.empty((most_cells, SPAN), f32)
+    expected, wobble, curve = np.zeros(size, f32), np.zeros(size, f32), np.zeros(size, f32)
+    counters = SPAN * _CELLS_AT_ONCE // QUAD
+    scratch = (
+        np.empty(counters, u64),
+        np.empty(counters, np.uint32),
+        np.empty((QUAD, counters), np.uint32),
+        np.empty((QUAD, counters), f32),
+    )
 
     for segment in range(tiling.area.size):
-        area = tiling.area[segment]
-        for scenario in range(scenarios):
-            if law.observed.shape[1] and tiling.linked[segment]:
-                for cell in range(segment_start[segment], segment_start[segment + 1]):
-                    welfare = law.observed[scenario, tiling.link[cell]]
-                    y = to_model_scale(law.transform, f32(law.shift), welfare)
-                    place = min(max((float(y) - grid.origin) / grid.step, 0.0), size - 1.001)
-                    k = int(place)
-                    for level in range(tiling.domains.shape[1]):
-                        domain = tiling.domains[segment, level]
-                        if domain >= 0:
-                            for draw in range(scenario * draws, (scenario + 1) * draws):
-                                masses[domain, draw, k] += weights[cell] * (k + 1 - place)
-                                masses[domain, draw, k + 1] += weights[cell] * (place - k)
-                continue
-
-            step = f32(grid.step / np.sqrt(law.variance[scenario, area]))
-            root_norm = np.sqrt(step * f32(1 / math.sqrt(2 * math.pi)))
-            first, stop = size, 0
-            for cell in range(segment_start[segment], segment_start[segment + 1]):
-                place = (law.mean[scenario, cell] - grid.origin) / grid.step
-                k = min(max(int(place) - SPAN // 2, 3), size - SPAN - 3)
-                first, stop = min(first, k), max(stop, k + SPAN)
-                window, weight = curve[k : k + SPAN], weights[cell]
-                start = f32(min(max(k - place, -0.75 * SPAN), -0.25 * SPAN))
-                for i in range(SPAN):
-                    error = (start + f32(np.int32(i))) * step
-                    root[i] = root_norm * exp32(f32(-0.25) * error * error)
-                if noise.wanted:
-                    for i in range(counters):
-                        keys[i] = noise.segment_keys[segment]
-                        places[i] = (cell - segment_start[segment]) * counters + i
-                    quad = noise.first_scenario + scenario
-                    fill_normals(noise.stream, keys, places, quad, words, normal_rows)
-                    spread = np.sqrt(squared_weights[cell])
+        area, low, high = tiling.area[segment], segment_start[segment], segment_start[segment + 1]
+        is_observed = law.observed.shape[1] > 0 and tiling.linked[segment]
+        first = stop = 0
+        for draw in range(draws):
+            scenario = scenario_of_draw[draw]
+            is_new = draw == 0 or scenario != scenario_of_draw[draw - 1]
+            if is_new and not is_observed:
+                means, variance = law.mean[scenario, low:high], law.variance[scenario, area]
+                _fill_roots(means, variance, grid, size, starts, roots)
+                first, stop = size, 0
+                for cell in range(high - low):
+                    first, stop = min(first, starts[cell]), max(stop, starts[cell] + SPAN)
+                for k in range(u64(first - 3), u64(stop + 3)):
+                    expected[k] = 0
+                for cell in range(high - low):
+                    window, weight = expected[starts[cell] :], weights[low + cell]
                     for i in range(SPAN):
-                        wobble[i] = spread * root[i] * normals[i]
-                        window[i] += wobble[i]
-                    weight -= f32(dot(wobble, ones, np.int64(0), np.int64(SPAN)))
-                for i in range(SPAN):
-                    window[i] += weight * root[i] * root[i]
+                        window[i] += weight * roots[cell, i] * roots[cell, i]
+            if noise.draws and not is_observed:
+                number, is_mirror = divmod(noise.first_draw + draw, noise.draws)
+                if is_new or not is_mirror:
+                    for k in range(u64(first - 3), u64(stop + 3)):
+                        wobble[k] = 0
+                    own = squared_weights[low:high]
+                    _add_noise(noise, segment, number, own, starts, roots, scratch, wobble)
+                sign = f32(1 - 2 * is_mirror)
+                for k in range(u64(first - 3), u64(stop + 3)):
+                    curve[k] = expected[k] + sign * wobble[k]
 
-            for draw in range(scenario * draws, (scenario + 1) * draws):
-                for level in range(tiling.domains.shape[1]):
-                    domain = tiling.domains[segment, level]
-                    if domain >= 0:
-                        shift = effects[draw, area] / grid.step
-                        _add_shifted(curve, first, stop, shift, masses[domain, draw])
-            for k in range(first, stop):
-                curve[k] = 0
+            for domain in tiling.domains[segment]:
+                if domain < 0:
+                    continue
+                out, extent = masses[domain, draw], extents[domain, draw]
+                if is_observed:
+                    _add_observed(
+                        law, scenario, tiling.link[low:high], weights[low:high], grid, out
+                    )
+                    extent[0], extent[1] = 0, size
+                else:
+                    shift = law.effect[draw, area] / grid.step
+                    _add_shifted(
+                        curve if noise.draws else expected, first, stop, shift, out, extent
+                    )
+    return extents

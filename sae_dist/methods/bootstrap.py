@@ -63,7 +63,7 @@ def replicate_scenarios(
     predicted = predictor(refits, welfare, job, "replicate")
     if job.plain_monte_carlo:
         return truth, replace(predicted, batches=1)
-    households = population.sums[: len(next(iter(population.labels.values()))), scan.HOUSEHOLDS]
+    households = population.sums[population.of_areas, scan.HOUSEHOLDS]
     pairs = _PAIRS_IF_SMALL if households.sum() <= _SMALL_CENSUS else _PAIRS
     return truth, replace(predicted, draws=2 * pairs, batches=pairs, sampling=Sampling.ANTITHETIC)
 

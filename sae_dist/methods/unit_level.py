@@ -27,13 +27,13 @@ def estimate_unit_level(
     measures = measures_of(indicators_of(job), len(population.recipe.lines))
     plain = job.plain_monte_carlo
     point = [point_scenarios(fitted, job)]
-    routes = plan_routes(population, measures, point, plain=plain, allow_cells=False)
+    routes = plan_routes(population, measures, point, plain=plain)
     requests = [Request("estimate", point, routes, _only_scenario)]
     shape = (population.n_domains, len(measures))
     replicates = None
     if job.bootstrap:
         sets = list(replicate_scenarios(fitted, population, job))
-        routes = plan_routes(population, measures, sets, plain=plain, allow_cells=True)
+        routes = plan_routes(population, measures, sets, plain=plain)
         finish = partial(squared_errors, not plain, job.keep_replicates)
         requests.append(Request("bootstrap", sets, routes, finish))
         replicates = Replicates(*shape, job.bootstrap) if job.keep_replicates else None

@@ -84,7 +84,7 @@ class FittedSurvey:
     """A survey with its model, and the means to fit other responses on the same design."""
 
     def __init__(self, survey: Survey, job: Job, notes: Notes) -> None:
-        self.survey, self.transform = survey, Transform(job.transform, job.shift)
+        self.survey, self.transform = survey, Transform(job.transform, float(job.shift))
         self.transform.check_domain(survey.welfare)
         self.y = self.transform.forward(survey.welfare)
         with one_blas_thread():

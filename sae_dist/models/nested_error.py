@@ -52,6 +52,12 @@ class NestedError:
         self._x_means = np.add.reduceat(self._basis, self._starts) / self._sizes[:, None]
         self._x_within = self._basis - self._x_means[area]
         self._xx_within = self._x_within.T @ self._x_within
+        if np.count_nonzero(np.linalg.eigvalsh(self._xx_within) < 1e-12) >= self._sizes.size:
+            raise InputError(
+                "The terms that are the same for all of an area's rows give every area its own "
+                "mean, which leaves nothing to the area effects. Remove some of them, and never "
+                "put `area` itself in the formula."
+            )
         self._group_sizes, self._group, self._group_counts = np.unique(
             self._sizes, return_inverse=True, return_counts=True
         )
@@ -162,7 +168,7 @@ def _check_full_rank(x: Array, triangle: Array, terms: Sequence[str]) -> None:
             "from the formula, or merge the levels that are never seen together."
         )
     shares = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * norms[:k] / norms[k]
-    partners = [terms[j] for j in np.flatnonzero(shares > 1e-6)]
+    partners = [term for term, share in zip(terms, shares, strict=False) if share > 1e-6]
     raise InputError(
         f"The covariates are collinear in the survey: {terms[k]!r} is a combination of "
         f"{listing(partners)}. Remove one of them from the formula."

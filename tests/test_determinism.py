@@ -1,0 +1,149 @@
+import random
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+from numpy.testing import assert_allclose
+
+import sae_dist as sae
+from sae_dist.cluster import Cluster
+from sae_dist.engine import graph
+from tests.conftest import start_cluster
+from tests.countries import make_country
+
+COUNTRY = make_country([40, 9000, 300, 2500, 25, 700, 1500, 60, 4000])
+KEYS = {
+    "household_size": "size",
+    "indicators": ["mean", "fgt0", "fgt2", "gini", "qsr", "q10", "sen", "theil"],
+    "levels": ["region", "sex", "area:sex", "national"],
+    "method": ["census-eb", "eb"],
+    "unit_id": "id",
+    "draws": 30,
+    "bootstrap": 20,
+}
+
+
+@pytest.fixture(scope="module")
+def job(tmp_path_factory):
+    store = tmp_path_factory.mktemp("census") / "store"
+    return COUNTRY.job(
+        **KEYS, census=sae.ingest(COUNTRY.census, store, area="area", partition_rows=1700)
+    )
+
+
+@pytest.fixture(scope="module")
+def calm(job):
+    return sae.estimate(**job)
+
+
+def saved_bytes(result, folder):
+    result.save(folder)
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != "run.json")
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+@pytest.mark.parametrize("threads", [1, 5])
+def test_any_number_of_threads_gives_the_same_bytes(job, calm, threads, tmp_path):
+    result = sae.estimate(**job, threads=threads)
+    assert saved_bytes(result, tmp_path / "a") == saved_bytes(calm, tmp_path / "b")
+
+
+def test_worker_processes_give_the_same_bytes(job, calm, tmp_path):
+    with (
+        start_cluster(n_workers=2, threads_per_worker=1, processes=True) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        result = sae.estimate(**job, client=client)
+        assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert saved_bytes(result, tmp_path / "a") == saved_bytes(calm, tmp_path / "b")
+
+
+def assert_same_numbers(result, calm):
+    assert_allclose(result.table["estimate"], calm.table["estimate"], rtol=1e-5)
+    assert_allclose(result.table["mse"], calm.table["mse"], rtol=1e-3, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("format", "rows"), [("parquet", 100_000), ("parquet", 333), ("zarr", 5000)]
+)
+def test_partitions_and_formats_move_nothing(job, calm, format, rows, tmp_path):
+    census = sae.ingest(
+        COUNTRY.census, tmp_path / "store", area="area", format=format, partition_rows=rows
+    )
+    assert_same_numbers(sae.estimate(**job | {"census": census}), calm)
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"), [("_SUMMARY_BYTES", 2**21), ("_TASK_DRAWS", (10**4, 10**5))]
+)
+def test_cutting_the_draws_into_blocks_moves_nothing(job, calm, limit, value, monkeypatch):
+    monkeypatch.setattr(graph, limit, value)
+    assert_same_numbers(sae.estimate(**job), calm)
+
+
+def test_an_area_does_not_depend_on_what_else_is_asked(job, calm):
+    alone = sae.estimate(**job | {"levels": [], "indicators": ["gini"], "bootstrap": 0}).table
+    assert_allclose(
+        alone["estimate"],
+        calm.table.query("level == 'area' and indicator == 'gini'")["estimate"],
+        rtol=1e-9,
+    )
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"seed": 1},
+        {"draws": 31},
+        {"bootstrap": 21},
+        {"fit": "ml"},
+        {"shift": 2},
+        {"transform": "none"},
+        {"bottom_code": 8},
+        {"household_size": "size"},
+        {"survey_weight": "size"},
+        {"unit_id": "id"},
+        {"plain_monte_carlo": True},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:`bottom_code` raised", "ignore:The variance of the area")
+def test_every_option_changes_the_result(job, option):
+    keys = COUNTRY.job(
+        census=job["census"],
+        indicators=["fgt0", "gini"],
+        poverty_line="60% median",
+        draws=30,
+        bootstrap=20,
+    )
+    base, changed = sae.estimate(**keys).table, sae.estimate(**keys | option).table
+    assert not np.allclose(base["mse"], changed["mse"], rtol=1e-4, atol=0)
+
+
+def test_global_random_state_is_left_alone(job):
+    before = np.random.get_state()[1].copy(), np.random.get_state()[2], random.getstate()  # noqa: NPY002
+    sae.estimate(**job)
+    after = np.random.get_state()  # noqa: NPY002
+    assert (after[1] == before[0]).all()
+    assert (after[2], random.getstate()) == before[1:]
+
+
+def test_the_local_cluster_listens_on_loopback_only(capsys):
+    def listening():
+        return {c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"}
+
+    before = listening()
+    with Cluster(threads=1) as cluster:
+        dashboard = cluster.client.dashboard_link
+        opened = listening() - before
+    assert {address.ip for address in opened} == {"127.0.0.1"}
+    assert any(f"127.0.0.1:{address.port}/" in dashboard for address in opened)
+    assert dashboard in capsys.readouterr().err
+    assert listening() == before
+
+
+def test_tasks_have_readable_names(job, client):
+    sae.estimate(**job)
+    names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
+    assert {"check-census", "read", "estimate-simulate", "bootstrap-integrate", "reduce"} <= names
