@@ -3,8 +3,8 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from sae_dist.errors import InputError, Notes
-from sae_dist.job import Job, as_list, require, runs_of, with_keys
+from sae_dist.errors import InputError
+from sae_dist.job import Job, as_list, with_keys
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,14 +44,16 @@ def ingest(
 def fit(job: Job | None = None, /, **keys: Any) -> "Model":
     """Fit the model on the survey alone. Give a `Job`, its keys, or a job and keys to change.
 
-    With several methods, this is the first one's model.
+    With several methods, this is the first model among them.
     """
-    from sae_dist.inputs.survey import prepare_survey, read_survey
-    from sae_dist.models.model import FittedSurvey
+    whole = _job_from(job, keys)
 
-    run, notes = next(iter(runs_of(_job_from(job, keys)).values())), Notes()
-    require(run, "survey", "formula", "area")
-    return FittedSurvey(prepare_survey(read_survey(run.survey), run, notes), run, notes).model
+    from sae_dist.cluster import Cluster
+    from sae_dist.models.model import Model
+    from sae_dist.run import fit_job
+
+    with Cluster() as cluster:
+        return Model(fit_job(whole, cluster))
 
 
 def estimate(
@@ -66,7 +68,7 @@ def estimate(
 
     The work runs on `client`, a Dask client or a scheduler's address; else on the current Dask
     client; else on a local cluster with a thread for each core. `threads` asks for a local
-    cluster of that size.
+    cluster of that size, and `threads=0` for none: the tasks then run in the calling thread.
     """
     whole = _job_from(job, keys)
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import dask
 from dask.delayed import Delayed
+from dask.local import get_sync
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Client, Future, LocalCluster, as_completed, default_client
@@ -51,8 +52,8 @@ class Cluster:
     def __init__(self, client: Client | str | None = None, threads: int | None = None) -> None:
         if threads is not None and client is not None:
             raise InputError("`threads` sizes a local cluster, so it cannot go with a running one.")
-        if threads is not None and threads < 1:
-            raise InputError(f"`threads` must be at least 1, not {threads}.")
+        if threads is not None and threads < 0:
+            raise InputError(f"`threads` cannot be negative, and is {threads}.")
         self._given, self._threads = client, threads
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
@@ -76,6 +77,8 @@ class Cluster:
     ) -> Iterator[tuple[int, Any]]:
         """Each output's place and value, as it arrives. The cluster then forgets it."""
         keys = [output.key for output in outputs]
+        if self._threads == 0:
+            return enumerate(get_sync(graph.nodes, keys))
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):
             return self._results(self.client.get(graph.nodes, keys, sync=False), title)
 
@@ -83,6 +86,8 @@ class Cluster:
         return _in_order(self.stream(graph, outputs, title))
 
     def compute(self, tasks: list[Delayed], title: str) -> list[Any]:
+        if self._threads == 0:
+            return list(dask.compute(*tasks, scheduler=get_sync))
         return _in_order(self._results(self.client.compute(tasks), title))
 
     def _results(self, futures: list[Future], title: str) -> Iterator[tuple[int, Any]]:

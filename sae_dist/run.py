@@ -1,5 +1,7 @@
 """A job from start to end: check everything, then do the long work, then record how."""
 
+import functools
+import importlib
 import platform
 from importlib import metadata
 from typing import Any
@@ -7,79 +9,72 @@ from typing import Any
 import pandas as pd
 
 import sae_dist
-from sae_dist.census.automatic import census_of
-from sae_dist.census.store import Census, fingerprint, manifest_of
+from sae_dist.census.store import fingerprint
 from sae_dist.cluster import Cluster
-from sae_dist.engine.population import Population, scan_census
-from sae_dist.errors import InputError, Notes, listing
-from sae_dist.inputs.survey import prepare_survey, read_survey
-from sae_dist.job import Job, check_runnable, describe, levels_of, runs_of
-from sae_dist.methods.unit_level import estimate_unit_level
-from sae_dist.models.model import FittedSurvey
-from sae_dist.results.estimates import long_table, report_undefined
+from sae_dist.errors import InputError, Notes
+from sae_dist.job import METHODS, Job, check_runnable, describe, require, runs_of
+from sae_dist.methods.estimator import Estimator
+from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.folder import FORMAT_VERSION, Contents
 from sae_dist.results.result import Result
+from sae_dist.sources import Sources
 from sae_dist.stopwatch import Stopwatch
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy", "zarr")
 
 
+def fit_job(job: Job, cluster: Cluster) -> dict[str, Any]:
+    """The record of the first model among the job's methods."""
+    notes = Notes()
+    with Sources(job, cluster, notes) as sources:
+        for run in runs_of(job).values():
+            require(run, "survey", "formula", "area")
+            if model := _start(run, sources, notes).model:
+                return model
+    raise InputError(
+        "None of the job's methods has a model that the survey alone can fit. Run the job "
+        'instead, or set method = "census-eb".'
+    )
+
+
 def run_job(job: Job, cluster: Cluster) -> Result:
     check_runnable(job)
     notes, clock, runs = Notes(), Stopwatch(), runs_of(job)
-    file = read_survey(job.survey)
-    fitted = {
-        label: FittedSurvey(prepare_survey(file, run, notes), run, notes)
-        for label, run in runs.items()
-    }
-    clock.finished("fit")
-    with census_of(job, cluster, notes) as census:
+    with Sources(job, cluster, notes) as sources:
+        estimators = {label: _start(run, sources, notes) for label, run in runs.items()}
+        clock.finished("fit")
+        censuses = [sources.census(run) for run in runs.values()]
         clock.finished("ingest")
-        populations = {
-            label: scan_census(run, fitted[label], census, cluster, notes)
-            for label, run in runs.items()
-        }
-        levels = {
-            level: record
-            for label, run in runs.items()
-            for level, record in _describe_levels(run, populations[label], census).items()
-        }
+        for estimator, census in zip(estimators.values(), censuses, strict=True):
+            estimator.check(census, cluster)
         clock.finished("check")
-        estimates = {
-            label: estimate_unit_level(run, fitted[label], populations[label], cluster, clock)
-            for label, run in runs.items()
-        }
+        estimates = {}
+        for label, estimator in estimators.items():
+            estimates[label] = estimator.estimate(cluster, clock)
+            clock.finished("estimate")
 
-    models = {label: each.model.to_dict() for label, each in fitted.items()}
-    first = next(iter(runs))
+    models = {label: each.model for label, each in estimators.items() if each.model}
+    first = next(iter(models.values()), None)
     files = {
-        label: "fit.json" if model == models[first] else f"fit-{label}.json"
+        label: "fit.json" if model == first else f"fit-{label}.json"
         for label, model in models.items()
     }
     methods = {
-        label: {
-            "fit": files[label],
-            "poverty_lines": {line.text: line.value for line in each.lines},
-            "paths": each.paths,
-            "replicates": each.replicates.shape[2] if each.replicates else 0,
-            "dropped": {
-                "survey": fitted[label].survey.dropped,
-                "census": populations[label].dropped,
-            },
-            "defined_in_share_of_draws": report_undefined(each, notes),
-        }
+        label: {"fit": files.get(label)} | _describe(estimators[label], each, notes)
         for label, each in estimates.items()
     }
     table = pd.concat([long_table(e, label) for label, e in estimates.items()], ignore_index=True)
     record = {
         "format_version": FORMAT_VERSION,
         "job": describe(job),
-        "versions": {"sae-dist": sae_dist.__version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-        "fingerprints": {"survey": fitted[first].survey.fingerprint, "census": fingerprint(census)},
+        "versions": _versions(),
+        "fingerprints": {
+            "survey": next(iter(estimators.values())).survey.fingerprint,
+            "census": None if censuses[0] is None else fingerprint(censuses[0]),
+        },
         "seconds": clock.seconds,
         "warnings": notes.messages,
-        "levels": levels,
+        "levels": _merged_levels(list(estimates.values())),
         "methods": methods,
     }
     replicates = {label: each.replicates for label, each in estimates.items() if each.replicates}
@@ -87,21 +82,39 @@ def run_job(job: Job, cluster: Cluster) -> Result:
     return Result(Contents(table, record, fits, replicates))
 
 
-def _describe_levels(job: Job, population: Population, census: Census) -> dict[str, Any]:
+def _start(run: Job, sources: Sources, notes: Notes) -> Estimator:
+    module, name = METHODS[str(run.method)].estimator.split(".")
+    estimator: type[Estimator] = getattr(
+        importlib.import_module(f"sae_dist.methods.{module}"), name
+    )
+    return estimator(run, sources.survey(run), notes)
+
+
+def _describe(estimator: Estimator, estimates: Estimates, notes: Notes) -> dict[str, Any]:
+    return {
+        "poverty_lines": {line.text: line.value for line in estimates.lines},
+        "error_measure": estimates.error_measure,
+        "replicates": estimates.replicates.shape[2] if estimates.replicates else 0,
+        "dropped": {"survey": estimator.survey.dropped, "census": estimates.domains.dropped},
+        "defined_in_share_of_draws": report_undefined(estimates, notes),
+    } | estimates.details
+
+
+def _merged_levels(estimates: list[Estimates]) -> dict[str, Any]:
     """What it takes to turn each level's domain names back into the user's columns."""
-    types, stored = manifest_of(census).columns, population.recipe.stored_names
-    levels = {}
-    for level, columns in levels_of(job).items():
-        labels = population.labels[level] if len(columns) > 1 else []
-        ambiguous = [label for label in labels if any(":" in part for part in label)]
-        if len({":".join(label) for label in ambiguous}) < len(ambiguous):
-            raise InputError(
-                f"Two domains of {level!r} get the same name when their labels are joined by ':'. "
-                f"Take the colons out of the labels in {listing(columns)}."
+    levels: dict[str, Any] = {}
+    for domains in (each.domains for each in estimates):
+        for level, columns in domains.columns.items():
+            record = levels.setdefault(
+                level, {"columns": columns, "integer": domains.integer[level], "ambiguous": {}}
             )
-        levels[level] = {
-            "columns": columns,
-            "integer": [types[stored.get(name, name)].type.startswith("int") for name in columns],
-            "ambiguous": {":".join(label): list(label) for label in ambiguous},
-        }
+            pairs = zip(record["integer"], domains.integer[level], strict=True)
+            record["integer"] = list(map(all, pairs))
+            record["ambiguous"] |= domains.ambiguous(level)
     return levels
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    own = {"sae-dist": sae_dist.__version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}

@@ -94,9 +94,10 @@ def check_links(found: Array, job: Job, survey: Survey, areas: Areas, notes: Not
     if not lost.any():
         return
     problem = f"No complete census row has the area and {job.unit_id!r} of {by_area(lost)}."
-    if job.method == "eb":
+    if survey.kept_in_census:
         raise InputError(
-            f"{problem} Method 'eb' needs every link: correct the identifiers, or use 'census-eb'."
+            f"{problem} Method {job.method!r} needs every link: correct the identifiers, or use "
+            "'census-eb'."
         )
     notes.warn(f"{problem} The bootstrap treats them as separate from the census.")
 

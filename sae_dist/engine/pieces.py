@@ -4,16 +4,16 @@ import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of, partition_files
 from sae_dist.engine.rows import Piece, Recipe, SurveyRows
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.lines import resolve_line
 from sae_dist.inputs.columns import (
     canonical,
     factorise,
@@ -24,7 +24,7 @@ from sae_dist.inputs.columns import (
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job, as_list, census_area_columns, levels_of
 from sae_dist.kernels.random import label_keys
-from sae_dist.models.model import FittedSurvey
+from sae_dist.models.transforms import Transform
 
 
 @dataclass(frozen=True)
@@ -37,29 +37,38 @@ class Areas:
     survey_keys: Array
 
 
-def make_recipe(job: Job, fitted: FittedSurvey, census: Census) -> Recipe:
-    survey = fitted.survey
-    lines = [resolve_line(entry, survey.median) for entry in as_list(job.poverty_line)]
-    for line in lines:
-        if line.value is not None and line.value <= 0:
-            raise InputError(
-                f"The poverty line {line.text!r} is {line.value:g}, and must be above 0."
-            )
-    can_be_negative = fitted.transform.lowest_welfare < 0
+@dataclass(frozen=True)
+class Scales:
+    """A rough law of welfare, by which the engine sizes its bins and spots stray predictions."""
+
+    transform: Transform
+    beta: Array
+    sigma: float
+
+    @classmethod
+    def least_squares(cls, survey: Survey) -> Self:
+        """For a method with no nested-error fit."""
+        with one_blas_thread():
+            beta = np.linalg.lstsq(survey.x, survey.welfare)[0]
+            return cls(Transform("none"), beta, float(np.std(survey.welfare - survey.x @ beta)))
+
+
+def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Recipe:
+    can_be_negative = scales.transform.lowest_welfare < 0
     recipe = Recipe(
         design=survey.design,
         levels=list(levels_of(job).values())[1:],
-        lines=lines,
+        lines=survey.lines,
         size=job.household_size,
         count=job.census_count,
         unit_id=job.unit_id,
         cells_hold_survey=not job.census_excludes_survey,
         stored_names=dict(zip(as_list(job.area), _stored_area(job, census), strict=True)),
-        transform=fitted.transform,
+        transform=scales.transform,
         centre=survey.x.mean(axis=0).astype(np.float32).astype(float),
-        beta=fitted.fit.beta,
-        sigma=fitted.fit.sigma2_e**0.5,
-        spread=float(fitted.y.std()),
+        beta=scales.beta,
+        sigma=scales.sigma,
+        spread=float(scales.transform.forward(survey.welfare).std()),
         typical_welfare=float(np.abs(survey.welfare).mean()),
         floor=max(survey.bottom_code or 0.0, 0.0) if can_be_negative else 0.0,
     )
@@ -91,9 +100,7 @@ def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas
     )
 
 
-def plan_pieces(
-    job: Job, survey: Survey, census: Census, recipe: Recipe, areas: Areas
-) -> list[Piece]:
+def plan_pieces(survey: Survey, census: Census, recipe: Recipe, areas: Areas) -> list[Piece]:
     manifest = manifest_of(census)
     survey_area = np.full(len(areas.labels), -1)
     matched = np.flatnonzero(areas.of_survey >= 0)
@@ -101,7 +108,7 @@ def plan_pieces(
     unlabelled = np.array([not all(labels) for labels in areas.labels])
     row_area = areas.of_survey[survey.area]
     by_area = np.argsort(row_area, kind="stable")
-    survey_table = _survey_table(job, survey, manifest.columns, recipe)
+    survey_table = _survey_table(survey, manifest.columns, recipe)
 
     pieces = []
     stored = zip(manifest.partitions, partition_files(census, recipe.stored_columns), strict=True)
@@ -143,12 +150,12 @@ def _keys(labels: list[tuple[str, ...]]) -> Array:
 
 
 def _survey_table(
-    job: Job, survey: Survey, columns: dict[str, ColumnInfo], recipe: Recipe
+    survey: Survey, columns: dict[str, ColumnInfo], recipe: Recipe
 ) -> pa.Table | None:
     """What workers need of the survey's rows to place them in the census, if they do."""
     if recipe.unit_id:
         return _ids(survey, recipe.unit_id, columns[recipe.unit_id])
-    if not (job.census_excludes_survey or (recipe.count and job.method == "eb")):
+    if not survey.added_to_census:
         return None
     names = {*recipe.number_columns, *recipe.label_columns} - {recipe.count}
     table = {name: survey.table[name] for name in sorted(names)}

@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.census.store import Census
+from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.engine import faults, scan
-from sae_dist.engine.pieces import Areas, make_recipe, match_areas, plan_pieces
+from sae_dist.engine.pieces import Areas, Scales, make_recipe, match_areas, plan_pieces
 from sae_dist.engine.rows import Piece, Recipe
-from sae_dist.errors import InputError, Notes
+from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs.columns import match_labels, natural_key
 from sae_dist.inputs.survey import Survey, label_rows
 from sae_dist.job import Job, levels_of
-from sae_dist.models.model import FittedSurvey
 
 Label = tuple[str, ...]
 
@@ -34,6 +33,9 @@ class Population:
     lowest: Array  # (domains, 1 + lines): x'beta, then each line
     highest: Array
     n_survey: Array  # NaN where the survey cannot be placed in a level
+    # (census areas, levels): the domain that holds all of an area; -1 if none does, -2 if empty
+    enclosing: Array
+    integer: dict[str, list[bool]]  # by level: whether each of its columns holds whole numbers
     dropped: dict[str, dict[str, int]]
 
     @property
@@ -46,17 +48,21 @@ class Population:
         return slice(len(next(iter(self.labels.values()))))
 
     @property
+    def regional_lines(self) -> Array:
+        """(domains, lines), NaN where a domain has several values."""
+        return np.where(self.lowest == self.highest, self.lowest, np.nan)[:, 1:]
+
+    @property
     def has_links(self) -> bool:
         return bool(self.sums[:, scan.LINKED].any())
 
 
 def scan_census(
-    job: Job, fitted: FittedSurvey, census: Census, cluster: Cluster, notes: Notes
+    job: Job, survey: Survey, scales: Scales, census: Census, cluster: Cluster, notes: Notes
 ) -> Population:
-    survey = fitted.survey
-    recipe = make_recipe(job, fitted, census)
+    recipe = make_recipe(job, survey, scales, census)
     areas = match_areas(job, survey, census, notes)
-    pieces = plan_pieces(job, survey, census, recipe, areas)
+    pieces = plan_pieces(survey, census, recipe, areas)
     graph = Graph()
     shared = graph.data("recipe", recipe)
     tasks = [graph.task("check-census", scan.scan_piece, piece, shared) for piece in pieces]
@@ -75,6 +81,11 @@ def scan_census(
 
     labels, domain_ids = _number_domains(pieces, scans, areas)
     ids = np.concatenate(domain_ids)
+    if emptied := {area for area in areas.labels if all(area)} - set(labels[0]):
+        notes.warn(
+            f"No household of the census is left in {plural(len(emptied), 'area')}, which get no "
+            f"estimate: {listing(sorted(map(':'.join, emptied)), 50)}."
+        )
 
     def merged(name: str, combine: np.ufunc, empty: float) -> Array:
         values = np.concatenate([getattr(each, name) for each in scans])
@@ -86,6 +97,7 @@ def scan_census(
     sums = merged("sums", np.add, 0.0)
     in_census = areas.of_survey[survey.area] >= 0
     enclosing = _enclosing_domains(pieces, scans, domain_ids, len(areas.labels))
+    types = manifest_of(census).columns
     all_linked = bool(found[in_census].all())
     return Population(
         recipe=recipe,
@@ -100,6 +112,11 @@ def scan_census(
         n_survey=sums[:, scan.LINKED]
         if all_linked
         else _count_survey(survey, areas, recipe, labels, enclosing),
+        enclosing=enclosing,
+        integer={
+            level: [types[recipe.stored_names.get(name, name)].type[:3] == "int" for name in names]
+            for level, names in levels_of(job).items()
+        },
         dropped=dropped,
     )
 
@@ -137,7 +154,6 @@ def _count_split_areas_once(
 def _enclosing_domains(
     pieces: Sequence[Piece], scans: Sequence[scan.Scan], domain_ids: Sequence[Array], areas: int
 ) -> Array:
-    """(areas, levels): the domain that holds all of an area; -1 if none does, -2 if it is empty."""
     result = np.full((areas, 1 + scans[0].enclosing.shape[1]), -2)
     for piece, each, ids in zip(pieces, scans, domain_ids, strict=True):
         present = np.flatnonzero(ids[: piece.area_rows.size] >= 0)

@@ -62,7 +62,7 @@ class Scenarios:
         scenario, draw = np.divmod(draws, self.draws)
         return scenario * self.batches + draw * self.batches // self.draws
 
-    def observed_in(self, scenarios: range) -> Array:
+    def observed_in(self, scenarios: Array | range) -> Array:
         if self.observed is None:
             return np.empty((len(scenarios), 0), np.float32)
         return np.array(self.observed[scenarios], np.float32, order="C")

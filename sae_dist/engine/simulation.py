@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sae_dist import codes
 from sae_dist.arrays import Array, Index
+from sae_dist.engine.generated import Generated
 from sae_dist.engine.route import Chunk, Route, Served, split
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.summaries import Summary
@@ -99,6 +101,9 @@ class Simulation(Route):
         self, units: Units, scenarios: Scenarios, draws: range, step: int
     ) -> Iterator[Draws]:
         """The kernel's input for each `step` draws."""
+        if isinstance(scenarios, Generated):
+            yield from (self._generated(units, scenarios, chunk) for chunk in split(draws, step))
+            return
         transform = self.recipe.transform
         at_once = step * max(_EFFECTS_AT_ONCE // (step * units.area_keys.size), 1)
         current, mean = range(0), units.fitted
@@ -120,6 +125,15 @@ class Simulation(Route):
                     transform.code,
                     transform.shift,
                 )
+
+    def _generated(self, units: Units, scenarios: Generated, chunk: range) -> Draws:
+        welfare = np.asarray(scenarios.welfare(units, self.recipe, chunk), np.float32, order="C")
+        observed = scenarios.observed_in(np.array(chunk) // scenarios.draws)
+        effects = np.zeros((len(chunk), units.area_keys.size), np.float32)
+        return Draws(
+            np.uint64(0), chunk.start, np.arange(len(chunk)), welfare, effects[:, 0].copy(),
+            observed, effects, codes.IDENTITY, 0.0,
+        )  # fmt: skip
 
     def _grid(self) -> tuple[float, float]:
         """The centre and scale of welfare's histogram, on the model's scale."""

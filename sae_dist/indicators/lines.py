@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -33,4 +34,6 @@ def resolve_line(entry: float | str, median: float) -> Line:
     if not isinstance(entry, str):
         return Line(str(entry), float(entry))
     share = share_of_median(entry)
+    if share is not None and share * median <= 0:
+        raise InputError(f"The poverty line {entry!r} is {share * median:g}, and must be above 0.")
     return Line(entry, None if share is None else share * median)

@@ -4,10 +4,12 @@ formulaic parses the terms and decides which factors lose a level. It never sees
 evaluates a term, because it would run the term as Python.
 """
 
+import functools
 import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import formulaic
 import pandas as pd
@@ -52,6 +54,7 @@ class Formula:
         return [leaf.name for f in inner for leaf in leaves(f) if type(leaf) in kinds]
 
 
+@functools.lru_cache(16)
 def parse_formula(text: str) -> Formula:
     # R users write powers with ^, which Python would parse with the precedence of "xor".
     powers = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda match: match[1] or "**", text)
@@ -145,20 +148,22 @@ def _coded_terms(
     """Terms that span the formula at full rank: each factor, and whether it drops its base."""
     alias = {text: f"f{place}" for place, text in enumerate(fixed)}
     texts = {name: text for text, name in alias.items()}
-    stand_in = pd.DataFrame(
-        {
-            alias[text]: pd.Categorical(["a", "b"]) if isinstance(factor, Factor) else [0.0, 1.0]
-            for text, factor in fixed.items()
-        },
-        index=range(2),
-    )
+    kinds = tuple((alias[text], isinstance(factor, Factor)) for text, factor in fixed.items())
     terms = " + ".join(":".join(alias[text] for text in term) or "1" for term in formula.terms)
-    structure = formulaic.Formula(f"0 + {terms}").get_model_matrix(stand_in).model_spec.structure
     return [
         [(texts[scoped.factor.expr], scoped.reduced) for scoped in term.factors]
-        for entry in structure
+        for entry in _structure(terms, kinds)
         for term in entry.scoped_terms
     ]
+
+
+@functools.lru_cache(16)
+def _structure(terms: str, is_factor: tuple[tuple[str, bool], ...]) -> list[Any]:
+    stand_in = pd.DataFrame(
+        {name: pd.Categorical(["a", "b"]) if factor else [0.0, 1.0] for name, factor in is_factor},
+        index=range(2),
+    )
+    return list(formulaic.Formula(f"0 + {terms}").get_model_matrix(stand_in).model_spec.structure)
 
 
 def _parts(text: str, factor: Expression | Factor, reduced: bool) -> list[tuple[str, Part]]:

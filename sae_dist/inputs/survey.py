@@ -1,153 +1,151 @@
-"""Load the survey, check it, and put it in the form that models take."""
+"""Check the survey, and put it in the form that models take."""
 
 import hashlib
-import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
-from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
-from sae_dist.indicators.lines import share_of_median, weighted_median
-from sae_dist.inputs import kinds
+from sae_dist.errors import InputError, Notes, counted_listing, plural
+from sae_dist.indicators.lines import Line, resolve_line, share_of_median, weighted_median
 from sae_dist.inputs.columns import (
-    MISSING_WORDS,
-    NUMBER,
     combine_codes,
     factorise,
-    is_text,
     numbers,
     require_columns,
     warn_of_lookalikes,
 )
 from sae_dist.inputs.design import Design
-from sae_dist.inputs.expressions import AsFactor, Column, HasLabel
-from sae_dist.inputs.files import find_files
+from sae_dist.inputs.expressions import AsFactor, Call, Column, HasLabel, Labelled
 from sae_dist.inputs.formula import Formula, learn_design, parse_formula
-from sae_dist.inputs.readers import frame_chunks, read_chunks
+from sae_dist.inputs.tables import TableFile, holds_numbers, settle_missing_words
 from sae_dist.job import Job, as_list, levels_of
 
 
 @dataclass(frozen=True)
-class SurveyFile:
-    table: pa.Table
-    untyped: frozenset[str]  # columns whose text may yet be numbers: a CSV file declares no types
+class Needs:
+    """What a method reads of the survey, beyond what its job's model implies."""
+
+    covariates: bool = True  # without them, the formula only names welfare
+    weighted: bool = False  # `survey_weight` and `household_size`
+    # All that a census row has: `household_size`, regional lines and the columns of `levels`.
+    as_census: bool = False
+    keeps_surveyed: bool = False  # the surveyed households keep their welfare in the census
+    numbers: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The rows that a job uses, sorted by area, in an order that ignores the file's."""
+    """The rows that a job uses, sorted by area and subarea, in an order that ignores the file's."""
 
     table: pa.Table
     design: Design
     x: Array  # (rows, terms)
     welfare: Array  # bottom-coded
+    weight: Array  # the design weights; 1 where nothing in the job uses them
+    size: Array  # likewise
     area: Array  # each row's place in `areas`
     areas: list[tuple[str, ...]]
-    median: float  # of welfare, weighted by people
+    subarea: Array | None  # each row's place in `subareas`
+    subareas: list[tuple[str, ...]]  # the area's labels, then the subarea's own
+    # The terms of `error_scale`: a formula's, or for a column of known k the one term ln k.
+    scale_design: Design | None
+    scale_x: Array | None
+    lines: list[Line]
     bottom_code: float | None
+    kept_in_census: bool  # the method gives these households their own welfare there
+    added_to_census: bool  # the census lacks these rows, or holds them unmarked in its cells
     dropped: dict[str, dict[str, int]]  # rows left out, by column and area
+
+    def column(self, name: str) -> Array:
+        return np.asarray(numbers(self.table[name])[0], float)
+
+    @cached_property
+    def line_values(self) -> Array:
+        """Each row's poverty lines, shaped (lines, rows). Regional lines need `as_census`."""
+        rows = self.area.size
+        values = [np.full(rows, z.value) if z.value else self.column(z.text) for z in self.lines]
+        return np.array(values, float).reshape(-1, rows)
 
     @property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr(self.areas).encode())
-        for array in (self.x, self.welfare, self.area, np.array(self.median)):
+        digest = hashlib.sha256(repr((self.areas, self.lines)).encode())
+        for array in (self.x, self.welfare, self.weight, self.size, self.area):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
 
-def read_survey(source: Any) -> SurveyFile:
-    if isinstance(source, pd.DataFrame):
-        chunks = [(table, False) for table in frame_chunks(source)]
-    elif all(isinstance(path, str) for path in as_list(source)):
-        files = find_files(as_list(source))
-        chunks = [(table, not file.is_parquet) for file in files for table in read_chunks(file)]
-    else:
-        raise InputError(f"`survey` must be a file or a DataFrame, not a {type(source).__name__}.")
-    if not chunks:
-        raise InputError("The survey has no rows.")
-    tables = [
-        pa.table(
-            [kinds.as_text(c).values if is_csv else _declared(c) for c in table.columns],
-            table.column_names,
-        )
-        for table, is_csv in chunks
-    ]
-    try:
-        table = pa.concat_tables(tables, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise InputError(f"The survey's files do not have the same columns: {error}") from None
-    is_csv = any(is_csv for _, is_csv in chunks)
-    return SurveyFile(table, frozenset(table.column_names if is_csv else ()))
-
-
-def _declared(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A categorical column is a factor, even where its categories are numbers."""
-    values = kinds.from_typed(column).values
-    return kinds.as_text(values).values if pa.types.is_dictionary(column.type) else values
-
-
-def prepare_survey(file: SurveyFile, job: Job, notes: Notes) -> Survey:
+def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Survey:
     assert job.formula is not None
     formula, area_columns = parse_formula(job.formula), as_list(job.area)
-    weight_columns, other_numbers, other_labels = _further_columns(job)
-    number_columns = [formula.response, *formula.columns_read_as(Column), *weight_columns]
-    number_columns += other_numbers
-    label_columns = [*area_columns, *formula.columns_read_as(AsFactor, HasLabel), *other_labels]
-    wanted = [*number_columns, *formula.columns, *label_columns, *as_list(job.survey_weight)]
+    if not needs.covariates:
+        formula = Formula(formula.response, [[]], {})
+    formulas = [formula, *_scale_formula(job, formula.response)]
+    added = job.census_excludes_survey or bool(job.census_count and needs.keeps_surveyed)
+    needs = replace(needs, as_census=needs.as_census or added)
+    positive, other_labels = _further_columns(job, needs)
+    inner_labels = [name for f in formulas for name in f.columns_read_as(AsFactor, HasLabel)]
+    number_columns = [formula.response, *positive, *needs.numbers]
+    number_columns += [name for f in formulas for name in f.columns_read_as(Column)]
+    label_columns = [*area_columns, *inner_labels, *other_labels, *needs.labels]
+    bare_columns = [name for f in formulas for name in f.bare_columns]
+    described = [name for name in (job.survey_weight, job.strata, job.cluster) if name]
+    wanted = [*number_columns, *bare_columns, *label_columns, *described]
     require_columns(file.table.column_names, wanted, "The survey")
-    for name in formula.columns_read_as(AsFactor, HasLabel):
-        file = _settle_missing_words(file, name, notes)
-    for name in formula.bare_columns:
-        is_number = _holds_numbers(file, name, notes)
-        (number_columns if is_number else label_columns).append(name)
+    for name in inner_labels:
+        file = settle_missing_words(file, name, notes)
+    for name in bare_columns:
+        (number_columns if holds_numbers(file, name, notes) else label_columns).append(name)
 
     table, dropped = _complete_rows(file.table, job, number_columns, label_columns, notes)
     values = {name: numbers(table[name])[0].astype(float) for name in number_columns}
     labelled = {name: factorise(table[name]) for name in label_columns}
-    people = np.ones(len(table))
-    for name in weight_columns:
-        people = people * _checked_weights(
-            name, values[name], zero_allowed=name == job.survey_weight
-        )
-    for name in other_numbers:
-        _checked_weights(name, values[name], zero_allowed=False)
-    design = learn_design(formula, values, labelled)
+    for name in positive:
+        _check_positive(name, values[name], zero_allowed=name == job.survey_weight)
+    weight, size = (
+        values[name] if name in positive else np.ones(len(table))
+        for name in (job.survey_weight or "", job.household_size or "")
+    )
+    (design, x), *scales = (_matrix(each, values, labelled) for each in formulas)
     for name in dict.fromkeys(area_columns + design.label_columns):
         warn_of_lookalikes(f"The survey's {name!r}", labelled[name][1], notes)
-    x = np.empty((len(design.columns), len(table)))
-    design.fill(x, values, labelled, np.zeros(len(x)))
-    welfare = values[formula.response]
-    _check_finite(formula, design, x, welfare)
-
-    median = weighted_median(welfare, people)
-    share = share_of_median(job.bottom_code)
-    floor = job.bottom_code if share is None else share * median
-    assert not isinstance(floor, str)
-    if floor is not None:
-        if raised := int(np.count_nonzero(welfare < floor)):
-            notes.warn(f"`bottom_code` raised {plural(raised, 'survey row')} to {floor:.6g}.")
-        welfare = np.maximum(welfare, floor)
+    median = weighted_median(values[formula.response], weight * size)
+    welfare, floor = _bottom_coded(values[formula.response], job, median, notes)
 
     area, areas = label_rows(table, area_columns)
-    order = np.lexsort([*x, welfare, area])
+    subarea, subareas = area, list[tuple[str, ...]]()
+    if job.subarea:
+        subarea, subareas = label_rows(table, [*area_columns, job.subarea])
+    order = np.lexsort([size, weight, *x, welfare, subarea])
     return Survey(
         table=table.take(order),
         design=design,
         x=np.ascontiguousarray(x.T[order]),
         welfare=welfare[order],
+        weight=weight[order],
+        size=size[order],
         area=area[order],
         areas=areas,
-        median=median,
+        subarea=subarea[order] if job.subarea else None,
+        subareas=subareas,
+        scale_design=scales[0][0] if scales else None,
+        scale_x=np.ascontiguousarray(scales[0][1].T[order]) if scales else None,
+        lines=[resolve_line(entry, median) for entry in as_list(job.poverty_line)],
         bottom_code=floor,
+        kept_in_census=needs.keeps_surveyed,
+        added_to_census=added,
         dropped=dropped,
     )
+
+
+def known_scale(job: Job) -> str | None:
+    """The column of known k, if `error_scale` is one and not a formula."""
+    return job.error_scale if job.error_scale and "~" not in job.error_scale else None
 
 
 def label_rows(table: pa.Table, columns: list[str]) -> tuple[Array, list[tuple[str, ...]]]:
@@ -166,71 +164,52 @@ def label_rows(table: pa.Table, columns: list[str]) -> tuple[Array, list[tuple[s
     return place, list(zip(*spelt, strict=True)) if columns else [()]
 
 
-def _further_columns(job: Job) -> tuple[list[str], list[str], list[str]]:
-    """Beyond the formula's: the weights of the median, other numbers and other labels."""
+def _scale_formula(job: Job, response: str) -> list[Formula]:
+    if column := known_scale(job):
+        term = f"log({column})"
+        return [Formula(response, [[term]], {term: Call(np.log, (Column(column),))})]
+    if job.error_scale and not job.error_scale.lstrip().startswith("~"):
+        raise InputError('`error_scale` is a column, or a formula with no left side: "~ x1 + x2".')
+    return [parse_formula(f"`{response}` {job.error_scale}")] if job.error_scale else []
+
+
+def _further_columns(job: Job, needs: Needs) -> tuple[list[str], list[str]]:
+    """Beyond the formulas': the numbers that must be positive, and the labels."""
     lines = as_list(job.poverty_line)
-    needs_median = any(map(share_of_median, [*lines, job.bottom_code]))
-    weights = as_list(job.survey_weight) + as_list(job.household_size) if needs_median else []
-    if not (job.census_excludes_survey or (job.census_count and job.method == "eb")):
-        return weights, [], as_list(job.unit_id)
-    # These survey rows become rows of the census, so they need all that it has.
-    regional = [line for line in lines if isinstance(line, str) and not share_of_median(line)]
-    levels = [name for columns in levels_of(job).values() for name in columns]
-    return weights, as_list(job.household_size) + regional, levels
+    positive, labels = [known_scale(job)], [job.unit_id, job.subarea]
+    if needs.weighted or any(map(share_of_median, [*lines, job.bottom_code])):
+        positive += [job.survey_weight, job.household_size]
+    if job.pseudo_eb:
+        positive.append(job.survey_weight)
+    if needs.as_census:
+        regional = [line for line in lines if isinstance(line, str) and not share_of_median(line)]
+        positive += [job.household_size, *regional]
+        labels += [name for columns in levels_of(job).values() for name in columns]
+    return [name for name in positive if name], [name for name in labels if name]
 
 
-def _holds_numbers(file: SurveyFile, name: str, notes: Notes) -> bool:
-    column = file.table[name]
-    if not is_text(column):
-        return True
-    labels = [label.strip() for label in factorise(column)[1]]
-    words = [label for label in labels if not re.fullmatch(NUMBER, label)]
-    strays = [word for word in words if word not in MISSING_WORDS]
-    if name in file.untyped and not strays:
-        if any(re.match(r"0\d", label) for label in labels):
-            notes.warn(
-                f"The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
-                f"C({name}) to confirm that, or I({name}) to use it as a number."
-            )
-            _warn_of_missing_words(name, labels, notes)
-            return False
-        return True
-    numeric = [label for label in labels if re.fullmatch(r"[+-]?[\d.,\s]*\d", label)]
-    if len(numeric) > 20 and len(numeric) > len(labels) / 2:
-        example = f", because of values like {listing(strays, 3)}" if strays else ""
-        raise InputError(
-            f"The survey's {name!r} looks like numbers but is text{example}. Make it numeric, with "
-            f"decimal points, or write C({name}) if it is a factor."
-        )
-    if strays and len(numeric) > len(labels) / 2:
-        notes.warn(
-            f"The survey's {name!r} looks like numbers, but is taken as a factor because of "
-            f"{listing(strays, 3)}. Write C({name}) to confirm that, or make it numeric."
-        )
-    _warn_of_missing_words(name, labels, notes)
-    return False
+def _matrix(
+    formula: Formula, values: dict[str, Array], labelled: dict[str, Labelled]
+) -> tuple[Design, Array]:
+    """The design, and its columns shaped (terms, rows)."""
+    design, welfare = learn_design(formula, values, labelled), values[formula.response]
+    x = np.empty((len(design.columns), welfare.size))
+    design.fill(x, values, labelled, np.zeros(len(x)))
+    _check_finite(formula, design, x, welfare)
+    return design, x
 
 
-def _settle_missing_words(file: SurveyFile, name: str, notes: Notes) -> SurveyFile:
-    """Among a CSV file's numeric codes "NA" is missing, as in the census. Elsewhere it is text."""
-    column = file.table[name]
-    if not is_text(column):
-        return file
-    typed = kinds.from_text(column)
-    if name not in file.untyped or typed.kind == kinds.Kind.TEXT:
-        _warn_of_missing_words(name, factorise(column)[1], notes)
-        return file
-    cleaned = pc.if_else(typed.values.is_null(), None, column)
-    place = file.table.column_names.index(name)
-    return SurveyFile(file.table.set_column(place, name, cleaned), file.untyped)
-
-
-def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:
-    if doubtful := [label for label in labels if label.strip() in MISSING_WORDS]:
-        notes.warn(
-            f"The survey's {name!r} has the text {listing(doubtful)}, which is taken as a level. "
-            "If it means missing, leave those fields blank."
-        )
+def _bottom_coded(
+    welfare: Array, job: Job, median: float, notes: Notes
+) -> tuple[Array, float | None]:
+    share = share_of_median(job.bottom_code)
+    floor = job.bottom_code if share is None else share * median
+    assert not isinstance(floor, str)
+    if floor is None:
+        return welfare, None
+    if raised := int(np.count_nonzero(welfare < floor)):
+        notes.warn(f"`bottom_code` raised {plural(raised, 'survey row')} to {floor:.6g}.")
+    return np.maximum(welfare, floor), floor
 
 
 def _complete_rows(
@@ -283,12 +262,11 @@ def report_missing(
     notes.warn(f"Left out {incomplete} with missing values: {details}.")
 
 
-def _checked_weights(name: str, values: Array, *, zero_allowed: bool) -> Array:
+def _check_positive(name: str, values: Array, *, zero_allowed: bool) -> None:
     wrong = ~np.isfinite(values) | (values < 0 if zero_allowed else values <= 0)
     if wrong.any() or not values.any():
         rows = plural(int(wrong.sum()) or values.size, "survey row")
         raise InputError(f"{name!r} must be positive, and is not in {rows}. Correct those rows.")
-    return values
 
 
 def _check_finite(formula: Formula, design: Design, x: Array, welfare: Array) -> None:

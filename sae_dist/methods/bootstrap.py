@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.engine import scan
 from sae_dist.engine.population import Population
 from sae_dist.engine.scenarios import Sampling, Scenarios
 from sae_dist.engine.summaries import Values
 from sae_dist.job import Job
-from sae_dist.methods.eb import predictor
-from sae_dist.models.model import FittedSurvey, one_blas_thread
+from sae_dist.methods.predictor import predictor
+from sae_dist.models.fitted import FittedSurvey
 
 # Antithetic pairs of draws in a replicate's inner loop. A small census can afford more of them,
 # which makes its MSE a little less noisy.
@@ -54,7 +54,7 @@ def replicate_scenarios(
         for replicate in range(count):
             generator = np.random.default_rng([int(truth.stream("survey")), replicate])
             y = mean + effects[replicate, survey.area] + generator.normal(0, sigma_e, mean.size)
-            refits.append(fitted.solver.fit(y))
+            refits.append(fitted.refit(y, fit.transform))
             if population.has_links:
                 welfare[replicate] = fitted.transform.inverse(y)
     if population.has_links:

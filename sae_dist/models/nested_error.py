@@ -10,26 +10,15 @@ likelihood is a function of lam alone. Areas of equal size share their weight in
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing
+from sae_dist.models.fit import Fit
 
 # The search runs over ln(lam). Its ends are intraclass correlations of 1e-7 and 1 - 1e-7.
 _GRID = np.linspace(-16, 16, 33)
-
-
-@dataclass(frozen=True)
-class Fit:
-    beta: Array
-    covariance: Array  # of beta
-    sigma2_u: float
-    sigma2_e: float
-    loglik: float
-    effect: Array  # (areas,) the best predictor of each area's effect
-    effect_variance: Array  # (areas,) its variance given the survey and the parameters
 
 
 class NestedError:

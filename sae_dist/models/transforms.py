@@ -13,7 +13,11 @@ from sae_dist.errors import InputError, plural
 @dataclass(frozen=True)
 class Transform:
     name: str
-    shift: float = 0.0
+    shift: float = 0.0  # under log-shift, the fitted one
+    power: float | None = None  # lambda, of Box-Cox and the dual power
+    cap: float = math.inf  # the most that `inverse` returns
+    # Under ordernorm, the ascending (welfare, y) between which both directions interpolate.
+    knots: tuple[Array, Array] | None = None
 
     @property
     def code(self) -> int:

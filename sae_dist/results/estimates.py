@@ -1,7 +1,7 @@
 """What a method hands back, and the long table that users get from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.arrays import Array
-from sae_dist.errors import Notes, listing, plural
+from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
 from sae_dist.results.replicates import Replicates
@@ -23,8 +23,26 @@ _WHY_UNDEFINED = {"rmpg": "nobody is poor", "qsr": "the poorest fifth's welfare 
 class Domains:
     columns: dict[str, list[str]]  # of each level
     labels: dict[str, list[tuple[str, ...]]]  # by level, in the order of the arrays
-    n_survey: Array
+    integer: dict[str, list[bool]]  # by level: whether each of its columns holds whole numbers
+    n_survey: Array  # NaN where it is not known
     n_census: Array
+    dropped: dict[str, dict[str, int]]  # census rows left out, by column and area
+
+    def __post_init__(self) -> None:
+        for level in self.columns:
+            self.ambiguous(level)
+
+    def ambiguous(self, level: str) -> dict[str, list[str]]:
+        """The crossed labels that hold a colon themselves, by their domain's name."""
+        labels = self.labels[level] if len(self.columns[level]) > 1 else []
+        with_colon = [label for label in labels if any(":" in part for part in label)]
+        by_name = {":".join(label): list(label) for label in with_colon}
+        if len(by_name) < len(with_colon):
+            raise InputError(
+                f"Two domains of {level!r} get the same name when their labels are joined by ':'. "
+                f"Take the colons out of the labels in {listing(self.columns[level])}."
+            )
+        return by_name
 
     @property
     def levels(self) -> list[str]:
@@ -43,13 +61,15 @@ class Estimates:
     measures: list[Measure]
     lines: list[Line]
     regional_lines: Array  # (domains, lines), NaN where a domain has several values
-    lowest_welfare: float
     estimate: Array
     mse: Array
-    mc_se: Array
-    defined: Array  # the share of draws in which the measure existed
-    replicates: Replicates | None
-    paths: dict[str, Any]
+    error_measure: str  # what `mse` is, in words
+    lowest_welfare: float = -math.inf
+    mc_se: Array | float = 0.0
+    defined: Array | None = None  # the share of draws in which the measure existed
+    interval: tuple[Array, Array] | None = None  # in place of the normal one from `mse`
+    replicates: Replicates | None = None
+    details: dict[str, Any] = field(default_factory=dict)  # for the method's entry in `run.json`
 
 
 def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
@@ -75,6 +95,7 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
     error = np.sqrt(mse)
     with np.errstate(all="ignore"):
         cv = np.where(estimate == 0, np.nan, error / np.abs(estimate))
+    lower, upper = estimates.interval or (estimate - _Z_95 * error, estimate + _Z_95 * error)
     # With negative welfare a gap or a Gini can pass 1, and then has no upper bound.
     high = np.where(estimate > high, np.inf, high)
     return pd.DataFrame(
@@ -88,8 +109,8 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
             "estimate": estimate.ravel(),
             "mse": mse.ravel(),
             "cv": cv.ravel(),
-            "lower": np.maximum(estimate - _Z_95 * error, np.minimum(low, estimate)).ravel(),
-            "upper": np.minimum(estimate + _Z_95 * error, high).ravel(),
+            "lower": np.maximum(lower, np.minimum(low, estimate)).ravel(),
+            "upper": np.minimum(upper, high).ravel(),
             "mc_se": np.where(np.isnan(estimate), np.nan, estimates.mc_se).ravel(),
             "n_survey": by_domain(domains.n_survey, "Int64"),
             "n_census": by_domain(np.rint(domains.n_census), "Int64"),
@@ -99,6 +120,8 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
 
 def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]:
     """Warn of measures that did not exist in every draw, and list the shares in which they did."""
+    if estimates.defined is None:
+        return []
     listed, names, levels = [], estimates.domains.names, estimates.domains.levels
     for measure, shares in zip(estimates.measures, np.nan_to_num(estimates.defined.T), strict=True):
         short = np.flatnonzero(shares < 1)

@@ -28,7 +28,9 @@ class Result:
 
     @property
     def model(self) -> Model:
-        """The fitted model, of the first method if there are several."""
+        """The fitted model: the first, if several methods have one."""
+        if not self._contents.fits:
+            raise InputError("None of this result's methods fits a model.")
         return Model(self._contents.fits["fit.json"])
 
     @property

@@ -1,82 +1,43 @@
 """The one description of a run: the keys of a job file and the arguments of `estimate`."""
 
-import math
 import os
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Any, Self, get_args
 
 import pydantic
-from pydantic import Field, StrictBool, field_validator, model_validator
+from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
-from sae_dist.indicators.lines import share_of_median
+from sae_dist.job import area_level, covariates, data, model, prediction, robust
+from sae_dist.job.keys import PATH, SHARED
 
 NATIONAL = "national"
-_METHODS = ("census-eb", "eb")
-_PATH_KEYS = ("survey", "census", "store")
-# A method's table may override these; the others describe the data, which all methods share.
-_METHOD_KEYS = (
-    "formula",
-    "transform",
-    "shift",
-    "bottom_code",
-    "fit",
-    "indicators",
-    "poverty_line",
-    "levels",
-    "unit_id",
-    "draws",
-    "bootstrap",
-    "seed",
-    "plain_monte_carlo",
-)
-
-_Count = Annotated[int, Field(ge=0)]
+METHODS = prediction.METHODS | area_level.METHODS | robust.METHODS
 
 
-class Job(pydantic.BaseModel):
+class Job(
+    covariates.CovariateKeys,
+    robust.RobustKeys,
+    area_level.AreaLevelKeys,
+    prediction.PredictionKeys,
+    model.ModelKeys,
+    data.DataKeys,
+):
     """Everything that defines a run. The manual's job reference describes each key.
 
     A job is immutable. Whatever is wrong with it raises `InputError` when it is made.
     """
 
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    survey: Any = None
-    census: Any = None
-    store: str | None = None
-    formula: str | None = None
-    area: str | list[str] | None = None
-    census_area: str | list[str] | None = None
-    method: str | dict[str, Any] | list[str | dict[str, Any]] = "census-eb"
-    indicators: list[str | Callable[..., Any]] | None = None
-    poverty_line: Any = None
-    household_size: str | None = None
-    survey_weight: str | None = None
-    levels: list[str] = []
-    transform: Literal["log", "none"] = "log"
-    shift: float = 0
-    bottom_code: float | str | None = None
-    fit: Literal["reml", "ml"] = "reml"
-    unit_id: str | None = None
-    census_excludes_survey: StrictBool = False
-    census_count: str | None = None
-    missing: Literal["error", "drop"] = "error"
-    draws: Annotated[int, Field(ge=1, le=100_000)] = 200
-    bootstrap: Annotated[_Count, Field(le=100_000)] = 200
-    seed: _Count = 0
-    plain_monte_carlo: StrictBool = False
-    keep_replicates: StrictBool = True
-
     def __init__(self, /, **keys: Any) -> None:
         for key in keys:
             if key not in Job.model_fields:
                 raise InputError(f"Unknown job key {key!r}. {suggest(key, Job.model_fields)}")
+        keys |= {key: _as_text(keys[key]) for key in _PATH_KEYS & keys.keys()}
         try:
             super().__init__(**keys)
         except pydantic.ValidationError as error:
@@ -93,56 +54,12 @@ class Job(pydantic.BaseModel):
             raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
-        for key in set(_PATH_KEYS) & set(keys):
+        for key in _PATH_KEYS & keys.keys():
             keys[key] = _anchor(keys[key], Path(path).parent)
+        for entry in as_list(keys.get("method")):
+            for key in _PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
+                entry[key] = _anchor(entry[key], Path(path).parent)
         return cls(**keys | overrides)
-
-    @field_validator(*_PATH_KEYS, mode="before")
-    @classmethod
-    def _paths_as_text(cls, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [cls._paths_as_text(item) for item in value]
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-    @field_validator("indicators", "levels", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) or callable(value) else value
-
-    @field_validator("shift", "bottom_code", "draws", "bootstrap", "seed", mode="before")
-    @classmethod
-    def _no_switches(cls, value: Any) -> Any:
-        if isinstance(value, bool):  # bootstrap = true would otherwise be one replicate
-            raise ValueError("it takes a number")
-        return value
-
-    @field_validator("household_size", "survey_weight", mode="before")
-    @classmethod
-    def _one_means_no_column(cls, value: Any) -> Any:
-        return None if type(value) in (int, float) and value == 1 else value
-
-    @field_validator("poverty_line")
-    @classmethod
-    def _check_lines(cls, value: Any) -> Any:
-        if hasattr(value, "tolist"):
-            value = value.tolist()
-        if isinstance(value, list | tuple):
-            lines = [cls._check_lines(line) for line in value if line is not None]
-            if any(isinstance(line, list) for line in lines):
-                raise ValueError("a list of lines cannot hold another list")
-            return lines
-        is_amount = type(value) in (int, float) and 0 < value < math.inf
-        is_text = isinstance(value, str) and ("%" not in value or share_of_median(value))
-        if not (value is None or is_amount or is_text):
-            raise ValueError('a line is a number above 0, a share like "60% median", or a column')
-        return value
-
-    @field_validator("bottom_code")
-    @classmethod
-    def _check_bottom_code(cls, value: float | str | None) -> float | str | None:
-        if isinstance(value, str) and not share_of_median(value):
-            raise ValueError('it is a number, or a share like "15% median"')
-        return value
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
@@ -156,15 +73,22 @@ class Job(pydantic.BaseModel):
         _refuse_repeats("poverty_line", as_list(self.poverty_line))
         _refuse_repeats("indicators", (indicator.name for indicator in indicators_of(self)))
         _check_links(self)
+        _refuse_unused_options(self)
         if not isinstance(self.method, str):
             runs_of(self)
-        elif self.method not in _METHODS:
-            raise InputError(f"Unknown method {self.method!r}. {suggest(self.method, _METHODS)}")
         return self
 
     def __repr_args__(self) -> list[tuple[str, Any]]:
         # Through `describe`, so that printing a job never prints a DataFrame's rows.
         return [item for item in describe(self).items() if item[0] in self.model_fields_set]
+
+
+_PATH_KEYS = {key for key, field in Job.model_fields.items() if PATH in field.metadata}
+_TABLE_KEYS = [key for key, field in Job.model_fields.items() if SHARED not in field.metadata]
+# A key that no method lists is read by them all.
+_OPTIONS = {key for method in METHODS.values() for key in method.options} - {
+    "census_excludes_survey"
+}
 
 
 def as_list(value: Any) -> list[Any]:
@@ -205,43 +129,68 @@ def indicators_of(job: Job) -> list[Indicator]:
 
 
 def runs_of(job: Job) -> dict[str, Job]:
-    """A job for each entry of `method`, with that entry's keys applied, by its label."""
+    """A job for each entry of `method`, by its label, with only the options that it uses."""
     runs: list[tuple[str, Job]] = []
-    for entry in as_list(job.method):
-        keys = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
-        name = keys.pop("name", None)
-        label = keys.pop("label", name)
-        if not isinstance(name, str):
-            raise InputError('A table in `method` needs a name, such as name = "census-eb".')
-        if not isinstance(label, str) or not re.fullmatch(r"\w[\w .,+=()-]*", label):
-            raise InputError(
-                f"The method label {label!r} also names a file: use letters, digits, spaces "
-                "and . , + = ( ) - _ only."
-            )
-        for key in keys.keys() - set(_METHOD_KEYS):
-            raise InputError(f"A method's table cannot set {key!r}. {suggest(key, _METHOD_KEYS)}")
-        runs.append((label, with_keys(job, method=name, **keys)))
+    for name, label, own in _entries(job):
+        unused = _OPTIONS - set(METHODS[name].options)
+        keys = {key: getattr(job, key) for key in job.model_fields_set - unused}
+        runs.append((label, Job(**keys | own | {"method": name})))
     _refuse_repeats("method", (label.casefold() for label, _ in runs), "Give each its own `label`.")
     return dict(runs)
 
 
 def check_runnable(job: Job) -> None:
     """What `estimate` needs beyond a well-formed job."""
-    runs = runs_of(job).values()
-    for run in runs:
-        require(run, "survey", "census", "formula", "area")
-        if run.method == "eb" and not (
-            run.unit_id or run.census_excludes_survey or run.census_count
-        ):
-            raise InputError(
-                "Method 'eb' must know which census rows were surveyed. Give `unit_id`, or set "
-                "`census_excludes_survey` if the census holds only the others, or use 'census-eb'."
-            )
-    if job.census_excludes_survey and all(run.method != "eb" for run in runs):
+    methods = []
+    for run in runs_of(job).values():
+        methods.append(METHODS[str(run.method)])
+        require(run, *methods[-1].requires)
+        methods[-1].check(run)
+    # Every method adds the survey to such a census, but one of them must gain by it.
+    if job.census_excludes_survey and not any(
+        "census_excludes_survey" in method.options for method in methods
+    ):
         raise InputError(
             "`census_excludes_survey` is an option of method 'eb', which this job does not run. "
             'Set method = "eb", or remove the key.'
         )
+
+
+def _entries(job: Job) -> list[tuple[str, str, dict[str, Any]]]:
+    """The name, label and own keys of each entry of `method`."""
+    entries = []
+    for entry in as_list(job.method):
+        keys = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+        name = keys.pop("name", None)
+        label = keys.pop("label", name)
+        if not isinstance(name, str):
+            raise InputError('A table in `method` needs a name, such as name = "census-eb".')
+        if name not in METHODS:
+            raise InputError(f"Unknown method {name!r}. {suggest(name, METHODS)}")
+        if not isinstance(label, str) or not re.fullmatch(r"\w[\w .,+=()-]*", label):
+            raise InputError(
+                f"The method label {label!r} also names a file: use letters, digits, spaces "
+                "and . , + = ( ) - _ only."
+            )
+        for key in keys.keys() - set(_TABLE_KEYS):
+            raise InputError(f"A method's table cannot set {key!r}. {suggest(key, _TABLE_KEYS)}")
+        entries.append((name, label, keys))
+    return entries
+
+
+def _refuse_unused_options(job: Job) -> None:
+    used = {key for name, _, _ in _entries(job) for key in METHODS[name].options}
+    for key in sorted(job.model_fields_set & _OPTIONS - used):
+        value, default = getattr(job, key), Job.model_fields[key].default
+        is_default = value is None if default is None else value == default
+        # "No bootstrap" is what a method without one does anyway.
+        if not (is_default or (key == "bootstrap" and value == 0)):
+            users = [name for name, method in METHODS.items() if key in method.options]
+            raise InputError(
+                f"`{key}` is an option of {listing(users, 20)}, and "
+                f"{listing(name for name, _, _ in _entries(job))} would ignore it. Remove it, or "
+                "choose a method that uses it."
+            )
 
 
 def describe(job: Job) -> dict[str, Any]:
@@ -267,6 +216,12 @@ def _plain(value: Any) -> Any:
     if type(value).__name__ == "Census":
         return _plain(value.path)
     return f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+
+def _as_text(path: Any) -> Any:
+    if isinstance(path, list | tuple):
+        return list(map(_as_text, path))
+    return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
 def _anchor(path: Any, folder: Path) -> Any:

@@ -1,0 +1,47 @@
+"""What the groups of a job's keys share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import pydantic
+
+
+def _no_switch(value: Any) -> Any:
+    if isinstance(value, bool):  # bootstrap = true would otherwise be one replicate
+        raise ValueError("it takes a number")
+    return value
+
+
+NOT_A_SWITCH = pydantic.BeforeValidator(_no_switch)
+# Marks a key that may hold a path, which in a job file is relative to that file.
+PATH = object()
+# Marks a key that says what the data is: all methods share it, so a method's table cannot set it.
+SHARED = object()
+
+Number = Annotated[float, NOT_A_SWITCH]
+Count = Annotated[int, pydantic.Field(ge=0), NOT_A_SWITCH]
+Switch = pydantic.StrictBool
+Table = Annotated[Any, PATH]  # a file, or in Python a DataFrame
+
+
+class Keys(pydantic.BaseModel):
+    """A group of a job's keys. `Job` inherits from every group."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def _anything_goes(job: Any) -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class Method:
+    """What is known of a method without importing it."""
+
+    estimator: str  # "module.Class" under sae_dist.methods
+    # The options that it uses. Setting one that no method of the job lists is an error.
+    options: tuple[str, ...]
+    requires: tuple[str, ...] = ("survey", "census", "formula", "area")
+    # Given this method's own job, refuses what it cannot do. It opens no file.
+    check: Callable[[Any], None] = _anything_goes
