@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/sae-dist demo
 
 test: lint
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

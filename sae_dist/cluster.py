@@ -54,6 +54,8 @@ class Cluster:
             raise InputError("`threads` sizes a local cluster, so it cannot go with a running one.")
         if threads is not None and threads < 0:
             raise InputError(f"`threads` cannot be negative, and is {threads}.")
+        if client is None and threads is None and _dask_is_set_to_run_in_place():
+            threads = 0
         self._given, self._threads = client, threads
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
@@ -119,6 +121,10 @@ class Cluster:
             client = self._owned.enter_context(Client(cluster, set_as_default=False))
         print(f"Dask dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
         return client
+
+
+def _dask_is_set_to_run_in_place() -> bool:
+    return dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
 
 
 def _local_cluster(threads: int) -> LocalCluster:

@@ -2,6 +2,7 @@ import logging
 import os
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -19,14 +20,17 @@ def start_cluster(**size):
 
 
 @pytest.fixture(scope="session", autouse=True)
+def _no_cluster():
+    """Graphs run in the test's own thread, which is far quicker for small jobs."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture(scope="session")
 def client():
-    """The current Dask client, which spares each test the start of a cluster."""
-    with (
-        start_cluster(
-            n_workers=1, threads_per_worker=2, processes=False, memory_limit=0
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    """A real scheduler and worker, for the tests that pass it on."""
+    size = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "memory_limit": 0}
+    with start_cluster(**size) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sae_dist as sae
-from sae_dist import run
+from sae_dist.methods.eb import EmpiricalBest
 from tests.countries import make_country
 
 COUNTRY = make_country((60,) * 6, surveyed=15)
@@ -38,7 +38,7 @@ def refused():
 
     def check(*phrases, **keys):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(run, "estimate_unit_level", long_work)
+            patch.setattr(EmpiricalBest, "estimate", long_work)
             with pytest.raises(sae.InputError, match=".*".join(map(re.escape, phrases))) as caught:
                 table(**keys)
         assert not set(re.findall(r"\d+", str(caught.value))) & set(CENSUS["id"].astype(str))
@@ -92,7 +92,9 @@ def test_an_area_or_partition_may_lose_all_its_rows(refused, tmp_path, column, p
     keys = {"levels": ["sex", "national"], "indicators": ["mean", "fgt0", "gini"], "bootstrap": 3}
     with pytest.warns(sae.InputWarning):
         expected = table(census=CENSUS[~lost], **keys)
-    with pytest.warns(sae.InputWarning, match="Left out 90 census rows|lacks 1 area"):
+    with pytest.warns(
+        sae.InputWarning, match="Left out 90 census rows|lacks 1 area|left in 1 area"
+    ):
         found = table(census=store, missing="drop", **keys)
     assert found["domain"].tolist() == expected["domain"].tolist()
     assert np.isfinite(found[["estimate", "mse"]]).all(axis=None)

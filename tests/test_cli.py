@@ -114,7 +114,7 @@ def test_set_overrides_the_job_file(folder, setting, value):
         ("run in/job.toml --out out --set census=nope.csv", "There is no file"),
         ("run in/job.toml --out out --set census=nope://c.csv", "Cannot open nope://c.csv"),
         ("run in/job.toml --out out --set census_area=aera", "Did you mean 'area'?"),
-        ("run in/job.toml --out out --threads 0", "at least 1"),
+        ("run in/job.toml --out out --threads -1", "cannot be negative"),
         ("fit in/job.toml --set survey=in/census.csv", "no column 'income'"),
         ("ingest in/census.csv --out in --area area", "is not a census store"),
         ("demo --households 10", "Invalid value"),

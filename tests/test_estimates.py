@@ -229,11 +229,11 @@ def test_several_lines_in_one_run_equal_separate_runs():
     ]:
         alone = (
             estimate(**keys, poverty_line=value)
-            .table.query("domain == @domain")
+            .table.query(f"domain == {domain!r}")
             .dropna(subset="line")
         )
         assert_allclose(
-            table.query("domain == @domain and line == @line")["estimate"],
+            table.query(f"domain == {domain!r} and line == {line!r}")["estimate"],
             alone["estimate"],
             rtol=1e-6,
         )
@@ -274,7 +274,7 @@ def test_domains_count_their_own_rows(keys):
     assert table["n_survey"].to_dict() == {key: len(in_survey.get(key, [])) for key in in_census}
 
 
-@pytest.mark.filterwarnings("ignore:The variance of the area effects")
+@pytest.mark.filterwarnings("ignore:The variance of the area effects", "ignore:'gini' does not")
 def test_results_scale_with_the_currency():
     keys = {
         "indicators": ["mean", "fgt2", "median", "gini", "theil"],
@@ -318,7 +318,7 @@ def test_an_area_with_one_weighted_household_works():
 @pytest.mark.filterwarnings("ignore:The variance of the area effects")
 def test_indicators_of_logs_are_empty_unless_welfare_is_kept_positive():
     keys = {"indicators": ["mean", "watts", "theil"], "transform": "none", "levels": ["national"]}
-    with pytest.warns(sae.InputWarning, match="needs positive welfare.*`bottom_code`"):
+    with pytest.warns(sae.InputWarning, match=r"needs positive welfare.*`bottom_code`"):
         found = column(estimate(**keys))["national", "national"]
     assert found.isna().to_dict() == {"mean": False, "watts": True, "theil": True}
     floored = column(estimate(**keys, bottom_code=0.5))
@@ -342,5 +342,5 @@ def test_a_failing_function_is_named():
     def broken(welfare):
         return welfare
 
-    with pytest.raises(sae.InputError, match="'broken' failed.*welfare and weights"):
+    with pytest.raises(sae.InputError, match=r"'broken' failed.*welfare and weights"):
         estimate(indicators=[broken])

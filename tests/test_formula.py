@@ -7,7 +7,8 @@ import pytest
 
 import sae_dist as sae
 from sae_dist.errors import Notes
-from sae_dist.inputs.survey import prepare_survey, read_survey
+from sae_dist.inputs.survey import Needs, prepare_survey
+from sae_dist.inputs.tables import read_table
 from tests.countries import make_country
 
 
@@ -31,7 +32,7 @@ def frame():
 
 def design(frame, right):
     job = sae.Job(formula=f"y ~ {right}", area="area")
-    survey = prepare_survey(read_survey(frame), job, Notes())
+    survey = prepare_survey(read_table(frame, "survey"), job, Notes(), Needs())
     return pd.DataFrame(survey.x[np.argsort(survey.welfare)], columns=list(survey.design.columns))
 
 

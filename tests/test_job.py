@@ -55,26 +55,9 @@ def test_a_wrong_job_is_refused_when_it_is_made(keys, message):
         sae.Job(**keys)
 
 
-@pytest.mark.parametrize(
-    ("key", "value"),
-    [
-        ("strata", "stratum"),
-        ("cluster", "psu"),
-        ("pseudo_eb", True),
-        ("subarea", "ward"),
-        ("error_scale", "k"),
-        ("benchmark", "state"),
-        ("fh_scale", "log"),
-        ("shapes", "map.json"),
-        ("method", "fay-herriot"),
-        ("transform", "box-cox"),
-        ("fit", "h3"),
-        ("indicators", "fuzzy_monetary"),
-    ],
-)
-def test_what_is_not_implemented_is_refused_and_not_ignored(key, value):
-    with pytest.raises(sae.InputError, match=f"Unknown .*'({key}|{value})'"):
-        sae.Job(**{key: value})
+def test_a_key_that_does_nothing_yet_is_refused_and_not_ignored():
+    with pytest.raises(sae.InputError, match="Unknown job key 'shapes'"):
+        sae.Job(shapes="map.json")
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,7 @@ GOOD = "area,income\na,1\nb,2\n"
         ("x.csv", GOOD + "secret", "row 4 has 1 fields where the header has 2"),
         ("x.csv", 'area,income\na,"1\nsecret,2\nc,3\n', "quotation mark that is never closed"),
         ("x.csv", "area,income,income\na,1,2\n", "more than one column named 'income'"),
-        ("x.csv.gz", gzip.compress(GOOD.encode())[:-9], "damaged, cut short"),
+        ("x.csv.gz", gzip.compress(GOOD.encode(), mtime=0)[:-9], "damaged, cut short"),
         ("x.csv.gz", GOOD, "damaged, cut short"),
         ("x.parquet", GOOD, "damaged, cut short"),
         ("x.parquet", "", "damaged, cut short"),

@@ -13,6 +13,7 @@ from sae_dist.engine.units import Units
 class Generated(Scenarios, ABC):
     """For laws that `Scenarios` cannot state. Only the `Simulation` route evaluates them.
 
+    The census must have been scanned on the scale of welfare, as `Scales.least_squares` does.
     A subclass with arrays by area or by survey row extends `restricted` to slice them.
     """
 

@@ -127,6 +127,7 @@ class Simulation(Route):
                 )
 
     def _generated(self, units: Units, scenarios: Generated, chunk: range) -> Draws:
+        assert self.recipe.transform.name == "none"
         welfare = np.asarray(scenarios.welfare(units, self.recipe, chunk), np.float32, order="C")
         observed = scenarios.observed_in(np.array(chunk) // scenarios.draws)
         effects = np.zeros((len(chunk), units.area_keys.size), np.float32)

@@ -21,6 +21,7 @@ from sae_dist.methods.bootstrap import replicate_scenarios, squared_errors
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.estimator import Estimator
 from sae_dist.methods.predictor import point_scenarios
+from sae_dist.models.diagnostics import diagnose
 from sae_dist.models.fitted import FittedSurvey
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.replicates import Replicates
@@ -32,7 +33,7 @@ class EmpiricalBest(Estimator):
         super().__init__(job, file, notes)
         self.survey = prepare_survey(file, job, notes, Needs(keeps_surveyed=job.method == "eb"))
         self.fitted = FittedSurvey(self.survey, job, notes)
-        self.model = self.fitted.record
+        self.model = self.fitted.record | diagnose(self.fitted, job, notes)
 
     def check(self, census: Census | None, cluster: Cluster) -> None:
         assert census is not None

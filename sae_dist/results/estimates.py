@@ -16,7 +16,11 @@ from sae_dist.results.replicates import Replicates
 
 _Z_95 = NormalDist().inv_cdf(0.975)
 
-_WHY_UNDEFINED = {"rmpg": "nobody is poor", "qsr": "the poorest fifth's welfare is not positive"}
+_WHY_UNDEFINED = {
+    "rmpg": "nobody is poor",
+    "gini": "total welfare is not positive",
+    "qsr": "the poorest fifth's welfare is not positive",
+}
 
 
 @dataclass(frozen=True)
