@@ -1,6 +1,7 @@
 """A survey with its nested-error model."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,30 @@ class FittedSurvey:
     def refit(self, y: Array, transform: Transform) -> Fit:
         """The whole estimation again, for a response drawn on the scale of `transform`."""
         return replace(self.solver.fit(y), transform=transform)
+
+    def k(self, fit: Fit) -> Array:
+        """Each survey row's error scale: its error has the variance k^2 sigma2_e."""
+        if fit.scale is None:
+            return np.ones(self.y.size)
+        assert self.survey.scale_x is not None
+        return fit.scale.k(self.survey.scale_x @ fit.scale.alpha)
+
+    def subarea_effects(self, fit: Fit) -> Array:
+        """The best predictor of each surveyed subarea's own effect, in a two-fold model."""
+        assert fit.subareas is not None
+        assert self.survey.subarea is not None
+        area = self.survey.area[np.unique(self.survey.subarea, return_index=True)[1]]
+        return fit.subareas.gamma * (fit.subareas.residual - fit.effect[area])
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each survey row's y less x'beta and its predicted effects, over k."""
+        fit, survey = self.fit, self.survey
+        with one_blas_thread():
+            left = self.y - survey.x @ fit.beta - fit.effect[survey.area]
+            if fit.subareas is not None:
+                left -= self.subarea_effects(fit)[survey.subarea]
+            return left / self.k(fit)
 
 
 def _record(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
