@@ -6,9 +6,11 @@ import os
 import posixpath
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 
-from sae_dist.census.formats import PartitionFile, StoredColumn
-from sae_dist.census.manifest import MANIFEST, Manifest, damaged, read_manifest
+from sae_dist.census.formats import PartitionFile, StoredColumn, digest
+from sae_dist.census.joins import Join, JoinedFile
+from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
 from sae_dist.errors import listing, plural
 from sae_dist.inputs.files import STORE_MARKER, absolute_url, open_filesystem, public_url
 
@@ -16,8 +18,8 @@ from sae_dist.inputs.files import STORE_MARKER, absolute_url, open_filesystem, p
 class Census:
     """A census store. It holds the store's description, never its rows."""
 
-    def __init__(self, path: str, manifest: Manifest) -> None:
-        self._path, self._manifest = path, manifest
+    def __init__(self, path: str, manifest: Manifest, joins: tuple[Join, ...] = ()) -> None:
+        self._path, self._manifest, self._joins = path, manifest, joins
 
     @property
     def path(self) -> str:
@@ -102,24 +104,42 @@ def partition_sizes(url: str, folder: str) -> Counter[str]:
     return sizes
 
 
+def joined(census: Census, join: Join, columns: dict[str, ColumnInfo]) -> Census:
+    """A view of the store that also has the join's columns, which `columns` describes."""
+    manifest, partitions = census._manifest, []
+    for place, partition in enumerate(manifest.partitions):
+        values = join.slice(place, list(columns))
+        digests = {name: digest(values[name]) for name in columns}
+        partitions.append(replace(partition, digests=partition.digests | digests))
+    wider = replace(manifest, columns=manifest.columns | columns, partitions=partitions)
+    return Census(census.path, wider, (*census._joins, join))
+
+
 def partition_files(census: Census, columns: Iterable[str]) -> list[PartitionFile]:
-    manifest = census._manifest
-    wanted = set(columns)
-    return [
-        PartitionFile(
-            census.path,
-            partition.path,
-            tuple(
-                StoredColumn(name, place, info.type == "string", partition.digests[name])
-                for place, (name, info) in enumerate(manifest.columns.items())
-                if name in wanted
-            ),
+    manifest, wanted = census._manifest, set(columns)
+    needed, joins = set(wanted), list[tuple[Join, list[str]]]()
+    for join in reversed(census._joins):  # a join's key may come from an earlier one
+        if names := [name for name in join.table.column_names if name in needed]:
+            needed = (needed - set(names)) | set(join.within)
+            joins.insert(0, (join, names))
+    in_order = tuple(name for name in manifest.columns if name in wanted)
+    files = []
+    for number, partition in enumerate(manifest.partitions):
+        stored = tuple(
+            StoredColumn(name, place, info.type == "string", partition.digests[name])
+            for place, (name, info) in enumerate(manifest.columns.items())
+            if name in needed
         )
-        for partition in manifest.partitions
-    ]
+        slices = tuple((join.within, join.slice(number, names)) for join, names in joins)
+        files.append(
+            JoinedFile(census.path, partition.path, stored, partition.area_rows, slices, in_order)
+            if joins
+            else PartitionFile(census.path, partition.path, stored)
+        )
+    return files
 
 
 def fingerprint(census: Census) -> str:
-    """A hash of the store's values and partitioning."""
+    """A hash of the store's values and partitioning, and of whatever is joined to it."""
     digests = [partition.digests for partition in census._manifest.partitions]
     return hashlib.sha256(repr(digests).encode()).hexdigest()

@@ -1,0 +1,95 @@
+"""A table with a row for each area or cluster, joined by key to the survey and the census."""
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.census.store import Census
+from sae_dist.cluster import Cluster
+from sae_dist.derived import groups
+from sae_dist.derived.names import named_columns
+from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.inputs import kinds
+from sae_dist.inputs.columns import require_columns, warn_of_lookalikes
+from sae_dist.inputs.survey import label_rows
+from sae_dist.inputs.tables import TableFile, read_table
+from sae_dist.job import Job, as_list, census_area_columns
+
+_SOURCE = "`area_data`"
+
+
+class AreaData:
+    def __init__(self, job: Job, notes: Notes) -> None:
+        self._job, self._notes = job, notes
+        file = read_table(job.area_data, "area_data")
+        available = file.table.column_names
+        self._key = [
+            name for entry in as_list(job.area_data_key) for name in entry.split(":")
+        ] or as_list(job.area)
+        # The table may call the areas as either file does.
+        other = dict(zip(as_list(job.area), census_area_columns(job), strict=True))
+        own = [
+            other[n] if n not in available and other.get(n) in available else n for n in self._key
+        ]
+        require_columns(available, own, f"{_SOURCE}, joined by {':'.join(self._key)!r},")
+        self._labels = _unique_labels(file.table, own, notes)
+        offered = [name for name in available if name not in {*own, *other, *other.values()}]
+        named = named_columns(job)
+        used = [name for name in offered if name in named]
+        self._values = TableFile(file.table.select(used), file.untyped & set(used))
+        if not used:
+            notes.warn(
+                f"The job names no column of {_SOURCE}, so it changes nothing. To use its columns, "
+                f"add them to the formula. It has {listing(offered) or 'only its key'}."
+            )
+
+    def add_to_survey(self, survey: TableFile) -> TableFile:
+        if not (names := self._values.table.column_names):
+            return survey
+        require_columns(survey.table.column_names, self._key, "The survey")
+        groups.refuse_clashes(names, survey.table.column_names, _SOURCE, "the survey")
+        return groups.join_to_survey(
+            survey, self._key, self._labels, self._values, _SOURCE, self._job, self._notes
+        )
+
+    def add_to_census(self, census: Census, cluster: Cluster) -> Census:
+        job, notes, key = self._job, self._notes, ":".join(self._key)
+        if not (names := self._values.table.column_names):
+            return census
+        groups.refuse_clashes(names, census.columns, _SOURCE, "the census")
+        found = groups.find_groups(census, self._key, (), job, cluster, notes)
+        gap = f"{_SOURCE} lacks some of the census's {key!r}"
+        places = groups.match_key(found.labels, found.rows, self._labels, gap, job, notes)
+        spare = np.setdiff1d(np.arange(len(self._labels)), places)
+        if spare.size:
+            notes.warn(
+                f"No census row has the {key!r} of {plural(spare.size, 'row')} of {_SOURCE}: "
+                f"{listing(sorted(':'.join(self._labels[i]) for i in spare))}."
+            )
+        typed = pa.table({name: self._typed(name) for name in names})
+        return groups.join_to_census(census, found, typed, places)
+
+    def _typed(self, name: str) -> pa.ChunkedArray:
+        """The column as a store would hold it."""
+        column = self._values.table[name]
+        if column.null_count == len(column):
+            return kinds.convert(column, pa.string())
+        return kinds.from_text(column).values if name in self._values.untyped else column
+
+
+def _unique_labels(table: pa.Table, key: list[str], notes: Notes) -> list[groups.Label]:
+    """Each row's key."""
+    place, labels = label_rows(table, key)
+    name, rows = ":".join(key), np.bincount(place)
+    if blank := sum(n for label, n in zip(labels, rows.tolist(), strict=True) if not all(label)):
+        raise InputError(
+            f"{_SOURCE} has no {name!r} in {plural(blank, 'row')}. Fill them in or remove them."
+        )
+    if repeated := [":".join(labels[i]) for i in np.flatnonzero(rows > 1)]:
+        raise InputError(
+            f"{_SOURCE} must have one row for each {name!r}, and has several for "
+            f"{plural(len(repeated), 'label')}: {listing(repeated)}. Remove the duplicates, or "
+            "name all of the key's columns in `area_data_key`."
+        )
+    for column, own in zip(key, zip(*labels, strict=True), strict=True):
+        warn_of_lookalikes(f"The {column!r} of {_SOURCE}", own, notes)
+    return [labels[i] for i in place]

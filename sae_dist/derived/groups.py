@@ -1,0 +1,178 @@
+"""On the driver: the groups that a key makes of the census, and joins by that key."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.arrays import Array
+from sae_dist.census.joins import Join, take_rows
+from sae_dist.census.manifest import ColumnInfo
+from sae_dist.census.store import Census, joined, manifest_of, partition_files
+from sae_dist.cluster import Cluster, Graph
+from sae_dist.derived.sums import Averaged, Sums, sum_partition
+from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.inputs.columns import factorise, is_text, match_labels, require_columns
+from sae_dist.inputs.survey import label_rows
+from sae_dist.inputs.tables import TableFile
+from sae_dist.job import Job, as_list, census_area_columns
+
+Label = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A piece is the part of a group that lies in one area and one partition."""
+
+    within: tuple[str, ...]  # the key's columns, but for those that make the areas
+    labels: list[Label]  # "" stands for a missing label
+    of_piece: Array
+    piece_area: Array
+    sums: list[Sums]  # by partition
+
+    def total(self, by_partition: Iterable[Array]) -> Array:
+        """Values of each partition's pieces, added up by group."""
+        return np.bincount(self.of_piece, np.concatenate(list(by_partition)))
+
+    @property
+    def rows(self) -> Array:
+        return self.total(sums.rows for sums in self.sums)
+
+
+def find_groups(
+    census: Census,
+    key: Sequence[str],
+    averaged: tuple[Averaged, ...],
+    job: Job,
+    cluster: Cluster,
+    notes: Notes,
+) -> Groups:
+    """One pass over the census, unless its manifest says all that is asked."""
+    stored = stored_names(census, key, job)
+    within = tuple(name for name in stored if name not in census.area)
+    count = job.census_count
+    columns = [*within, *(each.column for each in averaged), *as_list(count)]
+    require_columns(census.columns, columns, "The census")
+    manifest = manifest_of(census)
+    if within or averaged:
+        graph = Graph()
+        tasks = [
+            graph.task("sum-census", sum_partition, file, part.area_rows, within, averaged, count)
+            for part, file in zip(
+                manifest.partitions, partition_files(census, columns), strict=True
+            )
+        ]
+        sums = cluster.gather(graph, tasks, f"Grouping the census by {':'.join(key)}")
+    else:
+        sizes = [np.array(part.area_rows) for part in manifest.partitions]
+        sums = [Sums(np.arange(n.size), [()] * n.size, n, n, {}, 0) for n in sizes]
+
+    areas = [
+        part.first_area + own.area for part, own in zip(manifest.partitions, sums, strict=True)
+    ]
+    piece_area = np.concatenate(areas)
+    order = [[*census.area, *within].index(name) for name in stored]
+    numbers: dict[Label, int] = {}
+    of_piece = []
+    further = (labels for own in sums for labels in own.labels)
+    for area, labels in zip(piece_area.tolist(), further, strict=True):
+        both = (*manifest.areas[area], *labels)
+        of_piece.append(numbers.setdefault(tuple(both[i] for i in order), len(numbers)))
+    groups = Groups(within, list(numbers), np.array(of_piece), piece_area, sums)
+    if len(within) == len(key):
+        _warn_of_reused_codes(groups, manifest.areas, key, job, notes)
+    return groups
+
+
+def stored_names(census: Census, key: Sequence[str], job: Job) -> list[str]:
+    """The census may have other names for the area's columns."""
+    own = census_area_columns(job)
+    renamed = dict(
+        zip(as_list(job.area), own if set(own) == set(census.area) else census.area, strict=True)
+    )
+    return [renamed.get(name, name) for name in key]
+
+
+def _warn_of_reused_codes(
+    groups: Groups, areas: Sequence[Sequence[str]], key: Sequence[str], job: Job, notes: Notes
+) -> None:
+    """Clusters are often numbered from 1 in every area, and then name no one place."""
+    known = np.array(list(map(all, groups.labels)))[groups.of_piece]
+    known &= np.array(list(map(all, areas)))[groups.piece_area]
+    pairs = np.unique(groups.of_piece[known] * len(areas) + groups.piece_area[known])
+    group, area = np.divmod(pairs, len(areas))
+    crossing = (np.bincount(group)[group] > 1) & (np.bincount(area)[area] > 1)
+    if crossing.any():
+        notes.warn(
+            f"{plural(np.unique(group[crossing]).size, 'group')} of {':'.join(key)!r} cut across "
+            "the census's areas, and each is taken as one. If the codes start again in every area, "
+            f"cross them with it: {':'.join([*as_list(job.area), *key])!r}."
+        )
+
+
+def match_key(
+    ours: Sequence[Label], rows: Array, theirs: Sequence[Label], gap: str, job: Job, notes: Notes
+) -> Array:
+    """The place of each of our groups among theirs, or -1. `gap` says who lacks whose rows."""
+    places = match_labels(ours, theirs)
+    whole = np.array(list(map(all, ours)))
+    places[~whole] = -1  # these are reported with the other missing values
+    lost = np.flatnonzero(whole & (places < 0))
+    if not lost.size:
+        return places
+    names = sorted(":".join(ours[i]) for i in lost)
+    problem = f"{gap}: {listing(names)}, in {plural(int(rows[lost].sum()), 'row')}."
+    spare = (theirs[i] for i in np.setdiff1d(np.arange(len(theirs)), places).tolist())
+    if unused := sorted(":".join(label) for label in spare if all(label)):
+        problem += f" Its own unmatched labels are {listing(unused)}."
+    if job.missing != "drop" or (places < 0).all():
+        raise InputError(
+            f'{problem} Give both the same codes or names, or set missing = "drop" to leave those '
+            "rows out."
+        )
+    notes.warn(f"{problem} Their values count as missing.")
+    return places
+
+
+def join_to_survey(
+    survey: TableFile,
+    key: list[str],
+    labels: Sequence[Label],
+    values: TableFile,
+    source: str,
+    job: Job,
+    notes: Notes,
+) -> TableFile:
+    """`values` has a row for each of `labels`, which `source` gave."""
+    group, found = label_rows(survey.table, key)
+    gap = f"{source} lacks some of the survey's {':'.join(key)!r}"
+    places = match_key(found, np.bincount(group), labels, gap, job, notes)
+    table, more = survey.table, take_rows(values.table, places[group])
+    for name in more.column_names:
+        table = table.append_column(name, more[name])
+    return TableFile(table, survey.untyped | values.untyped)
+
+
+def join_to_census(census: Census, groups: Groups, table: pa.Table, places: Array) -> Census:
+    """`places` has each group's row in `table`, or -1."""
+    ends = np.cumsum([sums.rows.size for sums in groups.sums])
+    join = Join(groups.within, table, np.split(places[groups.of_piece], ends[:-1]))
+    by_group, rows = take_rows(table, places), groups.rows
+    columns = {
+        name: ColumnInfo(
+            type=str(column.type),
+            missing=int(rows[column.is_null().to_numpy()].sum()),
+            levels=sorted(factorise(column)[1]) if is_text(column) else None,
+        )
+        for name, column in zip(by_group.column_names, by_group.columns, strict=True)
+    }
+    return joined(census, join, columns)
+
+
+def refuse_clashes(names: Iterable[str], taken: Sequence[str], source: str, file: str) -> None:
+    if both := [name for name in names if name in taken]:
+        raise InputError(
+            f"{source} gives {listing(both)}, which {file} already has, so it is not clear which "
+            "the job means. Rename or remove one of them."
+        )

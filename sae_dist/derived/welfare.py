@@ -1,0 +1,83 @@
+"""Welfare from a household's income, by an equivalence scale."""
+
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError, Notes, counted_listing, plural
+from sae_dist.inputs.columns import numbers, require_columns
+from sae_dist.inputs.formula import parse_formula
+from sae_dist.inputs.survey import label_rows, report_missing
+from sae_dist.inputs.tables import TableFile
+from sae_dist.job import Job, as_list
+from sae_dist.job.covariates import OECD_SCALES
+
+
+def equivalise(survey: TableFile, job: Job, notes: Notes) -> TableFile:
+    """The survey with the formula's left side divided by each household's scale."""
+    if job.equivalence_scale == "none" or job.formula is None:
+        return survey
+    table, income = survey.table, parse_formula(job.formula).response
+    counts = [*as_list(job.household_size), *as_list(job.household_children)]
+    require_columns(table.column_names, [income, *counts, *as_list(job.area)], "The survey")
+    values = {name: _numbers(table, name) for name in [income, *counts]}
+    size = values[counts[0]]
+    children = values[counts[1]] if job.household_children else np.zeros(size.size)
+    _refuse((size < 1) | np.isinf(size), f"{job.household_size!r} to be at least 1")
+    _refuse(
+        (children < 0) | (children > size),
+        f"{job.household_children!r} to lie between 0 and {job.household_size!r}",
+    )
+    _report_gaps(table, {name: np.isnan(values[name]) for name in counts}, income, job, notes)
+    welfare = values[income] / _scale(job.equivalence_scale, size, children)
+    table = table.set_column(
+        table.column_names.index(income), income, pa.array(welfare, from_pandas=True)
+    )
+    return TableFile(table, survey.untyped - {income})
+
+
+def _scale(name: str, size: Array, children: Array) -> Array:
+    if name not in OECD_SCALES:
+        return np.sqrt(size) if name == "square-root" else size
+    adult, child = OECD_SCALES[name]
+    further_children = np.minimum(children, size - 1)  # with no adult, a child comes first
+    return 1 + adult * (size - 1 - further_children) + child * further_children
+
+
+def _numbers(table: pa.Table, name: str) -> Array:
+    values, unreadable = numbers(table[name])
+    _refuse(
+        np.array(list(unreadable.values())),
+        f"{name!r} to be numbers, not text such as {counted_listing(unreadable, 3)}",
+    )
+    return values.astype(float)
+
+
+def _refuse(wrong: Array, need: str) -> None:
+    if rows := int(wrong.sum()):
+        raise InputError(
+            f"`equivalence_scale` needs {need}. Correct the {plural(rows, 'survey row')} where "
+            "that is not so."
+        )
+
+
+def _report_gaps(
+    table: pa.Table, gaps: dict[str, Array], income: str, job: Job, notes: Notes
+) -> None:
+    """Name the column that is truly missing. Later checks see only that welfare is."""
+    if not (rows := int(np.any(list(gaps.values()), axis=0).sum())):
+        return
+    area, areas = label_rows(table, as_list(job.area))
+    by_column = {
+        name: dict(Counter(":".join(areas[place]) for place in area[gap]))
+        for name, gap in gaps.items()
+        if gap.any()
+    }
+    if job.missing != "drop":
+        report_missing("survey", rows, by_column, job.missing, notes)
+    notes.warn(
+        f"{' or '.join(map(repr, by_column))} is missing in {plural(rows, 'survey row')}, which "
+        f"have no equivalence scale, so their {income!r} counts as missing."
+    )
