@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from difflib import SequenceMatcher
 
 import numpy as np
 import pyarrow as pa
@@ -121,10 +122,11 @@ def match_key(
     lost = np.flatnonzero(whole & (places < 0))
     if not lost.size:
         return places
-    names = sorted(":".join(ours[i]) for i in lost)
+    names = sorted(":".join(ours[i]) for i in lost.tolist())
     problem = f"{gap}: {listing(names)}, in {plural(int(rows[lost].sum()), 'row')}."
     spare = (theirs[i] for i in np.setdiff1d(np.arange(len(theirs)), places).tolist())
     if unused := sorted(":".join(label) for label in spare if all(label)):
+        unused.sort(key=lambda label: -SequenceMatcher(None, label, names[0]).quick_ratio())
         problem += f" Its own unmatched labels are {listing(unused)}."
     if job.missing != "drop" or (places < 0).all():
         raise InputError(
