@@ -1,0 +1,56 @@
+"""One pass over the census for the sums that linear estimators need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.cluster import Cluster, Graph
+from sae_dist.engine.population import Population
+from sae_dist.engine.rows import Piece, Recipe
+from sae_dist.engine.units import load_units
+from sae_dist.inputs.columns import combine_codes
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over parts: the sets of households that share their domain at every level."""
+
+    domains: Array  # (parts, levels); the first is the area
+    people: Array
+    squared_sizes: Array
+    x: Array  # (parts, terms): the model's columns, summed over people
+
+    def by_domain(self, values: Array) -> Array:
+        """Add an array whose first axis runs over parts into one that runs over domains."""
+        sums = np.zeros((self.domains.max() + 1, *values.shape[1:]))
+        for domain in self.domains.T:
+            np.add.at(sums, domain, values)
+        return sums
+
+
+def census_totals(population: Population, cluster: Cluster) -> Totals:
+    graph = Graph()
+    recipe = graph.data("recipe", population.recipe)
+    tasks = [
+        graph.task("sum-census", _sum_piece, piece, recipe, ids)
+        for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
+    ]
+    pieces = cluster.gather(graph, tasks, "Summing the census")
+    domains, sums = _merged(*map(np.concatenate, zip(*pieces, strict=True)))
+    people, squared_sizes, centred = sums[:, 0], sums[:, 1], sums[:, 2:]
+    x = centred + people[:, None] * population.recipe.centre
+    return Totals(domains, people, squared_sizes, x)
+
+
+def _sum_piece(piece: Piece, recipe: Recipe, domain_ids: Array) -> tuple[Array, Array]:
+    units = load_units(piece, recipe, domain_ids)
+    weight = units.weight.astype(float)
+    sums = [units.by_segment(weight), units.by_segment(units.squared_weight)]
+    sums += [units.by_segment(weight * column) for column in units.x]
+    return _merged(units.segments.domains, np.column_stack(sums))
+
+
+def _merged(domains: Array, sums: Array) -> tuple[Array, Array]:
+    part, first = combine_codes(list(domains.T), len(domains))
+    return domains[first], np.column_stack([np.bincount(part, column) for column in sums.T])
