@@ -1,0 +1,1 @@
+"""Jobs on public data: `python -m pipelines.examples --help`."""
