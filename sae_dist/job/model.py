@@ -1,19 +1,61 @@
 """The keys of the nested-error model."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
+from pydantic import field_validator, model_validator
+
+from sae_dist.errors import InputError, listing, suggest
 from sae_dist.job.keys import Keys, Number
+
+WITH_PARAMETER = ("log-shift", "box-cox", "dual")
+_CRITERIA = ("likelihood", "skewness")
+_POWERS = {"box-cox": (-1, 2), "dual": (0, 2)}
 
 
 class ModelKeys(Keys):
-    transform: Literal["log", "none"] = "log"
+    transform: Literal["log", "none", "log-shift", "box-cox", "dual", "ordernorm", "cloglog"] = (
+        "log"
+    )
+    transform_lambda: Number | Literal["likelihood", "skewness"] = "likelihood"
     shift: Number = 0
-    fit: Literal["reml", "ml"] = "reml"
+    fit: Literal["reml", "ml", "h3"] = "reml"
     pseudo_eb: bool = False
     subarea: str | None = None
     error_scale: str | None = None
 
+    @field_validator("transform_lambda", mode="before")
+    @classmethod
+    def _check_criterion(cls, value: Any) -> Any:
+        if isinstance(value, str) and value not in _CRITERIA:
+            raise InputError(
+                f"`transform_lambda` is a number or a way to choose one, not {value!r}. "
+                + suggest(value, _CRITERIA)
+            )
+        return value
+
+    @model_validator(mode="after")
+    def _check_model_keys_agree(self) -> Self:
+        if not isinstance(getattr(self, "method", ""), str):
+            return self  # each method's own job is checked, as its table may change these keys
+        name, value = self.transform, self.transform_lambda
+        if value != "likelihood" and name not in WITH_PARAMETER:
+            raise InputError(
+                f"`transform_lambda` is the parameter of {listing(WITH_PARAMETER)}, and transform "
+                f"{name!r} has none. Remove it, or choose one of those."
+            )
+        if name in _POWERS and not isinstance(value, str):
+            low, high = _POWERS[name]
+            if not low <= value <= high:
+                raise InputError(
+                    f"`transform_lambda` of {name!r} lies from {low} to {high}, not at {value:g}."
+                )
+        if self.shift and name in ("ordernorm", "cloglog"):
+            raise InputError(f"Transform {name!r} takes no `shift`. Remove it.")
+        if self.pseudo_eb and not getattr(self, "survey_weight", None):
+            raise InputError("`pseudo_eb` weights the fit, so the job must give `survey_weight`.")
+        return self
+
 
 # What a method lists among its options to take the whole model, or its transformation alone.
-TRANSFORM_OPTIONS = ("transform", "shift")
+TRANSFORM_OPTIONS = ("transform", "transform_lambda", "shift")
 MODEL_OPTIONS = tuple(ModelKeys.model_fields)

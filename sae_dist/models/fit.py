@@ -59,3 +59,11 @@ class Fit:
     transform: Transform = Transform("none")  # noqa: RUF009 - it is frozen
     subareas: Subareas | None = None
     scale: ErrorScale | None = None
+
+    @property
+    def sigma2_b(self) -> float:
+        return 0.0 if self.subareas is None else self.subareas.sigma2_b
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        return self.sigma2_u / self.sigma2_e, self.sigma2_b / self.sigma2_e

@@ -1,164 +1,212 @@
-"""The nested-error model y = x'beta + u + e (Battese, Harter and Fuller 1988), by REML or ML.
+"""The nested-error model y = x'beta + u + b + k e (Battese, Harter and Fuller 1988).
 
-With t = (x', y)', area means tbar_d, their within-area scatter W and lam = sigma2_u / sigma2_e:
-
-    G = W + sum_d n_d / (1 + lam n_d) tbar_d tbar_d'
-
-The Cholesky factor of G gives beta, the residual sum of squares and the determinant, so the
-likelihood is a function of lam alone. Areas of equal size share their weight in G.
+The variances come first, by REML, ML or Henderson's method III. Given them, beta and the effects
+solve equations with the row weights g = w k^-2. Without survey weights w these are generalised
+least squares and the best predictors; with them, the pseudo-EB of You and Rao (2002).
 """
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.errors import InputError, listing
-from sae_dist.models.fit import Fit
-
-# The search runs over ln(lam). Its ends are intraclass correlations of 1e-7 and 1 - 1e-7.
-_GRID = np.linspace(-16, 16, 33)
+from sae_dist.errors import InputError
+from sae_dist.models.estimable import (
+    check_enough_data,
+    check_full_rank,
+    check_household_error,
+    check_room_for_effects,
+)
+from sae_dist.models.fit import Fit, Subareas
+from sae_dist.models.henderson import Henderson
+from sae_dist.models.likelihood import Likelihood, Ratios
+from sae_dist.models.moments import Moments, Nesting, Shrinkage, Variances, scatter
 
 
 class NestedError:
     """A survey's design, reduced once so that each response costs milliseconds to fit."""
 
-    def __init__(self, x: Array, area: Array, terms: Sequence[str], method: str) -> None:
-        """`area` numbers each row's area from 0, in ascending order."""
-        rows, columns = x.shape
-        self._area, self._sizes = area, np.bincount(area)
-        self._starts = np.cumsum(self._sizes) - self._sizes
-        _check_enough_data(rows, columns, self._sizes)
+    def __init__(
+        self,
+        x: Array,
+        area: Array,
+        terms: Sequence[str],
+        method: str,
+        *,
+        subarea: Array | None = None,
+        weight: Array | None = None,
+    ) -> None:
+        """`area` and `subarea` number each row's group from 0, in ascending order."""
+        check_enough_data(len(x), x.shape[1], np.bincount(area))
+        self.x, self.nesting, self._method = x, Nesting(area, subarea), method
+        self.weight = None if weight is None else weight / weight.mean()
         # An orthonormal basis of the columns keeps G well conditioned, whatever their units.
         self._basis, triangle = np.linalg.qr(x)
-        _check_full_rank(x, triangle, terms)
+        check_full_rank(x, triangle, terms)
+        if weight is not None and not weight.all():
+            kept = x * (weight > 0)[:, None]
+            check_full_rank(kept, np.linalg.qr(kept).R, terms, " of positive weight")
         self._to_beta = np.linalg.inv(triangle)
-        self._restricted = method == "reml"
         self._log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
-        self._freedom = rows - columns * self._restricted
+        self._design = _Design(self, np.ones(len(x)))
+        check_room_for_effects(self._basis, self.nesting, self._design.unweighted)
 
-        self._x_means = np.add.reduceat(self._basis, self._starts) / self._sizes[:, None]
-        self._x_within = self._basis - self._x_means[area]
-        self._xx_within = self._x_within.T @ self._x_within
-        if np.count_nonzero(np.linalg.eigvalsh(self._xx_within) < 1e-12) >= self._sizes.size:
-            raise InputError(
-                "The terms that are the same for all of an area's rows give every area its own "
-                "mean, which leaves nothing to the area effects. Remove some of them, and never "
-                "put `area` itself in the formula."
+    def scaled(self, k: Array) -> Self:
+        """The same model, with errors of variance k^2 sigma2_e."""
+        other = copy.copy(self)
+        other._design = _Design(self, k)
+        return other
+
+    @property
+    def k(self) -> Array:
+        return self._design.k
+
+    @cached_property
+    def has_constant(self) -> bool:
+        return bool(np.allclose(self._basis @ self._basis.sum(0), 1))
+
+    def fit(self, y: Array, near: Ratios | None = None) -> Fit:
+        """`near` is where the search for the variance ratios starts, in place of a grid."""
+        response = Response(self, y)
+        if self._method == "h3":
+            variances = self._design.henderson.variances(response.residual)
+            check_household_error(variances, self.k)
+            area_ratio, subarea_ratio = variances.ratios
+            likelihood = response.likelihood(subarea_ratio)
+            deviance = likelihood.deviance(np.array([area_ratio]), variances.unit)[0]
+        else:
+            (area_ratio, subarea_ratio), deviance = response.best_ratios(near)
+            likelihood = response.likelihood(subarea_ratio)
+            root = likelihood.factors(np.array([area_ratio]))[0, -1, -1]
+            unit = float(root**2 / likelihood.freedom)
+            variances = Variances(area_ratio * unit, subarea_ratio * unit, unit)
+            check_household_error(variances, self.k)
+        return self.solve(response, variances, float(-deviance / 2))
+
+    def solve(self, response: "Response", variances: Variances, loglik: float = math.nan) -> Fit:
+        """The coefficients and effects, given the variances."""
+        design = self._design
+        shrink = Shrinkage(self.nesting, design.weighted.totals, design.noise, variances)
+        within, cells = response.moments
+        if self.weight is not None:
+            within, cells = design.weighted.with_response(response.residual)
+        areas = shrink.area_means(cells)
+        whole = within + scatter(areas, shrink.area_weight * (1 - shrink.area_gamma))
+        if self.nesting.two_fold:
+            whole += self.nesting.areas.scatter_about(areas, cells, shrink.cell_weight)
+        inverse = np.linalg.inv(whole[:-1, :-1])
+        correction = inverse @ whole[-1, :-1]
+        to_residual = np.append(-correction, 1)
+        covariance = variances.unit * inverse
+        if self.weight is not None:
+            covariance = inverse @ self._score_variance(shrink, areas[:, :-1], variances) @ inverse
+        subareas = None
+        if self.nesting.two_fold:
+            residual = cells @ to_residual
+            subareas = Subareas(
+                variances.subarea, shrink.cell_gamma, residual, shrink.cell_variance
             )
-        self._group_sizes, self._group, self._group_counts = np.unique(
-            self._sizes, return_inverse=True, return_counts=True
+        return Fit(
+            beta=self._to_beta @ (response.least_squares + correction),
+            covariance=self._to_beta @ covariance @ self._to_beta.T,
+            sigma2_u=variances.area,
+            sigma2_e=variances.unit,
+            loglik=loglik,
+            effect=shrink.area_gamma * (areas @ to_residual),
+            effect_variance=shrink.area_variance,
+            subareas=subareas,
         )
-        self._by_group = np.argsort(self._group, kind="stable")
-        self._group_starts = np.cumsum(self._group_counts) - self._group_counts
-        groups = np.split(self._x_means[self._by_group], self._group_starts[1:])
-        self._xx_between = np.array([means.T @ means for means in groups])
 
-    def fit(self, y: Array) -> Fit:
-        # Working on scaled least-squares residuals avoids cancellation in G.
-        least_squares = self._basis.T @ y
-        residual = y - self._basis @ least_squares
-        scale = float(np.sqrt(np.mean(residual**2)))
-        if scale <= 1e-10 * np.abs(y).max():
+    def residuals(self, y: Array, fit: Fit) -> Array:
+        """y less x'beta and the predicted effects, over k."""
+        effects = fit.effect[self.nesting.areas.of]
+        if fit.subareas is not None:
+            effects = effects + fit.subareas.gamma * (fit.subareas.residual - effects)
+        return (y - self.x @ fit.beta - effects[self.nesting.cells.of]) / self.k
+
+    def _score_variance(self, shrink: Shrinkage, areas: Array, variances: Variances) -> Array:
+        """The variance under the model of the weighted equations for beta, sum g (x - shrunk) y."""
+        design, of_cell = self._design, self.nesting.areas.of
+        cells = design.weighted.x_means - (shrink.area_gamma[:, None] * areas)[of_cell]
+        # x - shrunk is x's deviation from its cell's mean, plus this much in every row of the cell.
+        common = (1 - shrink.cell_gamma)[:, None] * cells
+        own, by_cell = design.noise_scatter
+        cross = by_cell.T @ common
+        return (
+            variances.unit * (own + cross + cross.T + scatter(common, design.noise))
+            + variances.subarea * scatter(cells, shrink.cell_weight**2)
+            + variances.area * scatter(areas, (shrink.area_weight * (1 - shrink.area_gamma)) ** 2)
+        )
+
+
+class _Design:
+    """The sums that depend on k. Each is made when first needed."""
+
+    def __init__(self, model: NestedError, k: Array) -> None:
+        self._basis, self._nesting, self._weight = model._basis, model.nesting, model.weight
+        self.k, self.log_det = k, 2 * np.log(k).sum()
+
+    @cached_property
+    def unweighted(self) -> Moments:
+        return Moments(self._basis, self._nesting.cells, self.k**-2)
+
+    @cached_property
+    def weighted(self) -> Moments:
+        if self._weight is None:
+            return self.unweighted
+        return Moments(self._basis, self._nesting.cells, self._weight / self.k**2)
+
+    @cached_property
+    def noise(self) -> Array:
+        return self._nesting.cells.sums((self.weighted.g * self.k) ** 2)
+
+    @cached_property
+    def noise_scatter(self) -> tuple[Array, Array]:
+        """Under the weights (g k)^2: the scatter of x about its cells' means, and its cell sums."""
+        x, weights = self.weighted.x_within, (self.weighted.g * self.k) ** 2
+        return scatter(x, weights), self._nesting.cells.weighted_sums(x, weights)
+
+    @cached_property
+    def henderson(self) -> Henderson:
+        return Henderson(self._basis, self._nesting, self.weighted, self.k)
+
+
+class Response:
+    """One response on a model's design, as its least-squares residuals: these keep G accurate."""
+
+    def __init__(self, model: NestedError, y: Array) -> None:
+        self._model, self.least_squares = model, y @ model._basis
+        self.residual = y - model._basis @ self.least_squares
+        if math.sqrt(self.residual @ self.residual / y.size) <= 1e-12 * np.abs(y).max():
             raise InputError(
                 "The covariates explain welfare exactly, so there is no error to model. Is welfare "
                 "constant, or is a copy of it among the covariates?"
             )
-        residual /= scale
-        y_means = np.add.reduceat(residual, self._starts) / self._sizes
-        within, between = self._scatters(residual - y_means[self._area], y_means)
-
-        def factor(lam: Array) -> Array:
-            weights = self._group_sizes / (1 + lam[:, None] * self._group_sizes)
-            return np.linalg.cholesky(within + np.tensordot(weights, between, 1))
-
-        def deviance(lam: Array) -> Array:
-            logs = 2 * np.log(np.diagonal(factor(lam), axis1=1, axis2=2))
-            variance_term = 1 + math.log(2 * math.pi * scale**2 / self._freedom) + logs[:, -1]
-            result = self._freedom * variance_term
-            result += np.log1p(lam[:, None] * self._group_sizes) @ self._group_counts
-            return result + self._restricted * (logs[:, :-1].sum(1) + self._log_det)
-
-        lam = _minimise(deviance)
-        lower = factor(np.array([lam]))[0]
-        inverse = np.linalg.inv(lower[:-1, :-1])
-        correction = inverse.T @ lower[-1, :-1]
-        sigma2_e = float((scale * lower[-1, -1]) ** 2 / self._freedom)
-        gamma = lam * self._sizes / (1 + lam * self._sizes)
-        root = self._to_beta @ inverse.T
-        return Fit(
-            beta=self._to_beta @ (least_squares + scale * correction),
-            covariance=sigma2_e * root @ root.T,
-            sigma2_u=lam * sigma2_e,
-            sigma2_e=sigma2_e,
-            loglik=float(-deviance(np.array([lam]))[0] / 2),
-            effect=gamma * scale * (y_means - self._x_means @ correction),
-            effect_variance=lam * sigma2_e * (1 - gamma),
+        design, restricted = model._design, model._method != "ml"
+        self.moments = design.unweighted.with_response(self.residual)
+        self.freedom = y.size - restricted * self.least_squares.size
+        constant = design.log_det + restricted * model._log_det
+        self._by_cell = Likelihood(
+            *self.moments, design.unweighted.totals, self.freedom, restricted, constant
         )
 
-    def _scatters(self, y_within: Array, y_means: Array) -> tuple[Array, Array]:
-        """W, and the sum of tbar tbar' over the areas of each size."""
-        size = self._basis.shape[1] + 1
-        within, between = np.empty((size, size)), np.empty((self._group_sizes.size, size, size))
-        within[:-1, :-1], between[:, :-1, :-1] = self._xx_within, self._xx_between
-        within[-1] = within[:, -1] = np.append(y_within @ self._x_within, y_within @ y_within)
-        products = np.column_stack([self._x_means, y_means]) * y_means[:, None]
-        between[:, -1] = between[:, :, -1] = np.add.reduceat(
-            products[self._by_group], self._group_starts
-        )
-        return within, between
+    def likelihood(self, subarea_ratio: float = 0.0) -> Likelihood:
+        nesting = self._model.nesting
+        if nesting.two_fold:
+            return self._by_cell.folded(nesting.areas, subarea_ratio)
+        return self._by_cell
 
+    def best_ratios(self, near: Ratios | None) -> tuple[Ratios, float]:
+        """The variance ratios with the least deviance, and that deviance."""
+        if self._model.nesting.two_fold:
+            return self._by_cell.best_ratios(self._model.nesting.areas, near)
+        best, deviance = self._by_cell.best_ratio(near and near[0], rough=bool(near))
+        return (best, 0.0), deviance
 
-def _minimise(deviance: Callable[[Array], Array]) -> float:
-    """The variance ratio with the least deviance: a grid, then ever finer grids round the best.
-
-    Each grid is one batched Cholesky factorisation, which is quicker than a scalar search.
-    """
-    grid, values = _GRID, deviance(np.exp(_GRID))
-    for _ in range(5):
-        best = int(np.clip(np.argmin(values), 1, grid.size - 2))
-        grid = np.linspace(grid[best - 1], grid[best + 1], 9)
-        values = deviance(np.exp(grid))
-    best = int(np.argmin(values))
-    log_ratio = grid[best]
-    if 0 < best < grid.size - 1:
-        left, middle, right = values[best - 1 : best + 2]
-        if (curvature := left - 2 * middle + right) > 0:
-            log_ratio += (grid[1] - grid[0]) * (left - right) / (2 * curvature)
-    on_boundary = deviance(np.zeros(1))[0] <= values[best] + 1e-9
-    return 0.0 if on_boundary else math.exp(log_ratio)
-
-
-def _check_enough_data(rows: int, columns: int, sizes: Array) -> None:
-    if rows <= columns + 1:
-        raise InputError(
-            f"The survey has {rows:,} usable rows, too few for {columns:,} coefficients and two "
-            "variances. Use fewer covariates."
-        )
-    if sizes.size == 1:
-        raise InputError("The survey covers one area, so areas' variance cannot be estimated.")
-    if sizes.max() == 1:
-        raise InputError(
-            "Every area has one survey row, so the variances of areas and of households cannot be "
-            "told apart. Is `area` an identifier? Use larger areas."
-        )
-
-
-def _check_full_rank(x: Array, triangle: Array, terms: Sequence[str]) -> None:
-    norms = np.linalg.norm(x, axis=0)
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= 1e-9 * norms)
-    if not dependent.size:
-        return
-    k = int(dependent[0])
-    if norms[k] == 0:
-        raise InputError(
-            f"The term {terms[k]!r} is 0 in every survey row, so it cannot be estimated. Remove it "
-            "from the formula, or merge the levels that are never seen together."
-        )
-    shares = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * norms[:k] / norms[k]
-    partners = [term for term, share in zip(terms, shares, strict=False) if share > 1e-6]
-    raise InputError(
-        f"The covariates are collinear in the survey: {terms[k]!r} is a combination of "
-        f"{listing(partners)}. Remove one of them from the formula."
-    )
+    def beta(self, correction: Array) -> Array:
+        """The coefficients of y, from those of `residual` in the likelihood's basis."""
+        return (self.least_squares + correction) @ self._model._to_beta.T

@@ -1,0 +1,83 @@
+"""Refuse a survey on which the nested-error model cannot be estimated, and say why."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError, listing
+from sae_dist.models.moments import Grouping, Moments, Nesting, Variances
+
+
+def check_enough_data(rows: int, columns: int, sizes: Array) -> None:
+    if rows <= columns + 1:
+        raise InputError(
+            f"The survey has {rows:,} usable rows, too few for {columns:,} coefficients and two "
+            "variances. Use fewer covariates."
+        )
+    if sizes.size == 1:
+        raise InputError("The survey covers one area, so areas' variance cannot be estimated.")
+    if sizes.max() == 1:
+        raise InputError(
+            "Every area has one survey row, so the variances of areas and of households cannot be "
+            "told apart. Is `area` an identifier? Use larger areas."
+        )
+
+
+def check_full_rank(x: Array, triangle: Array, terms: Sequence[str], which: str = "") -> None:
+    norms = np.linalg.norm(x, axis=0)
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= 1e-9 * norms)
+    if not dependent.size:
+        return
+    k = int(dependent[0])
+    if norms[k] == 0:
+        raise InputError(
+            f"The term {terms[k]!r} is 0 in every survey row{which}, so it cannot be estimated. "
+            "Remove it from the formula, or merge the levels that are never seen together."
+        )
+    shares = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * norms[:k] / norms[k]
+    partners = [term for term, share in zip(terms, shares, strict=False) if share > 1e-6]
+    raise InputError(
+        f"The covariates are collinear in the survey{which and ' rows' + which}: {terms[k]!r} is a "
+        f"combination of {listing(partners)}. Remove one of them from the formula."
+    )
+
+
+def check_room_for_effects(basis: Array, nesting: Nesting, cells: Moments) -> None:
+    def constant_terms(moments: Moments) -> int:
+        return basis.shape[1] - moments.whitener.shape[1]
+
+    areas, n_areas, n_cells = cells, nesting.areas.sizes.size, nesting.cells.sizes.size
+    if nesting.two_fold:
+        areas = Moments(basis, Grouping(nesting.areas.of[nesting.cells.of]), cells.g)
+    if constant_terms(areas) >= n_areas:
+        raise InputError(
+            "The terms that are the same for all of an area's rows give every area its own "
+            "mean, which leaves nothing to the area effects. Remove some of them, and never "
+            "put `area` itself in the formula."
+        )
+    if not nesting.two_fold:
+        return
+    if n_cells == n_areas:
+        raise InputError(
+            "Every area has one surveyed subarea, so the variances of areas and of subareas cannot "
+            "be told apart. `subarea` must divide the areas; otherwise remove it."
+        )
+    if n_cells == len(basis):
+        raise InputError(
+            "Every subarea has one survey row, so the variances of subareas and of households "
+            "cannot be told apart. Is `subarea` an identifier? Use larger subareas."
+        )
+    if constant_terms(cells) - constant_terms(areas) >= n_cells - n_areas:
+        raise InputError(
+            "The formula gives every subarea its own mean, which leaves nothing to the subarea "
+            "effects. Never put `subarea` itself in the formula."
+        )
+
+
+def check_household_error(variances: Variances, k: Array) -> None:
+    if variances.unit * (k @ k) / k.size <= 1e-6 * (variances.area + variances.subarea):
+        raise InputError(
+            "Within each area the covariates explain welfare exactly, so there is no household "
+            "error to model. Is welfare the same for all of an area's rows?"
+        )
