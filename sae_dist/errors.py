@@ -18,8 +18,16 @@ class Notes:
 
     def __init__(self) -> None:
         self.messages: list[str] = []
+        self._subject = ""
+
+    def about(self, subject: str) -> "Notes":
+        """The same record, whose further warnings begin with `subject`."""
+        notes = Notes()
+        notes.messages, notes._subject = self.messages, f"{subject}: "
+        return notes
 
     def warn(self, message: str) -> None:
+        message = self._subject + message
         if message not in self.messages:
             self.messages.append(message)
             warnings.warn(message, InputWarning, stacklevel=2)

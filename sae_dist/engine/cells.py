@@ -16,6 +16,7 @@ from sae_dist.inputs.columns import combine_codes
 from sae_dist.kernels.cells import cell_sums, quadratic_forms, scatter_matrices
 
 BINS_PER_SD = 4
+_BINS_PER_LOG_K = 4
 # An area with fewer rows than this for each term keeps them: its scatter would be the larger.
 _ROWS_PER_TERM = 2
 
@@ -43,9 +44,12 @@ def sum_cells(units: Units, recipe: Recipe, stored_rows: Array) -> Cells:
     """A piece's cells, with `scatter` the plain sum of x x'. `stored_rows` are whole areas'."""
     segments = units.segments
     is_binned = stored_rows >= _ROWS_PER_TERM * len(units.x)
-    middle = np.float32(recipe.centre @ recipe.beta)
+    middle = np.float32(recipe.middle)
     bins = np.floor((units.fitted - middle) * np.float32(BINS_PER_SD / recipe.sigma))
     bins = np.clip(bins, -(2**30), 2**30).astype(np.int64)
+    if recipe.scale is not None:
+        k = recipe.error_scales(units.x, [recipe.scale])[0]
+        bins += np.floor(np.log(k) * np.float32(_BINS_PER_LOG_K)).astype(np.int64) << 32
     # Linked rows stay apart, as each has a welfare of its own.
     apart = segments.linked | ~is_binned[segments.area]
     if apart.any():
@@ -67,7 +71,8 @@ def join_cells(*pieces: Cells) -> Cells:
         )
         names = ("x", "weight", "squared_weight", "position", "link")
         cells = replace(cells, **_concatenated(pieces, names, -1))
-        keys = [*segments.domains.T, *segments.lines.view(np.int32).T, segments.linked]
+        subarea = np.unique(segments.subarea, return_inverse=True)[1]
+        keys = [*segments.domains.T, subarea, *segments.lines.view(np.int32).T, segments.linked]
         group, first = combine_codes(keys, segments.length.size)
         distinct = replace(segments.take(first), seen=np.bincount(group, segments.seen))
         cells = _pool(cells, distinct, np.repeat(group, segments.length), cells.position)
@@ -82,7 +87,9 @@ def join_cells(*pieces: Cells) -> Cells:
 
 def _rank_in_area(segments: Segments) -> Array:
     """A number for each of an area's segments that does not depend on the partitions."""
-    order = np.lexsort([segments.linked, *segments.lines.T, *segments.domains.T, segments.area])
+    order = np.lexsort(
+        [segments.linked, *segments.lines.T, segments.subarea, *segments.domains.T, segments.area]
+    )
     rank = np.empty(order.size, np.uint64)
     rank[order] = np.arange(order.size) - np.searchsorted(segments.area, segments.area)
     return rank
@@ -99,7 +106,9 @@ def _pool(units: Units, segments: Segments, segment: Array, bins: Array) -> Unit
     return Units(
         segments=replace(segments, length=np.bincount(segment[first])),
         area_keys=units.area_keys,
+        area_totals=units.area_totals,
         surveyed=units.surveyed,
+        has_subareas=units.has_subareas,
         x=x.T.astype(np.float32, order="C"),
         fitted=np.zeros(first.size, np.float32),
         weight=weight.astype(np.float32),

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.engine.pieces import Areas
+from sae_dist.engine.pieces import Areas, survey_subarea_keys
 from sae_dist.engine.rows import Problems, Recipe
 from sae_dist.engine.scan import STRAY_SDS, Scan
-from sae_dist.errors import InputError, Notes, counted_listing, plural
+from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
 from sae_dist.inputs.survey import Survey, report_missing
 from sae_dist.job import Job, as_list
 
@@ -73,7 +73,7 @@ def check_range(scans: Sequence[Scan], recipe: Recipe, survey: Survey, notes: No
         "it for other units, or for a code such as 9999999 that means missing."
     )
     highest = max(scan.highest[:, 0].max() for scan in scans)
-    if recipe.transform.name == "log" and highest > _LARGEST_LOG:
+    if recipe.transform.name not in ("none", "ordernorm") and highest > _LARGEST_LOG:
         raise InputError(message)
     notes.warn(message)
 
@@ -100,6 +100,25 @@ def check_links(found: Array, job: Job, survey: Survey, areas: Areas, notes: Not
             "'census-eb'."
         )
     notes.warn(f"{problem} The bootstrap treats them as separate from the census.")
+
+
+def check_subareas(scans: Sequence[Scan], survey: Survey, areas: Areas, notes: Notes) -> None:
+    keys = survey_subarea_keys(survey, areas)
+    names = np.array([":".join(label) for label in survey.subareas], object)
+    distinct, counts = np.unique(keys, return_counts=True)
+    if (counts > 1).any():
+        raise InputError(
+            f"The survey's subareas {listing(names[np.isin(keys, distinct[counts > 1])])} differ "
+            "only in zeros or spaces. Spell each subarea one way."
+        )
+    lost = ~np.isin(keys, np.concatenate([scan.subareas for scan in scans]))
+    lost &= areas.of_survey[survey.subarea_area] >= 0
+    if lost.any():
+        notes.warn(
+            f"The census lacks {int(lost.sum()):,} of the survey's {plural(keys.size, 'subarea')}: "
+            f"{listing(names[lost])}. They serve the fit and their areas' effects, but their own "
+            "effects reach no census row. If they are there, give both files the same codes."
+        )
 
 
 def _by_column(counts: Counter[tuple[str, str]]) -> dict[str, dict[str, int]]:

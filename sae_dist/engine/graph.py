@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,11 @@ from dask.task_spec import TaskRef
 
 from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine import scan
-from sae_dist.engine.cells import Cells, join_cells, sum_cells
+from sae_dist.engine import scan, tasks
+from sae_dist.engine.cells import join_cells
 from sae_dist.engine.population import Population
-from sae_dist.engine.route import Progress, Route
-from sae_dist.engine.rows import Piece, Recipe
+from sae_dist.engine.route import Route
 from sae_dist.engine.scenarios import Scenarios
-from sae_dist.engine.simulation import Simulation
-from sae_dist.engine.summaries import Values, average
-from sae_dist.engine.units import Units, load_units
 from sae_dist.errors import InputError
 from sae_dist.kernels.random import QUAD
 
@@ -50,17 +46,6 @@ class Answer:
 
 
 @dataclass(frozen=True)
-class _Shared:
-    """What all tasks need, as one node. Were it several, Dask could start on reading the census
-    before the others existed, and would then hold every piece in memory while it waited.
-    """
-
-    recipe: Recipe
-    # For each route: it, its scenarios without their areas' effects, and its request's `finish`.
-    routes: list[tuple[Route, list[Scenarios], Callable[..., Any]]]
-
-
-@dataclass(frozen=True)
 class _Leaf:
     pieces: tuple[int, ...]  # several where cells are joined over an area's pieces
     households: int
@@ -87,45 +72,56 @@ def evaluate(
 class _Builder:
     def __init__(self, population: Population) -> None:
         self.population, self.graph = population, Graph()
-        self._shared = _Shared(population.recipe, [])
+        self._shared = tasks.Shared(population.recipe, [])
         self._node = self.graph.data("plan", self._shared)
         self._inputs: dict[tuple[tuple[int, ...], bool], TaskRef] = {}
 
     def add(self, request: Request, route: Route) -> list[TaskRef]:
         """Add a route's tasks. Returns those that give (domains, what `finish` made of them)."""
-        graph, sets = self.graph, [route.adapt(scenarios) for scenarios in request.sets]
+        graph, recipe = self.graph, self.population.recipe
+        sets = [route.adapt(scenarios.framed(recipe)) for scenarios in request.sets]
         leaves, shared = self._leaves(route), (self._node, len(self._shared.routes))
         shapes = [scenarios.restricted(*[np.zeros(0, int)] * 2) for scenarios in sets]
         self._shared.routes.append((route, shapes, request.finish))
-        slices = [self._slice(sets, leaf) for leaf in leaves]
+        works = [tasks.Work(shared[1], leaf.stretch, self._slice(sets, leaf)) for leaf in leaves]
         for_time, for_memory = self._count_blocks(route, sets, leaves)
         trees: list[list[TaskRef]] = []
         for blocks in _split_draws(sets, max(for_time, for_memory)):
             # Summaries too large to hold for all draws at once are made in waves, each of which
             # reads the census again when an earlier one has ended.
             after = [tree[-1] for tree in trees[-2:-1]] if for_memory > 1 else None
-            parts = [
-                graph.task(
-                    f"{request.stage}-{route.name}",
-                    _summarise,
-                    *shared,
-                    self._input(leaf, route, after),
-                    leaf.stretch,
-                    own_sets,
-                    blocks,
-                )
-                for leaf, own_sets in zip(leaves, slices, strict=True)
-            ]
-            trees.append([])
-            while len(parts) > 1 or not trees[-1]:
+            if route.nation is None:
+                inputs: list[tuple[Any, ...]] = [(self._input(f, route, after),) for f in leaves]
+            else:
+                unread = [self._unread(leaf.pieces[0]) for leaf in leaves]
                 parts = [
-                    graph.task("reduce", _merge, *shared, blocks, *parts[i : i + _FAN_IN])
-                    for i in range(0, len(parts), _FAN_IN)
+                    graph.task("rank", tasks.rank, self._node, work, blocks, piece, *after or ())
+                    for work, piece in zip(works, unread, strict=True)
                 ]
-                trees[-1] += parts
+                whole = self._tree("rank-reduce", parts, tasks.merge_ranks)[-1]
+                nation = graph.task("rank-nation", tasks.cumulate, *shared, blocks, whole)
+                inputs = [(piece, nation) for piece in unread]
+            name = f"{request.stage}-{route.name}"
+            parts = [
+                graph.task(name, tasks.summarise, self._node, work, blocks, *own)
+                for work, own in zip(works, inputs, strict=True)
+            ]
+            trees.append(self._tree("reduce", parts, tasks.merge, *shared, blocks))
         return [
-            graph.task("finish", _finish, *shared, *nodes) for nodes in zip(*trees, strict=True)
+            graph.task("finish", tasks.finish, *shared, *nodes)
+            for nodes in zip(*trees, strict=True)
         ]
+
+    def _tree(self, name: str, parts: list[TaskRef], *call: Any) -> list[TaskRef]:
+        """The nodes that merge neighbours, and then their neighbours. The last holds all."""
+        nodes: list[TaskRef] = []
+        while len(parts) > 1 or not nodes:
+            parts = [
+                self.graph.task(name, *call, *parts[i : i + _FAN_IN])
+                for i in range(0, len(parts), _FAN_IN)
+            ]
+            nodes += parts
+        return nodes
 
     def _leaves(self, route: Route) -> list[_Leaf]:
         population, leaves = self.population, []
@@ -136,7 +132,7 @@ class _Builder:
             if not served.any():
                 continue
             total = int(sums[: population.pieces[number].area_rows.size, scan.HOUSEHOLDS].sum())
-            if population.recipe.count and isinstance(route, Simulation):
+            if population.recipe.count and route.draws_households:
                 for start in range(0, total, _HOUSEHOLDS_AT_ONCE):
                     stop = min(start + _HOUSEHOLDS_AT_ONCE, total)
                     leaves.append(_Leaf((number,), stop - start, (start, stop)))
@@ -161,9 +157,11 @@ class _Builder:
             return self._cells(leaf.pieces)
         return self._units(leaf.pieces[0]) if after is None else self._read(leaf.pieces[0], *after)
 
+    def _unread(self, number: int) -> tasks.Unread:
+        return tasks.Unread(self.population.pieces[number], self.population.domain_ids[number])
+
     def _read(self, number: int, *after: TaskRef) -> TaskRef:
-        piece, ids = self.population.pieces[number], self.population.domain_ids[number]
-        return self.graph.task("read", _read, self._node, piece, ids, *after)
+        return self.graph.task("read", tasks.read, self._node, self._unread(number), *after)
 
     def _units(self, number: int) -> TaskRef:
         if ((number,), False) not in self._inputs:
@@ -174,7 +172,7 @@ class _Builder:
         if (numbers, True) not in self._inputs:
             rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
             sums = [
-                self.graph.task("sum-cells", _sum_cells, self._node, self._units(n), rows)
+                self.graph.task("sum-cells", tasks.condense, self._node, self._units(n), rows)
                 for n in numbers
             ]
             self._inputs[numbers, True] = self.graph.task("join-cells", join_cells, *sums)
@@ -186,7 +184,7 @@ class _Builder:
         """Into how many blocks the draws should be cut: for time's sake, and for memory's."""
         draws = sum(len(scenarios) * scenarios.draws for scenarios in sets)
         population, for_time = self.population, 1
-        if isinstance(route, Simulation):
+        if route.draws_households:
             work = draws * max(leaf.households for leaf in leaves)
             spread_out = min(math.ceil(_ENOUGH_TASKS / len(leaves)), work // _TASK_DRAWS[0])
             for_time = max(math.ceil(work / _TASK_DRAWS[1]), spread_out)
@@ -202,7 +200,7 @@ class _Builder:
         sizes = route.summary_bytes(carried)
         change = np.bincount(first[carried], sizes, len(leaves) + 1)
         change -= np.bincount(last[carried] + 1, sizes, len(leaves) + 1)
-        draw_bytes = np.cumsum(change).max()
+        draw_bytes = max(np.cumsum(change).max(), route.nation.draw_bytes if route.nation else 0)
         if draw_bytes * QUAD > _MOST_SUMMARY_BYTES:
             raise InputError(
                 f"The levels that cut across the census would take {draw_bytes * QUAD / 2**30:.0f} "
@@ -221,39 +219,3 @@ def _split_draws(sets: Sequence[Scenarios], blocks: int) -> list[list[range]]:
         for block in range(blocks + 1)
     ]
     return [list(map(range, starts, stops)) for starts, stops in itertools.pairwise(cuts)]
-
-
-def _read(shared: _Shared, piece: Piece, domain_ids: Array, *_after: Progress) -> Units:
-    return load_units(piece, shared.recipe, domain_ids)
-
-
-def _sum_cells(shared: _Shared, units: Units, stored_rows: Array) -> Cells:
-    return sum_cells(units, shared.recipe, stored_rows)
-
-
-def _summarise(
-    shared: _Shared,
-    number: int,
-    units: Units,
-    stretch: tuple[int, int] | None,
-    sets: Sequence[Scenarios],
-    blocks: Sequence[range],
-) -> Progress:
-    route = shared.routes[number][0]
-    return route.summarise(units if stretch is None else units.households(*stretch), sets, blocks)
-
-
-def _merge(shared: _Shared, number: int, blocks: Sequence[range], *parts: Progress) -> Progress:
-    route, sets, _ = shared.routes[number]
-    return route.merge(sets, blocks, parts)
-
-
-def _finish(shared: _Shared, number: int, *blocks: Progress) -> tuple[Array, Any]:
-    route, sets, finish = shared.routes[number]
-    strict = np.array([m.indicator.needs_positive_welfare for m in route.statistics.measures])
-    values: list[Values] = []
-    for place, scenarios in enumerate(sets):
-        values.append(average([block.tallies[place] for block in blocks], scenarios, strict))
-        if route.is_exact:
-            values[-1] = replace(values[-1], variance=np.broadcast_to(0.0, values[-1].mean.shape))
-    return blocks[0].finished, finish(*values)

@@ -1,5 +1,6 @@
 """The route that integrates linear indicators, household by household or cell by cell."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -8,8 +9,9 @@ import numpy as np
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.engine.cells import Cells
-from sae_dist.engine.route import Chunk, Route, Served, split
+from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.scenarios import Scenarios
+from sae_dist.engine.source import split
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.kernels.integrate import Normals, integrate
@@ -42,17 +44,22 @@ class Integration(Route):
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
-        tiling, terms, rule = units.tiling(served.of_segment), self.terms(), self._rule()
+        tiling, terms, rules = units.tiling(served.of_segment), self.terms(), self._rules()
         step = max(_CALL_VALUES // (units.weight.size + 8 * units.segments.length.size), 1)
         for chunk in split(draws, step):
             law = normal_law(self, units, scenarios, chunk)
             if scenarios.realised:
-                law = law._replace(effect=scenarios.effects(chunk, units.area_keys, units.surveyed))
+                law = law._replace(effect=scenarios.engine_effects(chunk, units))
             else:
-                mean, sd = scenarios.effect_law(chunk, units.surveyed)
-                variance = (law.variance + sd**2).astype(np.float32)
-                law = law._replace(effect=mean.astype(np.float32), variance=variance)
-            sums, variance = integrate(tiling, units.weight, units.squared_weight, law, terms, rule)
+                unit = scenarios.frames_in(chunk).unit[:, None]
+                mean, variance = scenarios.group_law(chunk, units)
+                law = law._replace(
+                    effect=(mean / unit).astype(np.float32, order="C"),
+                    variance=(law.variance + variance / unit**2).astype(np.float32, order="C"),
+                )
+            sums, variance = integrate(
+                tiling, units.weight, units.squared_weight, law, terms, rules
+            )
             if scenarios.realised:
                 sums += np.sqrt(variance) * self._noise(units, scenarios, chunk)
             sums = served.sum(sums)
@@ -76,22 +83,33 @@ class Integration(Route):
         # Households that come out richer are less poor.
         return noise.T[:, :, None] * np.where(self.terms().kind == codes.WELFARE, 1, -1)
 
-    def _rule(self) -> Array:
+    def _rules(self) -> tuple[Array, Array]:
         rough = {codes.POWERED_GAP, codes.LOG_GAP} & set(self.terms().kind)
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES_IF_ROUGH if rough else _NODES)
-        return np.array([(nodes + 1) / 2, weights / 2], np.float32)
+        # Ordernorm's inverse is jagged. The bootstrap's two sides share the quadrature's error.
+        jagged = self.recipe.transform.knots is not None and not self.use_cells
+        below = _NODES_IF_ROUGH if rough or jagged else _NODES
+        return _rule(below), _rule(_NODES if self.use_cells else _NODES_IF_ROUGH)
+
+
+@functools.cache
+def _rule(count: int) -> Array:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return np.array([(nodes + 1) / 2, weights / 2], np.float32)
 
 
 def normal_law(route: Route, units: Units, scenarios: Scenarios, chunk: range) -> Normals:
-    """The law of each row's y in some scenarios, before the area effects."""
-    variance = np.repeat(scenarios.sigma[chunk, None] ** 2, units.area_keys.size, axis=1)
+    """The law of each row's y in some scenarios, before the effects."""
+    frames, (mean, k) = scenarios.frames_in(chunk), scenarios.rows_in(chunk, units, route.recipe)
+    error_variance = (scenarios.sigma[chunk] / frames.unit)[:, None] ** 2
+    variance = np.repeat(error_variance * (not k.size), units.area_keys.size, axis=1)
     if isinstance(units, Cells):
-        variance += units.hidden_variance(scenarios.beta[chunk])
+        variance += units.hidden_variance(scenarios.beta[chunk] / frames.unit[:, None])
+    variance = variance[:, units.group_area].astype(np.float32, order="C")
     return Normals(
-        mean=route.recipe.predict(units.x, scenarios.beta[chunk]),
-        effect=np.zeros(variance.shape, np.float32),
-        variance=variance.astype(np.float32),
+        mean=mean,
+        effect=np.zeros_like(variance),
+        variance=variance,
+        own_variance=error_variance.astype(np.float32) * k * k,
         observed=scenarios.observed_in(chunk),
-        transform=route.recipe.transform.code,
-        shift=route.recipe.transform.shift,
+        inverse=frames.inverse,
     )

@@ -12,7 +12,9 @@ import pyarrow as pa
 from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of, partition_files
+from sae_dist.engine.frames import Frames
 from sae_dist.engine.rows import Piece, Recipe, SurveyRows
+from sae_dist.engine.subareas import subarea_keys
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs.columns import (
     canonical,
@@ -24,6 +26,7 @@ from sae_dist.inputs.columns import (
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job, as_list, census_area_columns, levels_of
 from sae_dist.kernels.random import label_keys
+from sae_dist.models.fit import ErrorScale, Fit
 from sae_dist.models.transforms import Transform
 
 
@@ -44,6 +47,11 @@ class Scales:
     transform: Transform
     beta: Array
     sigma: float
+    scale: ErrorScale | None = None
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        return cls(fit.transform, fit.beta, fit.sigma2_e**0.5, fit.scale)
 
     @classmethod
     def least_squares(cls, survey: Survey) -> Self:
@@ -54,7 +62,14 @@ class Scales:
 
 
 def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Recipe:
-    can_be_negative = scales.transform.lowest_welfare < 0
+    transform, median = scales.transform, float(np.median(survey.welfare))
+    can_be_negative = transform.lowest_welfare < 0 or transform.name == "box-cox"
+    frames = Frames.of([transform], transform, median)
+    origin, unit = float(frames.origin[0]), float(frames.unit[0])
+    centre, scale_centre = (
+        np.zeros(0) if x is None else x.mean(axis=0).astype(np.float32).astype(float)
+        for x in (survey.x, survey.scale_x)
+    )
     recipe = Recipe(
         design=survey.design,
         levels=list(levels_of(job).values())[1:],
@@ -64,11 +79,18 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
         unit_id=job.unit_id,
         cells_hold_survey=not job.census_excludes_survey,
         stored_names=dict(zip(as_list(job.area), _stored_area(job, census), strict=True)),
-        transform=scales.transform,
-        centre=survey.x.mean(axis=0).astype(np.float32).astype(float),
+        subarea=job.subarea,
+        scale_design=survey.scale_design,
+        transform=transform,
+        median=median,
+        frames=frames,
+        centre=centre,
+        scale_centre=scale_centre,
         beta=scales.beta,
-        sigma=scales.sigma,
-        spread=float(scales.transform.forward(survey.welfare).std()),
+        scale=scales.scale,
+        middle=(float(centre @ scales.beta) - origin) / unit,
+        sigma=scales.sigma / unit,
+        spread=float(transform.forward(survey.welfare).std()) / unit,
         typical_welfare=float(np.abs(survey.welfare).mean()),
         floor=max(survey.bottom_code or 0.0, 0.0) if can_be_negative else 0.0,
     )
@@ -115,6 +137,7 @@ def plan_pieces(survey: Survey, census: Census, recipe: Recipe, areas: Areas) ->
     for first, group in itertools.groupby(stored, lambda pair: pair[0].first_area):
         block = list(group)
         here = slice(first, first + len(block[0][0].area_rows))
+        totals = np.sum([partition.area_rows for partition, _ in block], axis=0)
         survey_rows = None
         if survey_table is not None:
             low, high = np.searchsorted(row_area, [here.start, here.stop], sorter=by_area)
@@ -131,6 +154,7 @@ def plan_pieces(survey: Survey, census: Census, recipe: Recipe, areas: Areas) ->
                     first_area=first,
                     offset=partitions[0].offset,
                     area_rows=np.sum([partition.area_rows for partition in partitions], axis=0),
+                    area_totals=totals,
                     area_keys=areas.keys[here],
                     unlabelled=unlabelled[here],
                     survey_area=survey_area[here],
@@ -196,3 +220,10 @@ def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
         whole = [int(text) if re.fullmatch(r"-?\d{1,18}", text) else None for text in ids]
         return pa.table({"id": pa.array(whole, pa.int64())})
     return pa.table({"unpadded" if unpadded else "id": pa.array(ids, pa.string())})
+
+
+def survey_subarea_keys(survey: Survey, areas: Areas) -> Array:
+    """The key of each surveyed subarea, which the census's subarea of that name shares."""
+    area = survey.subarea_area
+    labels = [label[-1] for label in survey.subareas]
+    return subarea_keys(areas.survey_keys[area], np.arange(area.size), labels)

@@ -78,6 +78,8 @@ def scan_census(
             np.add.at(found, piece.survey_rows.places[each.links], 1)
     if recipe.unit_id:
         faults.check_links(found, job, survey, areas, notes)
+    if recipe.subarea:
+        faults.check_subareas(scans, survey, areas, notes)
 
     labels, domain_ids = _number_domains(pieces, scans, areas)
     ids = np.concatenate(domain_ids)

@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.engine.nation import Nation
 from sae_dist.engine.rows import Recipe
 from sae_dist.engine.scenarios import Scenarios
-from sae_dist.engine.summaries import Summary, Tally
+from sae_dist.engine.summaries import Summary, Tally, Values
 from sae_dist.engine.units import Units
+from sae_dist.indicators.definitions import Average
 from sae_dist.indicators.measures import Statistics
 from sae_dist.kernels.ranks import Ranks
 from sae_dist.kernels.terms import Terms
@@ -62,11 +64,14 @@ class Progress:
 @dataclass(frozen=True)
 class Route(ABC):
     name: ClassVar[str]
+    draws_households: ClassVar[bool] = False  # its work grows with households times draws
     recipe: Recipe
     statistics: Statistics
     places: list[int]  # of its measures among the job's
     # For each domain, the rows or households that make it whole; 0 if the route does not serve it.
     needed: Array
+    _: KW_ONLY
+    nation: Nation | None = None  # where a first pass must rank the whole country
 
     @property
     def on_cells(self) -> bool:
@@ -93,14 +98,24 @@ class Route(ABC):
     def summary_bytes(self, domains: Array) -> Array:
         """The size of one draw's `Summary` for each of these domains."""
 
-    def terms(self) -> Terms:
-        averages = self.statistics.averages
+    def read_block(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
+        """As `read`, for a route that must know which draws it reads."""
+        return self.read(summary)
+
+    def conclude(self, values: Values) -> Values:
+        """A last step, on the averages over draws."""
+        return values
+
+    def terms(self, *further: Average) -> Terms:
+        averages = [*self.statistics.averages, *((average, -1) for average in further)]
         return Terms(
             np.array([average.kind for average, _ in averages], np.int64),
             np.array([average.parameter for average, _ in averages], float),
             np.array([line for _, line in averages], np.int64),
             self.recipe.typical_welfare,
             self.recipe.floor if self._needs_floor() else 0.0,
+            float(self.recipe.transform.lowest_welfare),
+            float(self.recipe.transform.cap),
         )
 
     def ranks(self) -> Ranks:
@@ -123,7 +138,9 @@ class Route(ABC):
         others = np.flatnonzero(~served.whole)
         tallies, unfinished = [], {int(domain): list[Summary]() for domain in served.ids[others]}
         for scenarios, draws in zip(sets, blocks, strict=True):
-            tally = Tally.empty(scenarios, draws, int(served.whole.sum()), len(self.places))
+            tally = Tally.empty(
+                scenarios, draws, int(served.whole.sum()), len(self.statistics.measures)
+            )
             parts: list[dict[str, Array]] = [{} for _ in others]
             for chunk in self.chunks(units, served, scenarios, draws) if served.ids.size else ():
                 tally.add(scenarios.slots(np.array(chunk.draws)), chunk.values)
@@ -155,9 +172,9 @@ class Route(ABC):
         leaves = [part for part in parts if part.is_leaf]
         tallies = []
         for number, (scenarios, draws) in enumerate(zip(sets, blocks, strict=True)):
-            tally = Tally.empty(scenarios, draws, len(whole), len(self.places))
+            tally = Tally.empty(scenarios, draws, len(whole), len(self.statistics.measures))
             for place, summaries in enumerate(finished if draws else ()):
-                values = self.read(summaries[number])[None]
+                values = self.read_block(summaries[number], scenarios, draws)[None]
                 tally.add(scenarios.slots(np.array(draws)), values, slice(place, place + 1))
             tallies.append(Tally.stacked([tally, *(leaf.tallies[number] for leaf in leaves)]))
         domains = np.concatenate([np.array(whole, np.int64), *(leaf.finished for leaf in leaves)])
@@ -171,9 +188,3 @@ class Route(ABC):
         served = Served(ids, of_segment, ids, ids, ids)
         seen, weight = served.sum(units.segments.seen), served.sum(units.by_segment(units.weight))
         return replace(served, seen=seen, weight=weight, whole=seen == self.needed[ids])
-
-
-def split(draws: range, step: int) -> Iterator[range]:
-    """Cut at the multiples of `step`."""
-    for start in range(draws.start - draws.start % step, draws.stop, step) if draws else ():
-        yield range(max(start, draws.start), min(start + step, draws.stop))

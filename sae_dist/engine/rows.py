@@ -1,6 +1,7 @@
 """On a worker: turn a piece of the store into the model's rows, and note what is wrong in it."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -9,11 +10,13 @@ import pyarrow as pa
 
 from sae_dist.arrays import Array
 from sae_dist.census.formats import PartitionFile
+from sae_dist.engine.frames import Frames
 from sae_dist.indicators.lines import Line
 from sae_dist.inputs.columns import factorise, numbers
 from sae_dist.inputs.design import Design
 from sae_dist.inputs.expressions import Labelled
 from sae_dist.kernels.arithmetic import linear_predictor
+from sae_dist.models.fit import ErrorScale
 from sae_dist.models.transforms import Transform
 
 
@@ -29,11 +32,19 @@ class Recipe:
     unit_id: str | None
     cells_hold_survey: bool  # survey rows that are added must first leave their cells' counts
     stored_names: dict[str, str]  # where the census calls a column something else
+    subarea: str | None
+    scale_design: Design | None  # its columns follow the design's in every `x`
     transform: Transform
+    median: float  # of the survey's welfare
+    frames: Frames
     centre: Array  # taken from the design's columns, so that single precision suffices
+    scale_centre: Array
     beta: Array
+    scale: ErrorScale | None
+    # On the engine's scale: the survey's mean fitted value, the errors' sd, and the survey's.
+    middle: float
     sigma: float
-    spread: float  # the survey's standard deviation on the model's scale
+    spread: float
     typical_welfare: float
     floor: float  # for indicators that need positive welfare
 
@@ -47,26 +58,47 @@ class Recipe:
 
     @property
     def number_columns(self) -> list[str]:
-        names = [*self.design.numeric_columns, *self.positive_columns, self.count]
+        covariates = (name for design in self.designs for name in design.numeric_columns)
+        names = [*covariates, *self.positive_columns, self.count]
         return [name for name in dict.fromkeys(names) if name]
 
     @property
     def level_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for level in self.levels for name in level))
+        """Those whose labels each row keeps."""
+        names = [*(name for level in self.levels for name in level), self.subarea]
+        return [name for name in dict.fromkeys(names) if name]
 
     @property
     def label_columns(self) -> list[str]:
-        return list(dict.fromkeys(self.design.label_columns + self.level_columns))
+        factors = [name for design in self.designs for name in design.label_columns]
+        return list(dict.fromkeys(factors + self.level_columns))
 
     @property
     def stored_columns(self) -> list[str]:
         names = [*self.number_columns, *self.label_columns, self.unit_id]
         return [self.stored_names.get(name, name) for name in names if name]
 
-    def predict(self, x: Array, beta: Array) -> Array:
-        """x'beta (scenarios, rows) for centred x (terms, rows)."""
-        offset = np.einsum("st,t->s", beta, self.centre).astype(np.float32)
-        return linear_predictor(x, np.array(beta, np.float32, order="C"), offset)
+    @property
+    def designs(self) -> list[Design]:
+        return [self.design] + ([self.scale_design] if self.scale_design else [])
+
+    def predict(self, x: Array, beta: Array, frames: Frames | None = None) -> Array:
+        """x'beta (scenarios, rows) on the engine's scale, for centred x (terms, rows)."""
+        frames = frames or self.frames
+        offset = (np.einsum("st,t->s", beta, self.centre) - frames.origin) / frames.unit
+        return _linear(x[: self.centre.size], beta / frames.unit[:, None], offset)
+
+    def error_scales(self, x: Array, scales: Sequence[ErrorScale]) -> Array:
+        """k, shaped (scenarios, rows)."""
+        alpha = np.array([scale.alpha for scale in scales])
+        k = _linear(x[self.centre.size :], alpha, np.einsum("st,t->s", alpha, self.scale_centre))
+        for row, scale in zip(k, scales, strict=True):
+            row[:] = scale.k(row)
+        return k
+
+
+def _linear(x: Array, beta: Array, offset: Array) -> Array:
+    return linear_predictor(x, np.array(beta, np.float32, order="C"), offset.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -86,6 +118,7 @@ class Piece:
     first_area: int
     offset: int
     area_rows: Array
+    area_totals: Array  # the stored rows of each whole area
     area_keys: Array
     unlabelled: Array  # areas that hold the rows whose area is missing
     survey_area: Array  # each area's place among the survey's, or -1
@@ -187,15 +220,19 @@ def make_rows(
     problems: Problems,
 ) -> Rows:
     rows = area.size
-    problems.unseen.update(recipe.design.unseen_levels(labelled))
+    for design in recipe.designs:
+        problems.unseen |= design.unseen_levels(labelled)
     for name in filter(None, [*recipe.positive_columns, recipe.count]):
         if rows and not 0 < values[name].min() <= values[name].max() < np.inf:
             problems.not_positive[name] = int(np.sum((values[name] <= 0) | np.isinf(values[name])))
-    x = np.empty((len(recipe.design.columns), rows), np.float32)
-    recipe.design.fill(x, values, labelled, recipe.centre)
+    terms = [term for design in recipe.designs for term in design.columns]
+    x, own = np.empty((len(terms), rows), np.float32), recipe.centre.size
+    recipe.design.fill(x[:own], values, labelled, recipe.centre)
+    if recipe.scale_design:
+        recipe.scale_design.fill(x[own:], values, labelled, recipe.scale_centre)
     fitted = recipe.predict(x, recipe.beta[None])[0]
-    if not np.isfinite(fitted).all():
-        for term, column in zip(recipe.design.columns, x, strict=True):
+    if not (np.isfinite(fitted).all() and np.isfinite(x[own:]).all()):
+        for term, column in zip(terms, x, strict=True):
             problems.not_finite[term] = int(np.count_nonzero(~np.isfinite(column)))
 
     def stack(columns: list[Array], dtype: type) -> Array:

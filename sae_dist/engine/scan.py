@@ -12,8 +12,8 @@ from sae_dist.engine.units import Units, group_rows, linked_rows
 # Predictions this many of the survey's standard deviations from its mean suggest a coding error.
 STRAY_SDS = 12
 
-SUMS = ("rows", "households", "linked", "areas", "welfare", "squared_welfare")
-ROWS, HOUSEHOLDS, LINKED, AREAS, WELFARE, SQUARED_WELFARE = range(len(SUMS))
+SUMS = ("rows", "households", "linked", "areas", "welfare", "squared_welfare", "people")
+ROWS, HOUSEHOLDS, LINKED, AREAS, WELFARE, SQUARED_WELFARE, PEOPLE = range(len(SUMS))
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Scan:
     # (areas, further levels): the one domain that holds the area, or -1 if there are several
     enclosing: Array
     links: Array  # the survey rows found, by their place in the piece's
+    subareas: Array  # the keys of those in surveyed areas
     term_ranges: Array  # (2, terms), only where x'beta strays far from the survey
 
 
@@ -42,6 +43,7 @@ def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
             segments.length * segments.linked,
             np.zeros(segments.length.size),
             *_welfare_sums(units, recipe),
+            units.by_segment(units.weight),
         ]
     )
     sums = np.zeros((domains, len(SUMS)))
@@ -69,6 +71,7 @@ def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
         highest=highest,
         enclosing=np.where(first == last, first, -1),
         links=units.link[units.link >= 0],
+        subareas=np.unique(segments.subarea[units.surveyed[segments.area]]),
         term_ranges=_term_ranges(units, recipe),
     )
 
@@ -78,16 +81,17 @@ def _welfare_sums(units: Units, recipe: Recipe) -> tuple[Array, Array]:
     if recipe.transform.name == "none":
         return units.by_segment(units.weight), units.by_segment(units.squared_weight)
     with np.errstate(all="ignore"):
-        level = np.exp(units.fitted - np.float32(recipe.centre @ recipe.beta))
+        level = np.exp(units.fitted - np.float32(recipe.middle))
         squares = units.by_segment(units.squared_weight * level * level)
         return units.by_segment(units.weight * level), squares * np.exp(recipe.sigma**2)
 
 
 def _term_ranges(units: Units, recipe: Recipe) -> Array:
-    middle, reach = recipe.centre @ recipe.beta, STRAY_SDS * recipe.spread
+    middle, reach = recipe.middle, STRAY_SDS * recipe.spread
     if (
         not units.fitted.size
         or middle - reach < units.fitted.min() <= units.fitted.max() < middle + reach
     ):
-        return np.zeros((2, len(units.x)))
-    return np.array([units.x.min(axis=1), units.x.max(axis=1)], float)
+        return np.zeros((2, recipe.centre.size))
+    x = units.x[: recipe.centre.size]
+    return np.array([x.min(axis=1), x.max(axis=1)], float)

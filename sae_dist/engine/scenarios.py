@@ -1,6 +1,6 @@
 """The question that a method puts to the engine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum
 from typing import Self
 
@@ -8,7 +8,14 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from sae_dist.arrays import Array
+from sae_dist.engine.frames import Frames
+from sae_dist.engine.rows import Recipe
+from sae_dist.engine.subareas import SubareaLaw
+from sae_dist.engine.units import Units
+from sae_dist.kernels.national import Distribution
 from sae_dist.kernels.random import normals, stream_key
+from sae_dist.models.fit import ErrorScale
+from sae_dist.models.transforms import Transform
 
 
 class Sampling(Enum):
@@ -20,10 +27,24 @@ class Sampling(Enum):
 
 
 @dataclass(frozen=True)
-class Scenarios:
-    """In scenario r, unit i of area d has y = x_i'beta_r + a_rd + s_rd v_d + sigma_r e_i.
+class Subsample:
+    """In each draw, an area is stood for by as many households as its survey has, or `least`."""
 
-    v and e are standard normal. An area with no survey has a = 0 and s = `unsurveyed_sd`.
+    least: int
+    n_survey: Array  # (surveyed areas,)
+
+    def sizes(self, surveyed: Array) -> Array:
+        sizes = np.full(surveyed.size, self.least)
+        sizes[surveyed] = np.maximum(self.n_survey, self.least)
+        return sizes
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """In scenario r, unit i of area d has y = x_i'beta_r + a_rd + s_rd v_d + b + sigma_r k_i e_i.
+
+    v and e are standard normal, and b is the subarea's effect. An area with no survey has a = 0
+    and s = `unsurveyed_sd`. For other laws, a subclass overrides `effects` or `errors`.
     """
 
     beta: Array  # (scenarios, terms)
@@ -41,18 +62,52 @@ class Scenarios:
     draws: int = 1
     batches: int = 1  # independent groups of draws, whose spread gives the Monte Carlo error
     sampling: Sampling = Sampling.INDEPENDENT
+    _: KW_ONLY
+    transforms: tuple[Transform, ...] = ()  # one, or one a scenario, where they are not the fit's
+    scales: tuple[ErrorScale, ...] = ()  # one for each scenario; without them k = 1
+    subareas: SubareaLaw | None = None
+    subsample: Subsample | None = None
+    score: "Scenarios | None" = None  # the deprivation score of the same households
+    # The engine's own.
+    frames: Frames | None = None
+    distributions: dict[tuple[int, int], Distribution] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.sigma.size
 
     def restricted(self, areas: Array, rows: Array) -> Self:
         """The slice for some surveyed areas and survey rows."""
+        subsample = self.subsample
         return replace(
             self,
             effect_mean=self.effect_mean[:, areas],
             effect_sd=self.effect_sd[:, areas],
             observed=None if self.observed is None else self.observed[:, rows],
+            subareas=self.subareas and self.subareas.restricted(areas),
+            subsample=subsample and replace(subsample, n_survey=subsample.n_survey[areas]),
+            score=None if self.score is None else self.score.restricted(areas, rows),
         )
+
+    def framed(self, recipe: Recipe) -> Self:
+        """With `frames` in place of `transforms`."""
+        frames, score = recipe.frames, self.score
+        if self.transforms:
+            frames = Frames.of(self.transforms, recipe.transform, recipe.median)
+        if score is not None:
+            own = Frames.of(score.transforms[:1], score.transforms[0], 0.5)
+            score = replace(score, frames=own, transforms=())
+        return replace(self, frames=frames, transforms=(), score=score)
+
+    def frames_in(self, scenarios: Array | range) -> Frames:
+        assert self.frames is not None
+        return self.frames.take(scenarios)
+
+    def rows_in(self, scenarios: range, units: Units, recipe: Recipe) -> tuple[Array, Array]:
+        """x'beta on the engine's scale, and k (with no columns if it is 1): (scenarios, rows)."""
+        mean = recipe.predict(units.x, self.beta[scenarios], self.frames_in(scenarios))
+        if not self.scales:
+            return mean, np.empty((len(scenarios), 0), np.float32)
+        return mean, recipe.error_scales(units.x, [self.scales[r] for r in scenarios])
 
     def stream(self, part: str) -> np.uint64:
         return stream_key(self.seed, f"{self.purpose}/{part}")
@@ -74,10 +129,43 @@ class Scenarios:
         mean[:, surveyed], sd[:, surveyed] = self.effect_mean[scenarios], self.effect_sd[scenarios]
         return mean, sd
 
-    def effects(self, draws: range, keys: Array, surveyed: Array) -> Array:
-        """a + s v, shaped (draws, areas)."""
-        mean, sd = self.effect_law(np.array(draws) // self.draws, surveyed)
-        return (mean + sd * self.standard_effects(draws, keys)).astype(np.float32, order="C")
+    def group_law(self, scenarios: range, units: Units) -> tuple[Array, Array]:
+        """The mean and variance of each group's whole effect, shaped (scenarios, groups)."""
+        mean, sd = self.effect_law(scenarios, units.surveyed)
+        mean, variance = mean[:, units.group_area], sd[:, units.group_area] ** 2
+        if self.subareas is None:
+            return mean, variance
+        gamma, residual, own_sd = self.subareas.at(scenarios, units.segments.subarea)
+        return mean + gamma * (residual - mean), (1 - gamma) ** 2 * variance + own_sd**2
+
+    def effects(self, draws: range, units: Units) -> Array:
+        """a + s v + b, shaped (draws, groups). The groups are those of `Units.group_area`."""
+        scenarios = np.array(draws) // self.draws
+        mean, sd = self.effect_law(scenarios, units.surveyed)
+        effects = mean + sd * self.area_normals(draws, units.area_keys, units.surveyed)
+        effects = effects[:, units.group_area]
+        if self.subareas is not None:
+            gamma, residual, own_sd = self.subareas.at(scenarios, units.segments.subarea)
+            effects += gamma * (residual - effects)
+            effects += own_sd * self.subarea_normals(draws, units.segments.subarea)
+        return effects
+
+    def errors(self, draws: range, units: Units, recipe: Recipe) -> Array | None:
+        """e, shaped (draws, rows); None leaves the kernel to draw standard normals."""
+        return None
+
+    def engine_effects(self, draws: range, units: Units) -> Array:
+        unit = self.frames_in(np.array(draws) // self.draws).unit
+        return (self.effects(draws, units) / unit[:, None]).astype(np.float32, order="C")
+
+    def area_normals(self, draws: range, keys: Array, surveyed: Array) -> Array:
+        return self.standard_effects(draws, keys)
+
+    def subarea_normals(self, draws: range, keys: Array) -> Array:
+        """Shaped (draws, subareas)."""
+        if self.sampling is Sampling.ANTITHETIC:
+            return self._antithetic("subareas", keys, draws)
+        return self._normals("subareas", keys, draws)
 
     def standard_effects(self, draws: range, keys: Array) -> Array:
         """v, shaped (draws, areas)."""
@@ -85,13 +173,16 @@ class Scenarios:
         if self.sampling is Sampling.INDEPENDENT:
             return self._normals("effects", keys, draws)
         if self.sampling is Sampling.ANTITHETIC:
-            pairs = range(draws[0] // 2, draws[-1] // 2 + 1)
-            signs = 1 - 2 * (numbers[:, None] % 2)
-            return signs * self._normals("effects", keys, pairs)[numbers // 2 - pairs[0]]
+            return self._antithetic("effects", keys, draws)
         slots = self.slots(numbers)
         batches = [self._batch(slot) for slot in range(slots[0], slots[-1] + 1)]
         cubes = np.concatenate([self._latin_hypercube(batch, keys) for batch in batches])
         return cubes[numbers - batches[0][0]]
+
+    def _antithetic(self, part: str, keys: Array, draws: range) -> Array:
+        numbers, pairs = np.array(draws), range(draws[0] // 2, draws[-1] // 2 + 1)
+        signs = (1 - 2 * (numbers[:, None] % 2)).astype(np.float32)
+        return signs * self._normals(part, keys, pairs)[numbers // 2 - pairs[0]]
 
     def _batch(self, slot: int) -> range:
         return range(*(-(-edge * self.draws // self.batches) for edge in (slot, slot + 1)))

@@ -7,37 +7,39 @@ import numpy as np
 
 from sae_dist import codes
 from sae_dist.arrays import Array, Index
-from sae_dist.engine.generated import Generated
-from sae_dist.engine.route import Chunk, Route, Served, split
+from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.scenarios import Scenarios
+from sae_dist.engine.source import Source
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.errors import InputError
+from sae_dist.indicators.definitions import Average
 from sae_dist.inputs.columns import combine_codes
-from sae_dist.kernels.random import QUAD
 from sae_dist.kernels.ranks import BINS, PADDING, bin_edges, read_histograms, read_sorted, unpack
-from sae_dist.kernels.simulate import POOR_SCALE, Draws, Ranking, simulate
+from sae_dist.kernels.simulate import POOR_SCALE, Ranking, simulate
 
-# A kernel call makes about this many values, and fills about this many bytes of summaries.
-_CALL_VALUES = 4_000_000
+# A kernel call fills about this many bytes of summaries.
 _CALL_BYTES = 8 * 2**20
-_EFFECTS_AT_ONCE = 2_000_000
 _HISTOGRAM_BYTES = BINS * 16
 
 
 @dataclass(frozen=True)
 class Simulation(Route):
     name = "simulate"
+    draws_households = True
     exact: Array  # for each domain: rank its values themselves, and not a histogram of them
+    drawn: Array | None = None  # how many values each domain has, where that is not `needed`
 
     def summary_bytes(self, domains: Array) -> Array:
-        ranked = np.where(self.exact[domains], 8 * self.needed[domains], _HISTOGRAM_BYTES)
+        values = self.needed if self.drawn is None else self.drawn
+        ranked = np.where(self.exact[domains], 8 * values[domains], _HISTOGRAM_BYTES)
         return 8 * len(self.statistics.averages) + len(self.statistics.channels) * ranked
 
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
-        channels = len(self.statistics.channels)
+        source, channels = Source(self.recipe, units, scenarios), len(self.statistics.channels)
+        units = source.units
         is_exact = self.exact[served.ids] & (channels > 0)
         sorting = _Sorting(units, served, is_exact)
         binning = _Binning(served, ~is_exact & (channels > 0), units.weight.size)
@@ -48,34 +50,35 @@ class Simulation(Route):
             sorting.offset,
             sorting.wanted,
         )
-        tiling, terms, widths = units.tiling(served.of_segment), self.terms(), self._bin_widths()
-        keys = np.repeat(units.area_keys[units.segments.area], units.segments.length)
+        terms = self.terms(*[Average(codes.PEOPLE)] * (scenarios.subsample is not None))
+        tiling, widths = units.tiling(served.of_segment), self._bin_widths()
         draw_bytes = channels * (8 * sorting.width + _HISTOGRAM_BYTES * binning.size) + 1
-        quads = min(_CALL_VALUES // keys.size, _CALL_BYTES // draw_bytes) // QUAD
-        step = QUAD * int(np.clip(quads, 1, -(-len(draws) // QUAD) + 1))
+        step, averages = (
+            source.step(draws, _CALL_BYTES // draw_bytes),
+            len(self.statistics.averages),
+        )
         buffer = np.full((step, channels, sorting.width), PADDING)
 
-        for chunk in self._draws(units, scenarios, draws, step):
+        for chunk in source.draws(draws, step):
             count = chunk.scenario.size
             sums = np.zeros((served.ids.size, count, terms.kind.size))
             histograms = np.zeros((binning.size, count, channels, BINS, 2))
             packed = buffer[:count]
-            simulate(
-                tiling, keys, units.position, units.weight, chunk, terms, ranking,
-                sums, histograms, packed,
-            )  # fmt: skip
+            here = range(chunk.first, chunk.first + count)
+            lines = self._drawn_lines(scenarios, here)
+            simulate(tiling, chunk, lines, terms, ranking, sums, histograms, packed)
             histograms = binning.by_domain(histograms)
             sorting.sort(packed)
 
             values = np.empty((served.ids.size, count, len(self.statistics)))
-            values[..., : terms.kind.size] = sums / served.weight[:, None, None]
+            values[..., :averages] = self._averages(sums, served.weight[:, None, None])
             if binning.domains.size:
                 ranks = read_histograms(histograms, widths, self.ranks())
-                values[binning.domains, :, terms.kind.size :] = ranks
+                values[binning.domains, :, averages:] = ranks
             whole = np.flatnonzero(is_exact & served.whole)
             if whole.size:
                 starts, lengths = sorting.start[whole], sorting.length[whole]
-                values[whole, :, terms.kind.size :] = self._read_sorted(packed, starts, lengths)
+                values[whole, :, averages:] = self._read_sorted(packed, starts, lengths)
 
             parts = []
             for domain in np.flatnonzero(~served.whole):
@@ -84,65 +87,39 @@ class Simulation(Route):
                     parts[-1]["values"] = sorting.values_of(domain, packed)
                 elif channels:
                     parts[-1]["bins"] = histograms[np.searchsorted(binning.domains, domain)]
-            here = range(chunk.first, chunk.first + count)
             yield Chunk(here, self.statistics.combine(values[served.whole]), parts)
 
     def read(self, summary: Summary) -> Array:
         assert summary.sums is not None
-        values = [summary.sums / summary.weight]
+        values = [self._averages(summary.sums, summary.weight)]
         if summary.bins is not None:
             values += list(read_histograms(summary.bins[None], self._bin_widths(), self.ranks()))
         if summary.values is not None:
             packed = np.sort(summary.values, axis=-1)
-            values += list(self._read_sorted(packed, np.array([0]), np.array([summary.seen])))
+            values += list(self._read_sorted(packed, np.array([0]), np.array(packed.shape[-1:])))
         return self.statistics.combine(np.concatenate(values, axis=-1))
 
-    def _draws(
-        self, units: Units, scenarios: Scenarios, draws: range, step: int
-    ) -> Iterator[Draws]:
-        """The kernel's input for each `step` draws."""
-        if isinstance(scenarios, Generated):
-            yield from (self._generated(units, scenarios, chunk) for chunk in split(draws, step))
-            return
-        transform = self.recipe.transform
-        at_once = step * max(_EFFECTS_AT_ONCE // (step * units.area_keys.size), 1)
-        current, mean = range(0), units.fitted
-        for stretch in split(draws, at_once):
-            effects = scenarios.effects(stretch, units.area_keys, units.surveyed)
-            for chunk in split(stretch, step):
-                scenario = np.array(chunk) // scenarios.draws
-                if current != range(scenario[0], scenario[-1] + 1):
-                    current = range(scenario[0], scenario[-1] + 1)
-                    mean = self.recipe.predict(units.x, scenarios.beta[current])
-                yield Draws(
-                    scenarios.stream("errors"),
-                    chunk.start,
-                    scenario - current.start,
-                    mean,
-                    scenarios.sigma[current].astype(np.float32),
-                    scenarios.observed_in(current),
-                    effects[chunk.start - stretch.start : chunk.stop - stretch.start],
-                    transform.code,
-                    transform.shift,
-                )
+    def _averages(self, sums: Array, people: Array | float) -> Array:
+        """In a subsample the people change with the draw, and are the last of the sums."""
+        count = len(self.statistics.averages)
+        with np.errstate(all="ignore"):
+            return sums[..., :count] / (sums[..., count:] if sums.shape[-1] > count else people)
 
-    def _generated(self, units: Units, scenarios: Generated, chunk: range) -> Draws:
-        assert self.recipe.transform.name == "none"
-        welfare = np.asarray(scenarios.welfare(units, self.recipe, chunk), np.float32, order="C")
-        observed = scenarios.observed_in(np.array(chunk) // scenarios.draws)
-        effects = np.zeros((len(chunk), units.area_keys.size), np.float32)
-        return Draws(
-            np.uint64(0), chunk.start, np.arange(len(chunk)), welfare, effects[:, 0].copy(),
-            observed, effects, codes.IDENTITY, 0.0,
-        )  # fmt: skip
+    def _drawn_lines(self, scenarios: Scenarios, draws: range) -> Array:
+        if self.nation is None:
+            return np.empty((len(draws), 0), np.float32)
+        shares = [line.share or np.nan for line in self.recipe.lines]
+        return np.outer(self.nation.medians(scenarios, draws), shares).astype(np.float32)
 
     def _grid(self) -> tuple[float, float]:
-        """The centre and scale of welfare's histogram, on the model's scale."""
-        return float(self.recipe.centre @ self.recipe.beta), 2 * self.recipe.spread
+        """The centre and scale of welfare's histogram, on the engine's scale."""
+        return self.recipe.middle, 2 * self.recipe.spread
 
     def _bin_widths(self) -> Array:
-        centre, scale = self._grid()
-        welfare = np.diff(self.recipe.transform.inverse(centre + scale * bin_edges()))
+        (centre, scale), frames = self._grid(), self.recipe.frames
+        edges = frames.origin + frames.unit * (centre + scale * bin_edges())
+        with np.errstate(over="ignore"):
+            welfare = np.diff(np.minimum(self.recipe.transform.inverse(edges), 1e38))
         poor = np.diff(POOR_SCALE * bin_edges())
         widths = [welfare if line < 0 else poor for line in self.statistics.channels]
         return np.array(widths).reshape(-1, BINS)
@@ -153,8 +130,9 @@ class Simulation(Route):
         for domain, draw, place in np.ndindex(customs.shape):
             function = self.statistics.customs[place][0].function
             values = packed[draw, 0, starts[domain] : starts[domain] + lengths[domain]]
+            values = values[: np.searchsorted(values, PADDING)]
             try:
-                customs[domain, draw, place] = function(*unpack(values))
+                customs[domain, draw, place] = function(*unpack(values)) if values.size else np.nan
             except Exception as error:
                 name = getattr(function, "__name__", "?")
                 raise InputError(
@@ -171,7 +149,7 @@ class _Sorting:
     """
 
     def __init__(self, units: Units, served: Served, is_exact: Array) -> None:
-        self.length = np.where(is_exact, served.seen, 0).astype(np.int64)
+        self.length = np.where(is_exact, served.sum(units.segments.length), 0).astype(np.int64)
         grain = 2 ** np.maximum(np.frexp(self.length)[1] - 3, 2).astype(np.int64)
         widths = -(-self.length // grain) * grain
         order = np.argsort(widths, kind="stable")

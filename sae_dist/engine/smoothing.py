@@ -9,10 +9,12 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.engine.cells import Cells
 from sae_dist.engine.integration import normal_law
-from sae_dist.engine.route import Chunk, Route, Served, split
+from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.scenarios import Scenarios
+from sae_dist.engine.source import split
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
+from sae_dist.kernels.inverse import back_transform
 from sae_dist.kernels.random import QUAD
 from sae_dist.kernels.ranks import read_masses
 from sae_dist.kernels.smooth import Grid, Noise, add_distributions
@@ -53,24 +55,31 @@ class Smoothing(Route):
                 units.segments.start,
                 units.weight,
                 units.squared_weight,
-                law._replace(effect=scenarios.effects(chunk, units.area_keys, units.surveyed)),
+                law._replace(effect=scenarios.engine_effects(chunk, units)),
                 scenario - scenario[0],
                 self.grid,
                 Noise(sharing, scenarios.stream("cells"), chunk.start, keys),
                 masses,
             )
             parts = [{"bins": part} for part in masses[~served.whole]]
-            yield Chunk(chunk, self._read(masses, extents)[served.whole], parts)
+            yield Chunk(chunk, self._read(masses, extents, scenarios, chunk)[served.whole], parts)
 
     def read(self, summary: Summary) -> Array:
+        raise NotImplementedError  # the grid's welfare depends on the draws: see `read_block`
+
+    def read_block(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         assert summary.bins is not None
         extents = np.tile([0, self.size], (1, len(summary.bins), 1))
-        return self._read(np.array(summary.bins[None]), extents)[0]
+        return self._read(np.array(summary.bins[None]), extents, scenarios, draws)[0]
 
-    def _read(self, masses: Array, extents: Array) -> Array:
+    def _read(self, masses: Array, extents: Array, scenarios: Scenarios, draws: range) -> Array:
         halves = self.grid.origin + self.grid.step * (np.arange(2 * self.size + 1) - 1) / 2
-        welfare = self.recipe.transform.inverse(halves)
-        edges, middles = welfare[::2], welfare[1::2]
-        means = (edges[:-1] + 4 * middles + edges[1:]) / 6
-        ranks = read_masses(masses, extents, means, np.diff(edges), self.ranks())
+        numbers = np.array(draws) // scenarios.draws
+        inverse = scenarios.frames_in(range(numbers[0], numbers[-1] + 1)).inverse
+        welfare = back_transform(inverse, halves.astype(np.float32)).astype(float)
+        edges, middles = welfare[:, ::2], welfare[:, 1::2]
+        means = (edges[:, :-1] + 4 * middles + edges[:, 1:]) / 6
+        widths = np.maximum(np.diff(edges), 1e-30)
+        rows = numbers - numbers[0]
+        ranks = read_masses(masses, extents, means[rows], widths[rows], self.ranks())
         return self.statistics.combine(ranks)

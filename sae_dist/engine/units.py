@@ -8,16 +8,18 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.engine.links import add_survey, link_by_id
 from sae_dist.engine.rows import Piece, Problems, Recipe, Rows, read_rows
+from sae_dist.engine.subareas import subarea_keys
 from sae_dist.inputs.columns import combine_codes
 from sae_dist.kernels.tiles import Tiling, cut_into_runs
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Stretches of rows that share their area, domains and lines, and are linked or not."""
+    """Stretches of rows that share their subarea, domains and lines, and are linked or not."""
 
     length: Array
     area: Array  # among the piece's areas
+    subarea: Array  # its key, or 0
     domains: Array  # (segments, levels)
     lines: Array  # (segments, lines)
     linked: Array
@@ -40,7 +42,9 @@ class Units:
 
     segments: Segments
     area_keys: Array
+    area_totals: Array  # the positions in each whole area
     surveyed: Array  # for each area
+    has_subareas: bool
     x: Array  # (terms, rows), centred
     fitted: Array
     weight: Array  # people in all
@@ -48,6 +52,14 @@ class Units:
     position: Array
     link: Array
     copies: Array | None = None  # for cell counts, the whole number of households to simulate
+
+    @property
+    def group_area(self) -> Array:
+        """The area of each group of rows that share their effects: an area, or a segment."""
+        return self.segments.area if self.has_subareas else np.arange(self.area_keys.size)
+
+    def row_keys(self) -> Array:
+        return np.repeat(self.area_keys[self.segments.area], self.segments.length)
 
     def take(self, rows: Array, segments: Segments) -> Self:
         names = ("x", "fitted", "weight", "squared_weight", "position", "link", "copies")
@@ -90,7 +102,9 @@ class Units:
         segments = self.segments
         return Tiling(
             *cut_into_runs(segments.start),
-            np.array(segments.area, np.int64),
+            np.arange(segments.area.size)
+            if self.has_subareas
+            else np.array(segments.area, np.int64),
             np.array(domains, np.int64, order="C"),
             np.array(segments.lines, np.float32, order="C"),
             np.array(segments.linked),
@@ -120,7 +134,7 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
 
     The numbers run through the piece's areas first, then through each level's labels.
     """
-    units = _as_units(rows, piece)
+    units = _as_units(rows, piece, recipe)
     linked = units.link >= 0
     keys = [*rows.level_codes, *(line.view(np.int32) for line in rows.lines)]
     if rows.link is not None:
@@ -142,9 +156,17 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
     lines = np.empty((first.size, len(recipe.lines)), np.float32)
     for place, line in enumerate(recipe.lines):
         lines[:, place] = columns[line.text] if line.value is None else line.value
+    subarea = np.zeros(first.size, np.uint64)
+    if recipe.subarea:
+        place, area_keys = (
+            recipe.level_columns.index(recipe.subarea),
+            piece.area_keys[rows.area[first]],
+        )
+        subarea = subarea_keys(area_keys, rows.level_codes[place, first], rows.level_labels[place])
     segments = Segments(
         length=length,
         area=rows.area[first],
+        subarea=subarea,
         domains=np.column_stack(domains),
         lines=lines,
         linked=linked[first],
@@ -166,18 +188,21 @@ def _find_segments(area: Array, keys: list[Array]) -> tuple[Array | None, Array]
     return None, np.append(0, np.flatnonzero(new_area) + 1)[: area.size]
 
 
-def _as_units(rows: Rows, piece: Piece) -> Units:
-    weight, position, copies = rows.size, rows.position, None
+def _as_units(rows: Rows, piece: Piece, recipe: Recipe) -> Units:
+    weight, position, copies, totals = rows.size, rows.position, None, piece.area_totals
     if rows.count is not None:
         weight = (rows.size * rows.count).astype(np.float32)
         copies = _largest_remainder(rows.count, rows.area)
+        totals = np.bincount(rows.area, copies, totals.size).astype(np.int64)
         earlier = np.cumsum(copies) - copies
         position = (earlier - earlier[np.searchsorted(rows.area, rows.area)]).astype(np.uint32)
     nothing = np.zeros(0, np.int64)
     return Units(
-        segments=Segments(*[nothing] * 7),
+        segments=Segments(*[nothing] * 8),
         area_keys=piece.area_keys,
+        area_totals=totals,
         surveyed=piece.survey_area >= 0,
+        has_subareas=recipe.subarea is not None,
         x=rows.x,
         fitted=rows.fitted,
         weight=weight,

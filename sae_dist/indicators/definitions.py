@@ -44,7 +44,16 @@ class Custom:
     uses_line: bool = False
 
 
-Statistic = Average | Rank | Custom
+@dataclass(frozen=True)
+class Degree:
+    """The weighted average of a fuzzy degree of poverty, which follows from national ranks."""
+
+    kind: int
+    uses_line: bool = False
+
+
+Statistic = Average | Rank | Custom | Degree
+FUZZY_RATIO = "fuzzy_ratio"
 
 
 def _itself(value: Array) -> Array:
@@ -66,6 +75,18 @@ class Indicator:
     def linear(self) -> bool:
         """Whether it is an average of unit terms, so that its expectation is a plain integral."""
         return self.combine is _itself and isinstance(self.statistics[0], Average)
+
+    @property
+    def is_fuzzy(self) -> bool:
+        return isinstance(self.statistics[0], Degree)
+
+    @property
+    def ranks_welfare(self) -> bool:
+        return any(isinstance(s, Degree) and s.kind != codes.SUPPLEMENTARY for s in self.statistics)
+
+    @property
+    def ranks_score(self) -> bool:
+        return any(isinstance(s, Degree) and s.kind != codes.MONETARY for s in self.statistics)
 
     @property
     def needs_positive_welfare(self) -> bool:
@@ -157,6 +178,11 @@ _NAMED = {
         Indicator("watts", (Average(codes.LOG_GAP),), bounds=_UNBOUNDED_ABOVE),
         _generalised_entropy("theil", 1),
         _generalised_entropy("mld", 0),
+        Indicator("fuzzy_monetary", (Degree(codes.MONETARY),)),
+        Indicator("fuzzy_supplementary", (Degree(codes.SUPPLEMENTARY),)),
+        Indicator("fuzzy_manifest", (Degree(codes.MANIFEST),)),
+        Indicator("fuzzy_latent", (Degree(codes.LATENT),)),
+        Indicator(FUZZY_RATIO, (Degree(codes.MANIFEST), Degree(codes.LATENT)), np.divide),
     )
 }
 _FAMILIES = {"fgt": _fgt, "ge": _generalised_entropy, "atkinson": _atkinson_index}

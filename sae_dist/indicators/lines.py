@@ -13,6 +13,7 @@ from sae_dist.errors import InputError
 class Line:
     text: str  # as the job wrote it
     value: float | None  # None: the line is the column named `text`
+    share: float | None = None  # of each simulated census's median, which then replaces `value`
 
 
 def share_of_median(entry: object) -> float | None:
@@ -30,10 +31,10 @@ def weighted_median(values: Array, weights: Array) -> float:
     return float((ranked[reaches] + ranked[passes]) / 2)
 
 
-def resolve_line(entry: float | str, median: float) -> Line:
+def resolve_line(entry: float | str, median: float, *, follows_census: bool = False) -> Line:
     if not isinstance(entry, str):
         return Line(str(entry), float(entry))
     share = share_of_median(entry)
     if share is not None and share * median <= 0:
         raise InputError(f"The poverty line {entry!r} is {share * median:g}, and must be above 0.")
-    return Line(entry, None if share is None else share * median)
+    return Line(entry, None if share is None else share * median, share if follows_census else None)

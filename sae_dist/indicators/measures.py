@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.indicators.definitions import Average, Custom, Indicator, Rank
+from sae_dist.indicators.definitions import Average, Custom, Degree, Indicator, Rank
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,17 @@ class Statistics:
         self.averages = [(s, line) for s, line in distinct if isinstance(s, Average)]
         self.ranks = [(s, line) for s, line in distinct if isinstance(s, Rank)]
         self.customs = [(s, line) for s, line in distinct if isinstance(s, Custom)]
-        ordered: list[Any] = [*self.averages, *self.ranks, *self.customs]
+        self.degrees = [(s, line) for s, line in distinct if isinstance(s, Degree)]
+        ordered: list[Any] = [*self.averages, *self.ranks, *self.customs, *self.degrees]
         self._places = [[ordered.index(pair) for pair in pairs] for pairs in needs]
         # What is ranked: welfare (-1), or the poor under a line.
-        self.channels = sorted({line for _, line in ordered[len(self.averages) :]})
+        self.channels = sorted({line for _, line in [*self.ranks, *self.customs]})
 
     def __len__(self) -> int:
-        return len(self.averages) + len(self.ranks) + len(self.customs)
+        return len(self.averages) + len(self.ranks) + len(self.customs) + len(self.degrees)
 
     def combine(self, values: Array) -> Array:
-        """Measures (..., measures) from values (..., averages then ranks then customs)."""
+        """Measures (..., measures) from values (..., averages, ranks, customs and degrees)."""
         with np.errstate(all="ignore"):
             return np.stack(
                 [

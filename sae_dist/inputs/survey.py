@@ -66,6 +66,12 @@ class Survey:
         return np.asarray(numbers(self.table[name])[0], float)
 
     @cached_property
+    def subarea_area(self) -> Array:
+        """Each subarea's place in `areas`."""
+        assert self.subarea is not None
+        return self.area[np.unique(self.subarea, return_index=True)[1]]
+
+    @cached_property
     def line_values(self) -> Array:
         """Each row's poverty lines, shaped (lines, rows). Regional lines need `as_census`."""
         rows = self.area.size
@@ -121,7 +127,9 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     subarea, subareas = area, list[tuple[str, ...]]()
     if job.subarea:
         subarea, subareas = label_rows(table, [*area_columns, job.subarea])
-    order = np.lexsort([size, weight, *x, welfare, subarea])
+    order = np.lexsort(
+        [*(values[name] for name in needs.numbers), size, weight, *x, welfare, subarea]
+    )
     return Survey(
         table=table.take(order),
         design=design,
@@ -135,7 +143,10 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         subareas=subareas,
         scale_design=scales[0][0] if scales else None,
         scale_x=np.ascontiguousarray(scales[0][1].T[order]) if scales else None,
-        lines=[resolve_line(entry, median) for entry in as_list(job.poverty_line)],
+        lines=[
+            resolve_line(entry, median, follows_census=job.relative_line == "census")
+            for entry in as_list(job.poverty_line)
+        ],
         bottom_code=floor,
         kept_in_census=needs.keeps_surveyed,
         added_to_census=added,

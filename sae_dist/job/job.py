@@ -13,7 +13,7 @@ from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
-from sae_dist.job import area_level, covariates, data, model, prediction, robust
+from sae_dist.job import area_level, covariates, data, fuzzy, model, prediction, robust
 from sae_dist.job.keys import PATH, SHARED
 
 NATIONAL = "national"
@@ -24,6 +24,7 @@ class Job(
     covariates.CovariateKeys,
     robust.RobustKeys,
     area_level.AreaLevelKeys,
+    fuzzy.FuzzyKeys,
     prediction.PredictionKeys,
     model.ModelKeys,
     data.DataKeys,
@@ -141,11 +142,14 @@ def runs_of(job: Job) -> dict[str, Job]:
 
 def check_runnable(job: Job) -> None:
     """What `estimate` needs beyond a well-formed job."""
-    methods = []
+    methods, indicators = [], []
     for run in runs_of(job).values():
         methods.append(METHODS[str(run.method)])
         require(run, *methods[-1].requires)
+        fuzzy.check_fuzzy(run, indicators_of(run), methods[-1].options)
         methods[-1].check(run)
+        indicators += indicators_of(run)
+    fuzzy.check_fuzzy_keys_are_used(job, indicators)
     # Every method adds the survey to such a census, but one of them must gain by it.
     if job.census_excludes_survey and not any(
         "census_excludes_survey" in method.options for method in methods

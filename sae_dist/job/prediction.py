@@ -1,10 +1,12 @@
 """The keys of the methods that predict the census from the nested-error model."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from sae_dist.errors import InputError
+from sae_dist.indicators.lines import share_of_median
+from sae_dist.job.fuzzy import FUZZY_OPTIONS
 from sae_dist.job.keys import Count, Keys, Method, Switch
 from sae_dist.job.model import MODEL_OPTIONS
 
@@ -12,10 +14,34 @@ from sae_dist.job.model import MODEL_OPTIONS
 class PredictionKeys(Keys):
     draws: Annotated[Count, Field(ge=1, le=100_000)] = 200
     bootstrap: Annotated[Count, Field(le=100_000)] = 200
+    bootstrap_type: Literal["parametric", "wild"] = "parametric"
+    double_bootstrap: Switch = False
     plain_monte_carlo: Switch = False
+    relative_line: Literal["survey", "census"] = "survey"
+    fast_sample: Annotated[Count, Field(ge=1, le=10**9)] = 500
+    benchmark: str | None = None
 
 
-def _check_links(job: Any) -> None:
+def _check_prediction(job: Any) -> None:
+    if not job.bootstrap and (job.double_bootstrap or job.bootstrap_type != "parametric"):
+        raise InputError(
+            "`bootstrap_type` and `double_bootstrap` say how to bootstrap, and `bootstrap` is 0. "
+            "Remove them, or ask for replicates."
+        )
+    if job.bootstrap_type == "wild" and job.deprivation:
+        raise InputError(
+            "The wild bootstrap resamples welfare's residuals alone, so it cannot go with "
+            "`deprivation`. Run the indices that need it as a method of their own."
+        )
+    lines = job.poverty_line if isinstance(job.poverty_line, list) else [job.poverty_line]
+    if job.relative_line == "census" and not any(map(share_of_median, lines)):
+        raise InputError(
+            'relative_line = "census" is for a `poverty_line` like "60% median", and there is none.'
+        )
+
+
+def _check_eb(job: Any) -> None:
+    _check_prediction(job)
     if not (job.unit_id or job.census_excludes_survey or job.census_count):
         raise InputError(
             "Method 'eb' must know which census rows were surveyed. Give `unit_id`, or set "
@@ -23,8 +49,10 @@ def _check_links(job: Any) -> None:
         )
 
 
-_EB = (*MODEL_OPTIONS, "draws", "bootstrap", "plain_monte_carlo")
+_OWN = [key for key in PredictionKeys.model_fields if key != "fast_sample"]
+_EB = (*MODEL_OPTIONS, *FUZZY_OPTIONS, *_OWN)
 METHODS = {
-    "census-eb": Method("eb.EmpiricalBest", _EB),
-    "eb": Method("eb.EmpiricalBest", (*_EB, "census_excludes_survey"), check=_check_links),
+    "census-eb": Method("eb.EmpiricalBest", _EB, check=_check_prediction),
+    "eb": Method("eb.EmpiricalBest", (*_EB, "census_excludes_survey"), check=_check_eb),
+    "fast-eb": Method("eb.EmpiricalBest", (*_EB, "fast_sample"), check=_check_prediction),
 }

@@ -39,6 +39,13 @@ def log32(x: f32) -> f32:
     return f32(exponent) * f32(math.log(2)) + s * series
 
 
+@scalar
+def log1p32(x: f32) -> f32:
+    """ln(1 + x) for x above -1. The quotient undoes the rounding of 1 + x."""
+    rounded = f32(1) + x
+    return x if rounded == 1 else log32(rounded) * (x / (rounded - f32(1)))
+
+
 @reduction
 def dot(left: Array, right: Array, start: Index, stop: Index) -> float:
     """Sum of products over [start, stop), in the arrays' precision: keep the range to a tile."""

@@ -10,8 +10,20 @@ from numpy import uint64 as u64
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE, dot, exp32
-from sae_dist.kernels.jit import kernel, loop
-from sae_dist.kernels.terms import Terms, fill_term, fill_welfare, to_model_scale
+from sae_dist.kernels.inverse import (
+    BEYOND,
+    CAP,
+    ORIGIN,
+    SHIFT,
+    UNIT,
+    Inverse,
+    fill_welfare,
+    lowest_welfare,
+    to_model_scale,
+    varying_range,
+)
+from sae_dist.kernels.jit import kernel, loop, scalar
+from sae_dist.kernels.terms import Terms, fill_term
 from sae_dist.kernels.tiles import Tiling, fill_lines
 
 # The integral runs until the density has fallen this many standard deviations' worth below its
@@ -20,34 +32,111 @@ _REACH = 5.7
 
 
 class Normals(NamedTuple):
-    """In each scenario, row i has y ~ N(mean + effect, variance) on the model's scale."""
+    """In each scenario, row i has y ~ N(mean + effect, variance + own_variance)."""
 
     mean: Array  # (scenarios, rows)
-    effect: Array  # (scenarios, areas)
-    variance: Array  # (scenarios, areas)
+    effect: Array  # (scenarios, groups)
+    variance: Array  # (scenarios, groups)
+    own_variance: Array  # (scenarios, rows), or no columns
     observed: Array  # (scenarios, survey rows) welfare of linked rows; no columns to model them
-    transform: int
-    shift: float
+    inverse: Inverse
+
+
+@scalar
+def _tail(distance: f32) -> f32:
+    """The chance that a standard normal lies beyond this distance."""
+    return f32(0.5 * math.erfc(distance * math.sqrt(0.5))) if distance < 9 else f32(0)
 
 
 @loop
 def _mean_moments(
-    law: Normals, mean: Array, sd: Array, first: Array, variance: Array, count: int
+    inverse: Inverse,
+    scenario: int,
+    rule: Array,
+    mean: Array,
+    sd: Array,
+    first: Array,
+    variance: Array,
+    scratch: Array,
+    count: int,
 ) -> None:
-    shift = f32(law.shift)
-    if law.transform == codes.IDENTITY:
+    own = inverse.parameters[scenario]
+    origin, unit, shift = own[ORIGIN], own[UNIT], own[SHIFT]
+    if inverse.kind == codes.IDENTITY:
         for i in range(count):
             first[i], variance[i] = mean[i] - shift, sd[i] * sd[i]
-    else:
+        return
+    if inverse.kind == codes.LOGARITHM:
         for i in range(count):
-            half = sd[i] * sd[i] * f32(0.5)
-            level = exp32(mean[i] + half)
+            half = sd[i] * sd[i] * (unit * unit * f32(0.5))
+            level = exp32(origin + unit * mean[i] + half)
             first[i], variance[i] = level - shift, level * level * (exp32(half + half) - f32(1))
+        return
+
+    # Quadrature of what welfare adds to its lowest, and exactly the part that sits at the cap.
+    left, right, density, y, welfare = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    (low, high), lowest = varying_range(inverse, scenario), lowest_welfare(inverse, scenario)
+    for i in range(count):
+        reach = f32(_REACH) + min(sd[i], f32(2))  # richer households count for more
+        left[i] = min(max((low - mean[i]) / sd[i], f32(-_REACH)), reach)
+        right[i] = max(min((high - mean[i]) / sd[i], reach), left[i])
+        first[i] = variance[i] = 0
+    for i in range(count if high < BEYOND else 0):
+        first[i] = _tail((high - mean[i]) / sd[i]) * (own[CAP] - lowest)
+        variance[i] = first[i] * (own[CAP] - lowest)
+    for node in range(rule.shape[1]):
+        _fill_nodes(rule, node, left, right, mean, sd, density, y, count)
+        fill_welfare(inverse, scenario, y, welfare, count)
+        for i in range(count):
+            part = density[i] * (welfare[i] - lowest)
+            first[i] += part
+            variance[i] += part * (welfare[i] - lowest)
+    for i in range(count):
+        variance[i] = max(variance[i] - first[i] * first[i], f32(0))
+        first[i] += lowest
+
+
+@loop
+def _clipped_moments(
+    inverse: Inverse,
+    scenario: int,
+    mean: Array,
+    sd: Array,
+    first: Array,
+    variance: Array,
+    count: int,
+) -> None:
+    low, high = varying_range(inverse, scenario)
+    for i in range(count):
+        first[i] = _tail((mean[i] - low) / sd[i]) + _tail((high - mean[i]) / sd[i])
+        variance[i] = first[i] * (f32(1) - first[i])
+
+
+@loop
+def _fill_nodes(
+    rule: Array,
+    node: int,
+    left: Array,
+    right: Array,
+    mean: Array,
+    sd: Array,
+    density: Array,
+    y: Array,
+    count: int,
+) -> None:
+    """Each row's y at one node between its limits, and that node's weight."""
+    place, weight = rule[0, node], rule[1, node] * f32(1 / math.sqrt(2 * math.pi))
+    for i in range(count):
+        length = right[i] - left[i]
+        error = left[i] + length * place
+        density[i] = weight * length * exp32(f32(-0.5) * error * error)
+        y[i] = mean[i] + sd[i] * error
 
 
 @loop
 def _poverty_moments(
-    law: Normals,
+    inverse: Inverse,
+    scenario: int,
     terms: Terms,
     line: int,
     lines: Array,
@@ -62,10 +151,19 @@ def _poverty_moments(
     """Gauss-Legendre quadrature below one line, for all the terms that use it."""
     lower, upper, kink, density = scratch[0], scratch[1], scratch[2], scratch[3]
     y, welfare, values = scratch[4], scratch[5], scratch[6]
-    shift, reach = f32(law.shift), f32(_REACH)
-    floor = to_model_scale(law.transform, shift, f32(terms.floor))
+    reach, floor = f32(_REACH), varying_range(inverse, scenario)[0]
+    if terms.floor > 0:
+        floor = max(floor, to_model_scale(inverse, scenario, f32(terms.floor)))
+    lowest, cap = lowest_welfare(inverse, scenario), inverse.parameters[scenario, CAP]
+    previous, edge = f32(np.nan), f32(0)
     for i in range(count):
-        limit = (to_model_scale(law.transform, shift, lines[line, i]) - mean[i]) / sd[i]
+        if lines[line, i] != previous:
+            previous = lines[line, i]
+            edge = to_model_scale(inverse, scenario, previous)
+            edge = f32(-BEYOND) if previous <= lowest else f32(BEYOND) if previous > cap else edge
+        upper[i] = edge
+    for i in range(count):
+        limit = (upper[i] - mean[i]) / sd[i]
         upper[i] = min(max(limit, f32(-12)), reach)
         peak = min(upper[i], f32(0))
         lower[i] = upper[i] if limit < -12 else -np.sqrt(peak * peak + reach * reach)
@@ -76,18 +174,13 @@ def _poverty_moments(
                 first[term, i] = variance[term, i] = 0
 
     # A floor on welfare puts a kink in the integrand: integrate on either side of it.
-    panels = 2 if terms.floor > 0 else 1
+    panels = 2 if floor > -1e20 else 1
     for panel in range(panels):
         left = lower if panel == 0 else kink
         right = upper if panel == panels - 1 else kink
         for node in range(rule.shape[1]):
-            place, weight = rule[0, node], rule[1, node] * f32(1 / math.sqrt(2 * math.pi))
-            for i in range(count):
-                length = right[i] - left[i]
-                error = left[i] + length * place
-                density[i] = weight * length * exp32(f32(-0.5) * error * error)
-                y[i] = mean[i] + sd[i] * error
-            fill_welfare(law.transform, shift, y, welfare, count)
+            _fill_nodes(rule, node, left, right, mean, sd, density, y, count)
+            fill_welfare(inverse, scenario, y, welfare, count)
             for term in range(terms.kind.size):
                 if terms.line[term] == line:
                     fill_term(terms, term, welfare, lines, values, count)
@@ -109,15 +202,15 @@ def integrate(
     squared_weights: Array,
     law: Normals,
     terms: Terms,
-    rule: Array,
+    rules: tuple[Array, Array],
 ) -> Array:
     """The mean and variance of each segment's weighted sum of each term.
 
-    `rule` holds quadrature nodes and weights on [0, 1]. The result is shaped
-    (2, segments, scenarios, terms).
+    `rules` hold quadrature nodes and weights on [0, 1], for below a line and for the mean. The
+    result is shaped (2, segments, scenarios, terms).
     """
-    n_terms, n_lines = terms.kind.size, tiling.lines.shape[1]
-    result = np.zeros((2, tiling.area.size, law.mean.shape[0], n_terms))
+    n_terms, n_lines, inverse = terms.kind.size, tiling.lines.shape[1], law.inverse
+    result = np.zeros((2, tiling.group.size, law.mean.shape[0], n_terms))
     mean, sd, scratch = np.empty(TILE, f32), np.empty(TILE, f32), np.empty((7, TILE), f32)
     first, variance = np.empty((n_terms, TILE), f32), np.empty((n_terms, TILE), f32)
     lines, seen = np.empty((n_lines, TILE), f32), np.ones(TILE, f32)
@@ -130,24 +223,38 @@ def integrate(
         for scenario in range(law.mean.shape[0]):
             any_observed = False
             for run in range(first_run, last_run):
-                area = tiling.area[tiling.run_segment[run]]
-                effect, area_sd = law.effect[scenario, area], np.sqrt(law.variance[scenario, area])
+                group = tiling.group[tiling.run_segment[run]]
+                effect, shared = law.effect[scenario, group], law.variance[scenario, group]
                 start, stop = u64(tiling.run_start[run]), u64(tiling.run_start[run + 1])
                 for row in range(start, stop):
                     mean[row - u64(base)] = law.mean[scenario, row] + effect
-                    sd[row - u64(base)] = area_sd
+                    sd[row - u64(base)] = shared
                 if law.observed.shape[1] and tiling.linked[tiling.run_segment[run]]:
                     any_observed = True
                     for row in range(start, stop):
                         seen[row - u64(base)] = law.observed[scenario, tiling.link[row]]
+            own = law.own_variance[scenario, base : base + TILE]
+            for i in range(own.size):
+                sd[i] += own[i]
+            for i in range(count):
+                sd[i] = np.sqrt(sd[i])
 
             for line in range(n_lines):
-                _poverty_moments(
-                    law, terms, line, lines, rule, mean, sd, first, variance, scratch, count
-                )
+                if (terms.line == line).any():
+                    _poverty_moments(
+                        inverse, scenario, terms, line, lines, rules[0],
+                        mean, sd, first, variance, scratch, count,
+                    )  # fmt: skip
             for term in range(n_terms):
                 if terms.kind[term] == codes.WELFARE:
-                    _mean_moments(law, mean, sd, first[term], variance[term], count)
+                    _mean_moments(
+                        inverse, scenario, rules[1],
+                        mean, sd, first[term], variance[term], scratch, count,
+                    )  # fmt: skip
+                elif terms.kind[term] == codes.CLIPPED:
+                    _clipped_moments(
+                        inverse, scenario, mean, sd, first[term], variance[term], count
+                    )
                 if any_observed:
                     fill_term(terms, term, seen, lines, scratch[0], count)
                 for run in range(first_run, last_run):

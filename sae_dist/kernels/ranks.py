@@ -175,7 +175,7 @@ def read_histograms(histograms: Array, bin_widths: Array, ranks: Ranks) -> Array
 
 @kernel
 def read_masses(masses: Array, extents: Array, values: Array, widths: Array, ranks: Ranks) -> Array:
-    """Statistics from masses[domain, draw, k], a smooth distribution's weight round values[k].
+    """Statistics from masses[domain, draw, k], a smooth law's weight round values[draw, k].
 
     The weight lies within extents[domain, draw], and is cleared once it is read.
     """
@@ -187,7 +187,14 @@ def read_masses(masses: Array, extents: Array, values: Array, widths: Array, ran
             first, stop = extents[domain, draw]
             weights, out = masses[domain, draw, first:stop], result[domain, draw]
             _read_points(
-                values[first:], weights, widths[first:], is_smooth, ranks, channel, scratch, out
+                values[draw, first:],
+                weights,
+                widths[draw, first:],
+                is_smooth,
+                ranks,
+                channel,
+                scratch,
+                out,
             )
             for k in range(weights.size):
                 weights[k] = 0

@@ -7,26 +7,14 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 
 from sae_dist.arrays import Array
-from sae_dist.kernels.arithmetic import TILE, dot
+from sae_dist.kernels.arithmetic import TILE
+from sae_dist.kernels.draws import Draws, draw_tile
+from sae_dist.kernels.inverse import fill_welfare
 from sae_dist.kernels.jit import kernel, loop
-from sae_dist.kernels.random import QUAD, fill_normals
+from sae_dist.kernels.random import QUAD
 from sae_dist.kernels.ranks import PADDING, bin_of, pack
-from sae_dist.kernels.terms import Terms, fill_term, fill_welfare, to_model_scale
-from sae_dist.kernels.tiles import Tiling, fill_lines
-
-
-class Draws(NamedTuple):
-    """Consecutive draws of y = mean + effect + sigma e, and how y becomes welfare."""
-
-    stream: u64
-    first: int  # the first draw's number
-    scenario: Array  # (draws,) the row of `mean`, `sigma` and `observed` that each draw uses
-    mean: Array  # (scenarios, rows)
-    sigma: Array  # (scenarios,)
-    observed: Array  # (scenarios, survey rows) welfare of linked rows; no columns to simulate them
-    effect: Array  # (draws, areas)
-    transform: int
-    shift: float
+from sae_dist.kernels.terms import Terms, fill_term
+from sae_dist.kernels.tiles import Tiling, add_tile, fill_lines
 
 
 class Ranking(NamedTuple):
@@ -45,23 +33,12 @@ POOR_CENTRE, POOR_SCALE = 0.75, 0.25
 
 
 @loop
-def _draw_tile(
-    tiling: Tiling, tile: int, draws: Draws, draw: int, errors: Array, y: Array, welfare: Array
-) -> None:
-    base, scenario, shift = tile * TILE, draws.scenario[draw], f32(draws.shift)
-    first_run, last_run = tiling.first_run[tile], tiling.first_run[tile + 1]
-    mean, sigma = draws.mean[scenario, base:], draws.sigma[scenario]
-    for run in range(first_run, last_run):
-        effect = draws.effect[draw, tiling.area[tiling.run_segment[run]]]
-        for i in range(u64(tiling.run_start[run] - base), u64(tiling.run_start[run + 1] - base)):
-            y[i] = mean[i] + effect + sigma * errors[i]
-    fill_welfare(draws.transform, shift, y, welfare, tiling.run_start[last_run] - base)
-    if draws.observed.shape[1]:
-        for run in range(first_run, last_run):
-            if tiling.linked[tiling.run_segment[run]]:
-                for row in range(tiling.run_start[run], tiling.run_start[run + 1]):
-                    welfare[row - base] = draws.observed[scenario, tiling.link[row]]
-                    y[row - base] = to_model_scale(draws.transform, shift, welfare[row - base])
+def _keep_observed(tiling: Tiling, tile: int, observed: Array, welfare: Array) -> None:
+    """Surveyed households get their very welfare, which the round trip through y would blur."""
+    for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+        if tiling.linked[tiling.run_segment[run]]:
+            for row in range(tiling.run_start[run], tiling.run_start[run + 1]):
+                welfare[row - tile * TILE] = observed[tiling.link[row]]
 
 
 @loop
@@ -99,10 +76,8 @@ def _rank_tile(
 @kernel
 def simulate(
     tiling: Tiling,
-    area_keys: Array,
-    positions: Array,
-    weights: Array,
     draws: Draws,
+    drawn_lines: Array,
     terms: Terms,
     ranking: Ranking,
     sums: Array,
@@ -110,9 +85,11 @@ def simulate(
     packed: Array,
 ) -> None:
     """Add the draws to sums[domain, draw, term] and histograms[slot, draw, channel, bin, 2],
-    and write them to packed[draw, channel, place]. `area_keys` has an entry for each row.
+    and write them to packed[draw, channel, place].
+
+    drawn_lines[draw, j] replaces line j, unless it is NaN.
     """
-    words, errors = np.empty((QUAD, TILE), np.uint32), np.empty((QUAD, TILE), f32)
+    words, normals = np.empty((QUAD, TILE), np.uint32), np.empty((QUAD, TILE), f32)
     y, welfare = np.empty(TILE, f32), np.empty(TILE, f32)
     values, poor_weight = np.empty(TILE, f32), np.empty(TILE, f32)
     lines = np.empty((tiling.lines.shape[1], TILE), f32)
@@ -123,25 +100,22 @@ def simulate(
 
     for tile in range(tiling.first_run.size - 1):
         base = tile * TILE
-        weight = weights[base : base + TILE]
-        keys, places = area_keys[base : base + TILE], positions[base : base + TILE]
-        count = weight.size
         fill_lines(tiling, tile, lines)
         for draw in range(draws.scenario.size):
-            quad, lane = divmod(draws.first + draw, QUAD)
-            if draw == 0 or lane == 0:
-                fill_normals(draws.stream, keys, places, quad, words, errors)
-            _draw_tile(tiling, tile, draws, draw, errors[lane], y, welfare)
+            weight = draws.weights[min(draw, draws.weights.shape[0] - 1), base : base + TILE]
+            count, scenario = weight.size, draws.scenario[draw]
+            for j in range(drawn_lines.shape[1]):
+                if not np.isnan(drawn_lines[draw, j]):
+                    for i in range(count):
+                        lines[j, i] = drawn_lines[draw, j]
+            draw_tile(tiling, tile, draws, draw, words, normals, y)
+            fill_welfare(draws.inverse, scenario, y, welfare, count)
+            if draws.observed.shape[1]:
+                _keep_observed(tiling, tile, draws.observed[scenario], welfare)
 
             for term in range(terms.kind.size):
                 fill_term(terms, term, welfare, lines, values, count)
-                for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
-                    start, stop = tiling.run_start[run] - base, tiling.run_start[run + 1] - base
-                    subtotal = dot(weight, values, start, stop)
-                    for level in range(tiling.domains.shape[1]):
-                        domain = tiling.domains[tiling.run_segment[run], level]
-                        if domain >= 0:
-                            sums[domain, draw, term] += subtotal
+                add_tile(tiling, tile, weight, values, sums[:, draw, term])
 
             for channel in range(channels):
                 j = ranking.channel_line[channel]

@@ -15,9 +15,9 @@ from numpy import uint64 as u64
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import dot, exp32
 from sae_dist.kernels.integrate import Normals
+from sae_dist.kernels.inverse import to_model_scale
 from sae_dist.kernels.jit import kernel, loop
 from sae_dist.kernels.random import QUAD, fill_normals
-from sae_dist.kernels.terms import to_model_scale
 from sae_dist.kernels.tiles import Tiling
 
 # Grid points that one cell's curve covers, and grid points to a standard deviation of the errors.
@@ -45,7 +45,7 @@ def _add_observed(
 ) -> None:
     """Share each surveyed household between the two grid points on either side of it."""
     for i in range(links.size):
-        y = to_model_scale(law.transform, f32(law.shift), law.observed[scenario, links[i]])
+        y = to_model_scale(law.inverse, scenario, law.observed[scenario, links[i]])
         place = min(max((float(y) - grid.origin) / grid.step, 0.0), out.size - 1.001)
         k = int(place)
         out[k] += weights[i] * (k + 1 - place)
@@ -142,7 +142,7 @@ def add_distributions(
         for draw in range(draws):
             extents[domain, draw, 0] = size
     most_cells = 0
-    for segment in range(tiling.area.size):
+    for segment in range(tiling.group.size):
         if not (law.observed.shape[1] and tiling.linked[segment]):
             most_cells = max(most_cells, segment_start[segment + 1] - segment_start[segment])
     starts, roots = np.empty(most_cells, np.int64), np.empty((most_cells, SPAN), f32)
@@ -155,8 +155,8 @@ def add_distributions(
         np.empty((QUAD, counters), f32),
     )
 
-    for segment in range(tiling.area.size):
-        area, low, high = tiling.area[segment], segment_start[segment], segment_start[segment + 1]
+    for segment in range(tiling.group.size):
+        area, low, high = tiling.group[segment], segment_start[segment], segment_start[segment + 1]
         is_observed = law.observed.shape[1] > 0 and tiling.linked[segment]
         first = stop = 0
         for draw in range(draws):

@@ -1,4 +1,4 @@
-"""From the model's scale to welfare, and from welfare to the terms of additive indicators."""
+"""From welfare to the terms of additive indicators."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from numpy import float32 as f32
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import exp32, log32
-from sae_dist.kernels.jit import loop, scalar
+from sae_dist.kernels.jit import loop
 
 
 class Terms(NamedTuple):
@@ -19,24 +19,8 @@ class Terms(NamedTuple):
     line: Array  # which poverty line the term uses, or -1
     reference: float  # a typical welfare: dividing by it keeps logs and powers well conditioned
     floor: float  # terms that need positive welfare raise it to this first
-
-
-@scalar
-def to_model_scale(transform: int, shift: f32, welfare: f32) -> f32:
-    shifted = welfare + shift
-    if transform == codes.IDENTITY:
-        return shifted
-    return log32(shifted) if shifted > 0 else f32(-1e30)
-
-
-@loop
-def fill_welfare(transform: int, shift: f32, y: Array, welfare: Array, count: int) -> None:
-    if transform == codes.IDENTITY:
-        for i in range(count):
-            welfare[i] = y[i] - shift
-    else:
-        for i in range(count):
-            welfare[i] = exp32(y[i]) - shift
+    lowest: float  # the transformation's ends, for CLIPPED
+    highest: float
 
 
 @loop
@@ -50,6 +34,12 @@ def fill_term(
     if kind == codes.WELFARE:
         for i in range(count):
             out[i] = welfare[i]
+    elif kind == codes.PEOPLE:
+        for i in range(count):
+            out[i] = one
+    elif kind == codes.CLIPPED:
+        for i in range(count):
+            out[i] = zero if f32(terms.lowest) < welfare[i] < f32(terms.highest) else one
     elif kind == codes.POOR:
         for i in range(count):
             out[i] = one if welfare[i] < lines[j, i] else zero

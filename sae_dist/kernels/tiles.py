@@ -1,6 +1,6 @@
 """How kernels walk a table of rows: in tiles, each cut into runs that lie in one segment.
 
-A segment is a stretch of rows that share their area, their domains and their poverty lines.
+A segment is a stretch of rows that share their effects, their domains and their poverty lines.
 """
 
 from typing import NamedTuple
@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.kernels.arithmetic import TILE
-from sae_dist.kernels.jit import loop
+from sae_dist.kernels.arithmetic import TILE, dot
+from sae_dist.kernels.jit import kernel, loop
 
 
 class Tiling(NamedTuple):
     run_start: Array  # (runs + 1,) first row of each run
     run_segment: Array  # (runs,)
     first_run: Array  # (tiles + 1,)
-    area: Array  # (segments,)
+    group: Array  # (segments,) the area, or the subarea where there are any
     domains: Array  # (segments, levels), -1 where the domain is not wanted
     lines: Array  # (segments, lines)
     linked: Array  # (segments,) whether the rows are also in the survey
@@ -39,3 +39,24 @@ def fill_lines(tiling: Tiling, tile: int, lines: Array) -> None:
             line = tiling.lines[tiling.run_segment[run], j]
             for row in range(tiling.run_start[run], tiling.run_start[run + 1]):
                 lines[j, np.uint64(row - tile * TILE)] = line
+
+
+@loop
+def add_tile(tiling: Tiling, tile: int, weight: Array, values: Array, sums: Array) -> None:
+    """Add a tile's weighted values to sums[domain]."""
+    base = tile * TILE
+    for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+        subtotal = dot(
+            weight, values, tiling.run_start[run] - base, tiling.run_start[run + 1] - base
+        )
+        for level in range(tiling.domains.shape[1]):
+            domain = tiling.domains[tiling.run_segment[run], level]
+            if domain >= 0:
+                sums[domain] += subtotal
+
+
+@kernel
+def add_by_domain(tiling: Tiling, weights: Array, values: Array, sums: Array) -> None:
+    """Add all rows' weighted values to sums[domain]."""
+    for tile in range(tiling.first_run.size - 1):
+        add_tile(tiling, tile, weights[tile * TILE :], values[tile * TILE :], sums)

@@ -1,21 +1,21 @@
-"""The parametric bootstrap (Gonzalez-Manteiga et al. 2008; Molina and Rao 2010).
+"""The bootstrap's replicates (Gonzalez-Manteiga et al. 2008; Molina and Rao 2010).
 
-Each replicate draws a country from the fitted model, refits on that country's survey, and
-compares the refit's prediction with the country's true indicators.
+Each draws a country from the fitted model, refits on that country's survey, and will compare the
+refit's prediction with the country's true indicators.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.engine import scan
-from sae_dist.engine.population import Population
 from sae_dist.engine.scenarios import Sampling, Scenarios
-from sae_dist.engine.summaries import Values
-from sae_dist.job import Job
-from sae_dist.methods.predictor import predictor
+from sae_dist.engine.wild import Wild, arrange_donors
+from sae_dist.methods.predictor import Evidence, Laws, with_draws, with_observed
 from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.joint import Correlation
 
 # Antithetic pairs of draws in a replicate's inner loop. A small census can afford more of them,
 # which makes its MSE a little less noisy.
@@ -23,65 +23,96 @@ _PAIRS, _PAIRS_IF_SMALL, _SMALL_CENSUS = 2, 8, 100_000
 
 
 @dataclass(frozen=True)
-class Errors:
-    mse: Array  # (domains, measures)
-    replicates: Array | None  # (domains, measures, replicates)
+class Round:
+    """A scenario, or a survey, for each replicate."""
+
+    truth: Scenarios
+    predicted: Scenarios
+    surveys: list[Evidence]
 
 
-def replicate_scenarios(
-    fitted: FittedSurvey, population: Population, job: Job
-) -> tuple[Scenarios, Scenarios]:
-    """The replicates' true countries, and their predictors."""
-    fit, survey, count = fitted.fit, fitted.survey, job.bootstrap
-    sigma_u, sigma_e, by_area = fit.sigma2_u**0.5, fit.sigma2_e**0.5, (count, len(survey.areas))
-    truth = Scenarios(
-        beta=np.tile(fit.beta, (count, 1)),
-        sigma=np.full(count, sigma_e),
-        effect_mean=np.broadcast_to(np.float32(0), by_area),
-        effect_sd=np.broadcast_to(np.float32(sigma_u), by_area),
-        unsurveyed_sd=np.full(count, sigma_u),
-        observed=None,
-        seed=job.seed,
-        purpose="truth",
-        realised=True,
-    )
-    # The workers draw the same effects from the same keys.
-    effects = sigma_u * truth.standard_effects(range(count), population.areas.survey_keys)
-    welfare = np.empty((count, survey.area.size if population.has_links else 0), np.float32)
-    refits = []
+def draw_round(
+    laws: Laws, models: list[FittedSurvey], parents: Sequence[Evidence], prefix: str = ""
+) -> Round:
+    """A replicate from each parent's fit. `prefix` gives a second round its own random streams."""
+    job, population = laws.job, laws.population
+    truth = laws.behind(parents, f"{prefix}truth")
     with one_blas_thread():
-        mean = survey.x @ fit.beta
-        for replicate in range(count):
-            generator = np.random.default_rng([int(truth.stream("survey")), replicate])
-            y = mean + effects[replicate, survey.area] + generator.normal(0, sigma_e, mean.size)
-            refits.append(fitted.refit(y, fit.transform))
-            if population.has_links:
-                welfare[replicate] = fitted.transform.inverse(y)
+        residuals = _standard_residuals(models[0]) if job.bootstrap_type == "wild" else None
+        surveys = _draw_surveys(laws, models, parents, truth, residuals)
+        if residuals is not None:
+            fitted, frames = _fitted_values(models[0]), population.recipe.frames
+            donors = arrange_donors((fitted - frames.origin) / frames.unit, residuals)
+            truth = Wild(**vars(truth), donors=donors)
     if population.has_links:
-        truth = replace(truth, observed=welfare)
+        truth = with_observed(truth, surveys)
 
-    predicted = predictor(refits, welfare, job, "replicate")
+    predicted = laws.given(surveys, f"{prefix}replicate")
     if job.plain_monte_carlo:
-        return truth, replace(predicted, batches=1)
-    households = population.sums[population.of_areas, scan.HOUSEHOLDS]
-    pairs = _PAIRS_IF_SMALL if households.sum() <= _SMALL_CENSUS else _PAIRS
-    return truth, replace(predicted, draws=2 * pairs, batches=pairs, sampling=Sampling.ANTITHETIC)
+        return Round(truth, with_draws(predicted, batches=1), surveys)
+    households = population.sums[population.of_areas, scan.HOUSEHOLDS].sum()
+    pairs = _PAIRS_IF_SMALL if households <= _SMALL_CENSUS else _PAIRS
+    short = with_draws(predicted, draws=2 * pairs, batches=pairs, sampling=Sampling.ANTITHETIC)
+    return Round(truth, short, surveys)
 
 
-def squared_errors(debias: bool, keep: bool, truth: Values, predicted: Values) -> Errors:
-    """On a worker: the MSE of some domains, over the replicates in which a measure exists.
+def _draw_surveys(
+    laws: Laws,
+    models: list[FittedSurvey],
+    parents: Sequence[Evidence],
+    truth: Scenarios,
+    residuals: Array | None,
+) -> list[Evidence]:
+    survey, replicates = laws.survey, range(len(parents))
+    keep = laws.population.has_links or laws.job.benchmark is not None
+    countries = [truth] if truth.score is None else [truth, truth.score]
+    effects = [_survey_effects(laws, country, replicates) for country in countries]
+    group = survey.area if survey.subarea is None else survey.subarea
+    surveys, source, moments = [], None, []
+    for replicate, parent in zip(replicates, parents, strict=True):
+        if parent is not source:
+            source, pairs = parent, zip(models, parent.fits, strict=True)
+            moments = [(survey.x @ f.beta, f.sigma2_e**0.5 * model.k(f)) for model, f in pairs]
+        generator = np.random.default_rng([int(truth.stream("survey")), replicate])
+        errors = generator.standard_normal((len(models), group.size))
+        if residuals is not None:
+            errors[0] = np.copysign(residuals, errors[0])
+        if parent.correlation:
+            rho = parent.correlation.errors
+            errors[1] = rho * errors[0] + (1 - rho**2) ** 0.5 * errors[1]
+        responses = [
+            mean + own[replicate, group] + sd * error
+            for (mean, sd), own, error in zip(moments, effects, errors, strict=True)
+        ]
+        scales = [fit.transform for fit in parent.fits]
+        fits = [m.refit(y, scale) for m, y, scale in zip(models, responses, scales, strict=True)]
+        observed, correlation = [], None
+        if keep:
+            drawn = zip(scales, responses, strict=True)
+            observed = [scale.inverse(y).astype(np.float32) for scale, y in drawn]
+        if parent.correlation:
+            if fits[0].transform is not scales[0]:
+                responses[0] = fits[0].transform.forward(scales[0].inverse(responses[0]))
+            correlation = Correlation.of(models, fits, responses)
+        surveys.append(Evidence(fits, observed, correlation))
+    return surveys
 
-    With `debias`, the inner loop's own variance is taken out: what remains is the squared error
-    of the exact predictor. The replicates are scaled to match.
-    """
-    error = predicted.mean - truth.mean
-    exists = np.isfinite(error)
-    with np.errstate(all="ignore"):
-        raw = mse = np.where(exists, error**2, 0).sum(axis=1) / exists.sum(axis=1)
-        if debias:
-            noise = np.where(exists, predicted.variance, 0).sum(axis=1) / exists.sum(axis=1)
-            # A pair of draws varies no more than the truth does, so on average the noise is at
-            # most a third of `raw`. This floor binds only by chance, with very few replicates.
-            mse = np.maximum(raw - noise, raw / 3)
-            error *= np.where(raw > 0, np.sqrt(mse / raw), 1)[:, None]
-    return Errors(mse, error.transpose(0, 2, 1).astype(np.float32, order="C") if keep else None)
+
+def _survey_effects(laws: Laws, country: Scenarios, replicates: range) -> Array:
+    """By surveyed area, or subarea if there are any. The workers draw the same from their keys."""
+    keys = laws.population.areas.survey_keys
+    effects = country.effect_sd * country.area_normals(replicates, keys, np.ones(keys.size, bool))
+    if country.subareas is None:
+        return effects
+    own = country.subarea_normals(replicates, laws.subarea_keys)
+    return effects[:, laws.survey.subarea_area] + country.subareas.unsurveyed_sd[:, None] * own
+
+
+def _standard_residuals(model: FittedSurvey) -> Array:
+    return (model.residuals - model.residuals.mean()) / model.residuals.std()
+
+
+def _fitted_values(model: FittedSurvey) -> Array:
+    fit, survey = model.fit, model.survey
+    fitted = survey.x @ fit.beta + fit.effect[survey.area]
+    return fitted + model.subarea_effects(fit)[survey.subarea] if fit.subareas else fitted

@@ -1,96 +1,110 @@
-"""Run a unit-level estimator: its estimate and its bootstrap, as one graph."""
+"""EB, Census EB and fast EB: the estimate and its bootstrap, as one graph."""
 
-from functools import partial
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
-from sae_dist.engine.graph import Request, evaluate
 from sae_dist.engine.pieces import Scales
-from sae_dist.engine.plan import describe_route, plan_routes
-from sae_dist.engine.population import Population, scan_census
-from sae_dist.engine.summaries import Values
+from sae_dist.engine.population import scan_census
 from sae_dist.errors import Notes
 from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, indicators_of
-from sae_dist.methods.bootstrap import replicate_scenarios, squared_errors
+from sae_dist.methods.bootstrap import draw_round
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.estimator import Estimator
-from sae_dist.methods.predictor import point_scenarios
+from sae_dist.methods.mse import SquaredErrors, double_bootstrap
+from sae_dist.methods.predictor import Evidence, Laws
+from sae_dist.methods.questions import Clipped, Expectation, Topic, ask
+from sae_dist.methods.ranked import ranked_outcomes
 from sae_dist.models.diagnostics import diagnose
 from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
+from sae_dist.models.joint import Correlation, fit_score
 from sae_dist.results.estimates import Estimates
-from sae_dist.results.replicates import Replicates
 from sae_dist.stopwatch import Stopwatch
 
 
 class EmpiricalBest(Estimator):
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         super().__init__(job, file, notes)
-        self.survey = prepare_survey(file, job, notes, Needs(keeps_surveyed=job.method == "eb"))
-        self.fitted = FittedSurvey(self.survey, job, notes)
-        self.model = self.fitted.record | diagnose(self.fitted, job, notes)
+        needs = with_fuzzy_needs(Needs(keeps_surveyed=job.method == "eb"), job)
+        self.survey = prepare_survey(file, job, notes, needs)
+        self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        self._models = [FittedSurvey(self.survey, job, notes)]
+        self.model = self._models[0].record | diagnose(self._models[0], job, notes)
+        correlation = None
+        if self._fuzzy.score is not None:
+            self._models.append(fit_score(self.survey, self._fuzzy.score, job, notes))
+            fits, responses = zip(*((each.fit, each.y) for each in self._models), strict=True)
+            with one_blas_thread():
+                correlation = Correlation.of(self._models, list(fits), list(responses))
+            self.model["score"] = self._models[1].record | {"correlation": asdict(correlation)}
+        observed = [model.survey.welfare for model in self._models]
+        self._evidence = Evidence([model.fit for model in self._models], observed, correlation)
 
     def check(self, census: Census | None, cluster: Cluster) -> None:
         assert census is not None
-        fit = self.fitted.fit
-        scales = Scales(fit.transform, fit.beta, fit.sigma2_e**0.5)
-        self.population = scan_census(self.job, self.survey, scales, census, cluster, self.notes)
-        self.domains = domains_of(self.job, self.population)
+        job, survey, notes = self.job, self.survey, self.notes
+        population = scan_census(
+            job, survey, Scales.of(self._models[0].fit), census, cluster, notes
+        )
+        self._domains, self._laws = domains_of(job, population), Laws(job, survey, population)
+        score = self._models[1] if len(self._models) > 1 else None
+        self._topic = Topic(
+            population,
+            measures_of(indicators_of(job), len(survey.lines)),
+            job.plain_monte_carlo,
+            ranked_outcomes(population.recipe, survey, self._fuzzy, score, notes),
+        )
 
     def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        return estimate_unit_level(self.job, self.fitted, self.population, cluster, clock)
-
-
-def estimate_unit_level(
-    job: Job, fitted: FittedSurvey, population: Population, cluster: Cluster, clock: Stopwatch
-) -> Estimates:
-    measures = measures_of(indicators_of(job), len(population.recipe.lines))
-    plain = job.plain_monte_carlo
-    point = [point_scenarios(fitted, job)]
-    routes = plan_routes(population, measures, point, plain=plain)
-    requests = [Request("estimate", point, routes, _only_scenario)]
-    shape = (population.n_domains, len(measures))
-    replicates = None
-    if job.bootstrap:
-        sets = list(replicate_scenarios(fitted, population, job))
-        routes = plan_routes(population, measures, sets, plain=plain)
-        finish = partial(squared_errors, not plain, job.keep_replicates)
-        requests.append(Request("bootstrap", sets, routes, finish))
-        replicates = Replicates(*shape, job.bootstrap) if job.keep_replicates else None
+        job, population = self.job, self._topic.population
+        transform = population.recipe.transform
+        given = self._laws.given([self._evidence], "estimate")
+        point = Expectation(self._topic, given)
+        clipped: list[Clipped] = (
+            [Clipped(population, given)] if job.transform in ("box-cox", "ordernorm") else []
+        )
+        rounds = self._bootstrap()
         clock.finished("refit")
+        details: dict[str, Any] = {"paths": ask(population, [point, *clipped, *rounds], cluster)}
+        for question in clipped:
+            details["outside_domain"] = question.report(self.notes)
+        kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
+        return Estimates(
+            domains=self._domains,
+            measures=self._topic.measures,
+            lines=self.survey.lines,
+            regional_lines=population.regional_lines,
+            lowest_welfare=transform.lowest_welfare,
+            estimate=point.value,
+            mse=self._mse(point, rounds),
+            mc_se=np.sqrt(point.mc_variance),
+            defined=point.defined,
+            replicates=rounds[0].replicates if rounds else None,
+            error_measure=f"{kind} MSE" if rounds else "none",
+            details=details | self._fuzzy.describe(),
+        )
 
-    estimate, mc_variance, defined, mse = np.full((4, *shape), np.nan)
-    for answer in evaluate(population, requests, cluster, "Estimating"):
-        here = answer.domains[:, None], answer.places
-        if answer.request.stage == "estimate":
-            estimate[here], mc_variance[here], defined[here] = answer.value
-        else:
-            mse[here] = answer.value.mse
-            if replicates is not None:
-                replicates.put(answer.domains, answer.places, answer.value.replicates)
-    if not plain:  # the textbook's replicates carry the estimate's Monte Carlo error already
-        mse += np.nan_to_num(mc_variance)
+    def _bootstrap(self) -> list[SquaredErrors]:
+        """The first round, and for the double bootstrap a second: one from each replicate's fit."""
+        job, parents, rounds = self.job, [self._evidence] * self.job.bootstrap, []
+        for prefix in ["", "second-"][: 1 + job.double_bootstrap] if parents else ():
+            drawn = draw_round(self._laws, self._models, parents, prefix)
+            keep, parents = job.keep_replicates and not prefix, drawn.surveys
+            rounds.append(SquaredErrors(self._topic, f"{prefix}bootstrap", drawn, keep, None))
+        return rounds
 
-    return Estimates(
-        domains=domains_of(job, population),
-        measures=measures,
-        lines=population.recipe.lines,
-        regional_lines=population.regional_lines,
-        lowest_welfare=fitted.transform.lowest_welfare,
-        estimate=estimate,
-        mse=mse,
-        mc_se=np.sqrt(mc_variance),
-        defined=defined,
-        replicates=replicates,
-        error_measure="parametric bootstrap MSE",
-        details={"paths": {r.stage: list(map(describe_route, r.routes)) for r in requests}},
-    )
-
-
-def _only_scenario(values: Values) -> tuple[Array, Array, Array]:
-    return values.mean[:, 0], np.array(values.variance[:, 0]), values.defined[:, 0]
+    def _mse(self, point: Expectation, rounds: list[SquaredErrors]) -> Array:
+        if not rounds:
+            return np.full(self._topic.shape, np.nan)
+        levels = [each.mse() for each in rounds]
+        mse = double_bootstrap(*levels) if len(levels) > 1 else levels[0]
+        # The textbook's replicates carry the estimate's Monte Carlo error already.
+        return mse if self.job.plain_monte_carlo else mse + np.nan_to_num(point.mc_variance)

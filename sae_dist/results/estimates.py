@@ -88,7 +88,8 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
 
     line_values = np.full((count, len(lines) + 1), np.nan)
     for place, line in enumerate(lines):
-        line_values[:, place] = line.value or _as_written(estimates.regional_lines[:, place])
+        if not line.share:
+            line_values[:, place] = line.value or _as_written(estimates.regional_lines[:, place])
     low, high = np.array([_bounds(measure, estimates.lowest_welfare) for measure in measures]).T
     # Single-precision sums can leave a share a hair outside its range.
     estimate = estimates.estimate

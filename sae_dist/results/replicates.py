@@ -35,10 +35,10 @@ class Replicates:
         self._file.seek(0, 2)
         self._file.write(np.ascontiguousarray(errors, np.float32).data)
 
-    def get(self, domains: slice) -> Array:
+    def get(self, domains: slice | Array, measures: slice | int = slice(None)) -> Array:
         self._file.flush()
         rows = np.memmap(self._file, np.float32, "r", shape=(self._rows, self.shape[2]))
-        return np.array(rows[self._row[domains]])
+        return np.array(rows[self._row[domains, measures]])
 
     def write(self, path: Path, label: str, table: pd.DataFrame) -> str:
         """Add a group for one method, whose rows of estimates are `table`. Returns a digest."""
@@ -66,7 +66,7 @@ class Replicates:
             config={"write_empty_chunks": True},
         )
         digest = hashlib.sha256()
-        for domains in self._chunks():
+        for domains in self.chunks():
             errors[domains] = values = self.get(domains)
             digest.update(values.data)
         return digest.hexdigest()
@@ -82,7 +82,7 @@ class Replicates:
         try:
             errors = zarr.open_array(path, path=f"{label}/error", mode="r")
             replicates = cls(*errors.shape)
-            for domains in replicates._chunks():
+            for domains in replicates.chunks():
                 values = np.ascontiguousarray(errors[domains])
                 digest.update(values.data)
                 replicates.put(
@@ -106,5 +106,5 @@ class Replicates:
     def _step(self) -> int:
         return max(_CHUNK_VALUES // (self.shape[1] * self.shape[2]), 1)
 
-    def _chunks(self) -> Iterator[slice]:
+    def chunks(self) -> Iterator[slice]:
         return (slice(start, start + self._step) for start in range(0, self.shape[0], self._step))

@@ -1,0 +1,56 @@
+"""Errors for the wild bootstrap: a like survey household's residual, with a random sign."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from numpy import uint32 as u32
+from numpy import uint64 as u64
+
+from sae_dist.arrays import Array
+from sae_dist.kernels.arithmetic import TILE
+from sae_dist.kernels.jit import kernel
+from sae_dist.kernels.random import QUAD, philox
+
+
+class Donors(NamedTuple):
+    """The survey's residuals in order of fitted value, and who gives to each cell of a grid."""
+
+    low: float
+    step: float
+    ranges: Array  # (cells, 2): the first donor, and how many
+    residuals: Array
+
+
+@kernel
+def donate(
+    donors: Donors,
+    stream: u64,
+    first: int,
+    keys: Array,
+    positions: Array,
+    fitted: Array,
+    group: Array,
+    effects: Array,
+) -> Array:
+    """Errors (draws, rows) for rows whose fitted value is fitted + effects[draw, group]."""
+    result, words = np.empty((effects.shape[0], fitted.size), f32), np.empty((QUAD, TILE), u32)
+    low, per_step, last = f32(donors.low), f32(1 / donors.step), f32(donors.ranges.shape[0] - 1)
+    ranges, residuals = donors.ranges, donors.residuals
+    for base in range(0, fitted.size, TILE):
+        own, own_group = fitted[base : base + TILE], group[base : base + TILE]
+        own_keys, places = keys[base : base + TILE], positions[base : base + TILE]
+        for draw in range(effects.shape[0]):
+            quad, lane = divmod(first + draw, QUAD)
+            if draw == 0 or lane == 0:
+                for i in range(own.size):
+                    words[0, i], words[1, i], words[2, i], words[3, i] = philox(
+                        stream, own_keys[i], places[i], u32(quad)
+                    )
+            word, effect, out = words[lane], effects[draw], result[draw, base:]
+            for i in range(own.size):
+                place = (own[i] + effect[u32(own_group[i])] - low) * per_step
+                cell = u32(min(max(place, f32(0)), last))
+                donor = u64(ranges[cell, 0]) + ((u64(word[i]) * u64(ranges[cell, 1])) >> u64(32))
+                out[i] = residuals[donor] * (f32(word[i] & u32(1)) * f32(2) - f32(1))
+    return result
