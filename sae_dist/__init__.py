@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from sae_dist.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from sae_dist.api import estimate, fit, ingest
+    from sae_dist.api import estimate, fit, ingest, select
     from sae_dist.census.store import Census, open_census
     from sae_dist.job import Job
     from sae_dist.models.model import Model
+    from sae_dist.models.selection import Selection
     from sae_dist.results.result import Result, load
 
 __version__ = "0.1.0"
@@ -24,11 +25,13 @@ __all__ = [
     "Job",
     "Model",
     "Result",
+    "Selection",
     "estimate",
     "fit",
     "ingest",
     "load",
     "open_census",
+    "select",
 ]
 
 # Imported on first use, so that `import sae_dist` and `sae-dist --help` are quick.
@@ -37,11 +40,13 @@ _HOMES = {
     "Job": "job",
     "Model": "models.model",
     "Result": "results.result",
+    "Selection": "models.selection",
     "estimate": "api",
     "fit": "api",
     "ingest": "api",
     "load": "results.result",
     "open_census": "census.store",
+    "select": "api",
 }
 
 

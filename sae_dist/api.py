@@ -3,14 +3,15 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from sae_dist.errors import InputError
-from sae_dist.job import Job, as_list, with_keys
+from sae_dist.errors import InputError, Notes
+from sae_dist.job import METHODS, Job, as_list, require, runs_of, with_keys
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from sae_dist.census.store import Census
     from sae_dist.models.model import Model
+    from sae_dist.models.selection import Selection
     from sae_dist.results.result import Result
 
 
@@ -41,19 +42,67 @@ def ingest(
         return build_store(find_sources(source), absolute_url(out), options, cluster)
 
 
-def fit(job: Job | None = None, /, **keys: Any) -> "Model":
-    """Fit the model on the survey alone. Give a `Job`, its keys, or a job and keys to change.
+def fit(
+    job: Job | None = None,
+    /,
+    *,
+    client: "Client | str | None" = None,
+    threads: int | None = None,
+    **keys: Any,
+) -> "Model":
+    """Fit the model on the survey. Give a `Job`, its keys, or a job and keys to change.
 
-    With several methods, this is the first model among them.
+    With several methods, this is the first model among them. Only `census_means` reads the
+    census, on the cluster that `client` and `threads` choose as in `estimate`.
     """
     whole = _job_from(job, keys)
+    require(next(iter(runs_of(whole).values())), "survey", "formula", "area")
 
     from sae_dist.cluster import Cluster
+    from sae_dist.inputs.tables import read_table
+    from sae_dist.models.influence import INFLUENCE, number_rows
     from sae_dist.models.model import Model
     from sae_dist.run import fit_job
 
-    with Cluster() as cluster:
-        return Model(fit_job(whole, cluster))
+    survey = number_rows(read_table(whole.survey, "survey"))
+    with Cluster(client, threads) as cluster:
+        record = fit_job(with_keys(whole, survey=survey), cluster)
+    influence = record.pop(INFLUENCE, None)
+    return Model(record, influence)
+
+
+def select(
+    job: Job | None = None,
+    /,
+    *,
+    keep: str | list[str] | None = None,
+    max_p: float = 0.05,
+    max_vif: float = 5,
+    client: "Client | str | None" = None,
+    threads: int | None = None,
+    **keys: Any,
+) -> "Selection":
+    """Choose among the formula's terms. Give a `Job`, its keys, or a job and keys to change.
+
+    A weighted lasso goes first. Terms then go one by one while their p-value under the mixed model
+    is above `max_p`, or their variance inflation above `max_vif`. Those in `keep` always stay.
+    `client` and `threads` are as in `fit`.
+    """
+    whole = _job_from(job, keys)
+    run = _run_to_select_for(whole)
+    if not 0 < max_p <= 1:
+        raise InputError(f"`max_p` must be above 0 and at most 1, not {max_p}.")
+    if not max_vif > 1:
+        raise InputError(f"`max_vif` must be above 1, not {max_vif}.")
+
+    from sae_dist.cluster import Cluster
+    from sae_dist.models.selection import select_terms
+    from sae_dist.sources import Sources
+
+    notes = Notes()
+    with Cluster(client, threads) as cluster, Sources(whole, cluster, notes) as sources:
+        survey = sources.survey(run)
+    return select_terms(survey, run, as_list(keep), max_p, max_vif, notes)
 
 
 def estimate(
@@ -77,6 +126,15 @@ def estimate(
 
     with Cluster(client, threads) as cluster:
         return run_job(whole, cluster)
+
+
+def _run_to_select_for(job: Job) -> Job:
+    """The first method that transforms welfare, or else the first, on welfare's own scale."""
+    runs = list(runs_of(job).values())
+    transformed = [run for run in runs if "transform" in METHODS[str(run.method)].options]
+    run = [*transformed, *runs][0]
+    require(run, "survey", "formula", "area")
+    return run if transformed else run.model_copy(update={"transform": "none"})
 
 
 def _job_from(job: Job | None, keys: dict[str, Any]) -> Job:

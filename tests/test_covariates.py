@@ -77,6 +77,18 @@ def test_means_and_shares_by_area_cluster_and_region(tmp_path, format, rows):
     assert sae.open_census(store.path).columns == list(CENSUS)
 
 
+def test_the_other_methods_see_the_same_columns():
+    keys = {
+        "formula": "income ~ light + rooms_by_area",
+        "method": ["eblup", "fay-herriot", "direct"],
+        "indicators": ["mean"],
+        "poverty_line": None,
+    }
+    rooms = CENSUS.groupby("area")["rooms"].mean().rename("rooms_by_area")
+    ours = run(area_data=AREAS, census_means={"area": "rooms"}, **keys)
+    assert_same(ours, run(**merged(AREAS.join(rooms, on="area"), "area"), **keys))
+
+
 def test_means_reach_real_workers_and_the_bootstrap(client):
     keys = {"census_means": {"village": "rooms"}, "formula": "income ~ rooms_by_village"}
     here, there = run(**keys, bootstrap=3), run(**keys, bootstrap=3, client=client)

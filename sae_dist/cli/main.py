@@ -97,9 +97,35 @@ def ingest(
 @commands.command()
 @click.argument("job")
 @_settings_option
-def fit(job: str, settings: tuple[str, ...]) -> None:
-    """Fit a job's model on the survey, and print it."""
-    click.echo(sae_dist.fit(_read_job(job, settings)))
+@_cluster_options
+def fit(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
+    """Fit a job's model, and print it with its diagnostics.
+
+    Only `census_means` reads the census, and so needs a cluster.
+    """
+    click.echo(sae_dist.fit(_read_job(job, settings), client=scheduler, threads=threads))
+
+
+@commands.command()
+@click.argument("job")
+@click.option("--keep", multiple=True, metavar="TERM", help="A term that must stay. Repeat it.")
+@click.option("--max-p", default=0.05, show_default=True, help="Highest p-value that stays.")
+@click.option("--max-vif", default=5.0, show_default=True, help="Highest VIF that stays.")
+@_settings_option
+@_cluster_options
+def select(
+    job: str,
+    keep: tuple[str, ...],
+    settings: tuple[str, ...],
+    scheduler: str | None,
+    **options: Any,
+) -> None:
+    """Choose among the terms of a job's formula.
+
+    Prints why each term went, and last the formula to paste into the job file.
+    """
+    whole = _read_job(job, settings)
+    click.echo(sae_dist.select(whole, keep=list(keep), client=scheduler, **options))
 
 
 @commands.command()
