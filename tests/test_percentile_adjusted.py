@@ -108,7 +108,9 @@ def test_zeros_take_the_surveys_share_in_every_area():
         assert table["mld"].isna().all()
 
 
-def test_every_form_of_the_census_gives_the_same(tmp_path, client):
+@pytest.mark.parametrize("small_census", [0, 100_000])
+def test_every_form_of_the_census_gives_the_same(tmp_path, client, monkeypatch, small_census):
+    monkeypatch.setattr("sae_dist.methods.percentile_adjusted._SMALL_CENSUS", small_census)
     country, keys = weighted_country(zeros=True), {"formula": CATEGORIES, "bootstrap": 6}
     keys["indicators"] = ["mean", "fgt0", "gini", "median", "rmpg"]
     census, usual = country.census, run(country, **keys).table
@@ -142,11 +144,15 @@ def test_domains_too_large_to_sort_lose_little(monkeypatch, tmp_path, formula):
 def test_the_replicates_cells_lose_little(monkeypatch):
     country = make_country((1500,) * 12, surveyed=150)
     keys = {"survey_weight": None, "levels": ["national"], "bootstrap": 40}
-    quick = run(country, **keys).table
-    monkeypatch.setattr("sae_dist.methods.percentile_adjusted._NARROWING", 1e-4)
     exact = run(country, **keys).table
-    assert not quick["mse"].equals(exact["mse"])
-    assert_allclose(quick["mse"] ** 0.5, exact["mse"] ** 0.5, 0.05)
+    monkeypatch.setattr("sae_dist.methods.percentile_adjusted._SMALL_CENSUS", 0)
+    change = (run(country, **keys).table["mse"] / exact["mse"]) ** 0.5 - 1
+    assert change.any()
+    # These rest on the few households at one value, whom a replicate's cells do not reshuffle.
+    local = exact["indicator"].isin(["fgt0", "median", "sen"])
+    assert change[~local].abs().max() < 0.05
+    assert change[local].abs().mean() < 0.06
+    assert abs(change[local].mean()) < 0.03
 
 
 @pytest.mark.filterwarnings("ignore:.*too few combinations:sae_dist.InputWarning")
@@ -197,7 +203,8 @@ def test_the_variance_is_near_that_over_samples(keys, tmp_path):
         country = Country(people, people[chosen[unit]])
         table = run(country, indicators=names, bootstrap=30 * (sample < 5), **keys).wide()
         estimates.append(table[names])
-        variances += [table[[f"{name}_mse" for name in names]]] * (sample < 5)
+        if sample < 5:
+            variances.append(table[[f"{name}_mse" for name in names]])
     ratio = np.mean(variances, axis=(0, 1)) / np.var(estimates, axis=0, ddof=1).mean(axis=0)
     assert_allclose(np.sqrt(ratio), 1, atol=0.25)
 

@@ -76,7 +76,7 @@ class Smeared(Generated):
             offset += self.effects(scenarios, units.area_keys, units.surveyed)
         area = np.array(units.segments.area, np.int64)
         arrays = (units.x, units.segments.start, area, beta, offset)
-        return predict_by_area(*(np.require(array, requirements="CW") for array in arrays))
+        return predict_by_area(*(np.require(array, requirements=["C", "W"]) for array in arrays))
 
     def donors(self, units: Units, scenarios: range) -> Donors:
         """The areas' groups, then the pooled one, then a residual of 0 for observed households."""
@@ -149,9 +149,9 @@ class Smearing(Route):
         else:
             linked = np.flatnonzero(units.link >= 0)
             predicted[:, linked] = scenarios.observed_in(chunk)[:, units.link[linked]]
-        weights = (np.require(w, np.float32, "CW") for w in (units.weight, units.squared_weight))
+        weight, squared = (np.array(w, np.float32) for w in (units.weight, units.squared_weight))
         lines = np.array(segments.lines, np.float32, order="C")
-        fgt, fgt_variance = smear(predicted, *weights, segments.start, lines, donors)
+        fgt, fgt_variance = smear(predicted, weight, squared, segments.start, lines, donors)
 
         added = scenarios.mean_residual[chunk][:, scenarios.area_places(units)]
         welfare = np.add.reduceat(predicted * units.weight, segments.start[:-1], axis=1)

@@ -75,7 +75,8 @@ class FrequencyCalibrated(Adjusted):
                 f"`domain_totals` lacks {plural(len(strangers), 'area')} of the survey: "
                 f"{listing(strangers, 50)}. They serve the fit and get no estimate."
             )
-        labels, counts = {}, []
+        labels: dict[str, list[tuple[str, ...]]] = {}
+        counts = []
         for level, columns in levels.items():
             place, found = label_rows(survey.table, columns)
             place = place[known[survey.area]]

@@ -67,8 +67,9 @@ class MQuantile(Estimator):
 
     def check(self, census: Census | None, cluster: Cluster) -> None:
         assert census is not None
-        # Robust scales keep the bootstrap's cells narrow whatever outliers the survey has.
-        sigma = max(self.fit.scale, 0.01 * float(self.survey.welfare.std()))
+        # Robust scales keep the bootstrap's cells narrow whatever outliers the survey has. They
+        # are halved, as a few residuals smooth less than normal errors do.
+        sigma = max(self.fit.scale, 0.01 * float(self.survey.welfare.std())) / 2
         scales = Scales(Transform("none"), self.fit.median_beta, sigma)
         self.population = scan_census(self.job, self.survey, scales, census, cluster, self.notes)
         self.domains = domains_of(self.job, self.population)

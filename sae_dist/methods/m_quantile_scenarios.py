@@ -32,18 +32,20 @@ def replicate_scenarios(
 ) -> tuple[Smeared, Smeared]:
     """The replicates' true countries, and their predictors (Marchetti, Tzavidis and Pratesi 2012).
 
-    Every replicate has a census of its own, and a survey with the real one's covariates.
+    Every replicate has a census of its own, and a survey with the real one's covariates. Unlike
+    theirs, the residuals are not centred: where welfare is skewed that would make the whole
+    country poorer than it is, and the poverty gap's error a third too large.
     """
     count, rows, regression = job.bootstrap, np.arange(survey.area.size), fit.regression
-    centred, predicted = np.sort(fit.residual - fit.residual.mean()), survey.welfare - fit.residual
+    pool, predicted = np.sort(fit.residual), survey.welfare - fit.residual
     observed = np.empty((count, rows.size), np.float32) if survey.kept_in_census else None
 
     def draw(replicate: int) -> Array:
         generator = np.random.default_rng([int(stream_key(job.seed, "m-quantile")), replicate])
-        return (predicted + centred[generator.integers(rows.size, size=rows.size)]).astype("f4")
+        return (predicted + pool[generator.integers(rows.size, size=rows.size)]).astype("f4")
 
     # All replicates start from the fit of one more, which is nearer to them than the survey's.
-    near = regression.refit(draw(count), regression.refit(draw(count), fit.grid))
+    near = regression.start_for(draw(count), fit.grid)
 
     def refit(replicate: int) -> dict[str, Array]:
         y = draw(replicate)
@@ -70,8 +72,8 @@ def replicate_scenarios(
         orders=np.broadcast_to(fit.orders, refits.orders.shape),
         own=np.zeros((1, 2, 0)),
         own_count=np.zeros_like(refits.own_count),
-        pooled=np.array([[centred, (rows + 1) / rows.size]]),
-        mean_residual=np.zeros_like(refits.mean_residual),
+        pooled=np.array([[pool, (rows + 1) / rows.size]]),
+        mean_residual=np.full_like(refits.mean_residual, pool.mean()),
     )
     draws = _DRAWS_IF_SMALL if households <= _SMALL_CENSUS else _DRAWS
     return truth, replace(refits, observed=observed, draws=draws, batches=draws)

@@ -25,6 +25,7 @@ from sae_dist.methods.domains import domains_of
 from sae_dist.models.transforms import Transform
 
 MOST_SORTED = 1_000_000
+_SMALL_CENSUS = 100_000  # up to these rows, replicates are not condensed into cells
 # No error smooths these predictions, so the replicates' cells must be narrow: the engine is told
 # that the errors have this share of the predictions' standard deviation.
 _NARROWING, _CELLS_PER_AREA = 1 / 8, 256
@@ -50,7 +51,7 @@ class PercentileAdjusted(Adjusted):
     ) -> Iterator[tuple[Array, Array]]:
         if not wanted.any():
             return
-        population, count, on_cells = self.population, len(samples), samples.are_replicates
+        population, count = self.population, len(samples)
         scenarios = Scenarios(
             beta=samples.beta,
             sigma=np.zeros(count),
@@ -62,6 +63,7 @@ class PercentileAdjusted(Adjusted):
             purpose="prediction",
         )
         rows, areas = population.sums[:, [scan.ROWS, scan.AREAS]].T.astype(np.int64)
+        on_cells = samples.are_replicates and rows[population.of_areas].sum() > _SMALL_CENSUS
         route = Prediction(
             population.recipe,
             # The reading says what the numbers are; the engine needs only how many there are.
@@ -70,11 +72,12 @@ class PercentileAdjusted(Adjusted):
             rows * wanted,
             reading=reading,
             adjustment=adjustment,
-            use_cells=on_cells,
+            use_cells=bool(on_cells),
             points=np.minimum(rows, areas * _CELLS_PER_AREA) if on_cells else rows,
             most_sorted=min(2 * BINS, MOST_SORTED) if on_cells else MOST_SORTED,
         )
-        request = Request("bootstrap" if on_cells else "estimate", [scenarios], [route], _means)
+        stage = "bootstrap" if samples.are_replicates else "estimate"
+        request = Request(stage, [scenarios], [route], _means)
         title = "Estimating" if adjustment else "Ranking predictions"
         for answer in evaluate(population, [request], cluster, title):
             yield answer.domains, answer.value

@@ -1,7 +1,7 @@
 """M-quantile regression with Huber's function, and the orders of areas (Chambers and Tzavidis)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,7 +17,7 @@ MOST_FITS = 100
 # Steps are measured as the root mean square change of the fitted values, over the scale.
 _TOLERANCE, _CLOSE_ENOUGH, _MOST_STEPS = 1e-9, 1e-6, 500
 # A replicate stops at steps of this share of the fitted values' standard error.
-_ROUGH_SHARE, _MOST_ROUGH_STEPS = 0.03, 30
+_ROUGH_SHARE, _MOST_ROUGH_STEPS = 0.1, 30
 _SHRINKING = 0.7
 _VALUES_AT_ONCE = 600_000
 
@@ -63,6 +63,18 @@ class Regression:
         first = Lines(orders, start, np.zeros(count), np.zeros((count, terms, terms)), 0 * orders)
         return self._solve(self.basis, y, first, 0, _TOLERANCE, _MOST_STEPS)
 
+    def start_for(self, y: Array, near: Lines) -> Lines:
+        """The fit of `y` as a start for responses like it, with a matrix near to Newton's."""
+        lines = self.refit(y, self.refit(y, near))
+        products = []
+        for e, order, scale in zip(
+            self.residuals(y, lines), lines.orders, lines.scale, strict=True
+        ):
+            # Clipped rows have no curvature, but a little of their weight keeps the rank full.
+            weight = huber_weights(e, order, scale) * np.where(np.abs(e) < HUBER * scale, 1, 0.1)
+            products.append((self.basis * weight) @ self.basis.T)
+        return replace(lines, inverse=np.linalg.inv(products))
+
     def refit(self, y: Array, near: Lines) -> Lines:
         """From the fit of a like response, to well within the sampling error."""
         tolerance = _ROUGH_SHARE * (len(self.basis) / y.size) ** 0.5
@@ -103,8 +115,9 @@ def _iterate(
         scale = lines.scale[active] = np.maximum(_medians(scratch) / 0.6745, least_scale)
         order, limit = lines.orders[active, None], (HUBER * scale[:, None]).astype(y.dtype)
         clipped = np.clip(residual, -limit, limit, out=scratch)
-        score = (clipped @ basis.T).astype(float)
-        score += (2 * order - 1) * (np.abs(clipped, out=clipped) @ basis.T)
+        tilt = np.abs(clipped)
+        tilt *= (2 * order - 1).astype(y.dtype)
+        score = (basis @ np.add(clipped, tilt, out=tilt).T).T.astype(float)
         step = np.einsum("oij,oj->oi", lines.inverse[active], score)
         for k in np.flatnonzero(np.linalg.norm(step, axis=1) >= _SHRINKING * before[active]):
             weight = huber_weights(residual[k], float(order[k, 0]), float(scale[k]))
