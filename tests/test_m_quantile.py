@@ -209,6 +209,20 @@ def test_error_measures_are_near_the_true_error():
         assert_allclose(ratios, 1, atol=0.2)
 
 
+def test_the_bootstrap_holds_for_skewed_welfare():
+    names, squared, reported = ["mean", "fgt0", "fgt1"], [], []
+    for seed in range(12):
+        country = make_country((200,) * 36, seed=seed, surveyed=15)
+        people = country.people
+        domains = oracle.domain_rows(people, ["area"])
+        domains = {key: domains[key] for key in domains if key[1] in set(country.survey["area"])}
+        truth = oracle.measure(names, people["income"].to_numpy(), np.ones(7200), LINE, domains)
+        result = run(country, indicators=names, bootstrap=10)
+        squared.append((table_of(result, domains, names) - truth) ** 2)
+        reported.append(table_of(result, domains, names, "mse"))
+    assert_allclose(np.sqrt(np.mean(reported, (0, 1)) / np.mean(squared, (0, 1))), 1, atol=0.2)
+
+
 def test_an_outlier_spoils_only_its_own_adjusted_mean(country):
     survey = country.survey.copy()
     survey.loc[survey.loc[survey["area"] == "a000", "income"].idxmax(), "income"] = 1e6

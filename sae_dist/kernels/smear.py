@@ -87,7 +87,17 @@ def smear(
         for segment in range(lines.shape[0]):
             group = donors.group[segment]
             first, stop = donors.start[group], donors.start[group + 1]
+            # A surveyed area's true law is the same in every replicate.
+            same = scenario >= donors.residual.shape[0]
+            for row in range(start[segment], start[segment + 1] if same else 0):
+                same &= predicted[scenario, row] == predicted[scenario - 1, row]
             for j in range(lines.shape[1]):
+                mean, variance = means[segment, scenario, j], variances[segment, scenario, j]
+                if same:
+                    for alpha in range(3):
+                        mean[alpha] = means[segment, scenario - 1, j, alpha]
+                        variance[alpha] = variances[segment, scenario - 1, j, alpha]
+                    continue
                 line = np.float64(lines[segment, j])
                 s0 = s1 = s2 = v0 = v1 = v2 = 0.0
                 for i in range(u64(start[segment]), u64(start[segment + 1])):
@@ -104,7 +114,6 @@ def smear(
                     v0 += squared_weight[i] * (m0 - m0 * m0)
                     v1 += squared_weight[i] * (squared - gap * gap)
                     v2 += squared_weight[i] * (fourth - squared * squared)
-                mean, variance = means[segment, scenario, j], variances[segment, scenario, j]
                 mean[0], mean[1], mean[2] = s0, s1 / line, s2 / line**2
                 variance[0], variance[1], variance[2] = v0, v1 / line**2, v2 / line**4
     return means, variances

@@ -144,7 +144,8 @@ class MQuantile(Estimator):
 
     def _record(self) -> dict[str, Any]:
         survey, fit = self.survey, self.fit
-        terms, lines = survey.design.columns, fit.regression.fit(survey.welfare, _RECORDED_ORDERS)
+        terms = survey.design.columns
+        lines = fit.regression.fit(survey.welfare, _RECORDED_ORDERS, tolerance=1e-10)
         coefficients = (lines.coordinates @ fit.regression.to_beta).tolist()
         areas = survey.areas
         order = sorted(range(len(areas)), key=lambda d: list(map(natural_key, areas[d])))

@@ -15,7 +15,7 @@ GRID = np.sort([*(0.006 + 0.045 * np.arange(22)), 0.01, 0.02, 0.5, 0.96, 0.98, 0
 # With more distinct orders than this, areas' coefficients are interpolated between as many fits.
 MOST_FITS = 100
 # Steps are measured as the root mean square change of the fitted values, over the scale.
-_TOLERANCE, _CLOSE_ENOUGH, _MOST_STEPS = 1e-9, 1e-6, 500
+_TOLERANCE, _CLOSE_ENOUGH, _MOST_STEPS = 1e-7, 1e-6, 500
 # A replicate stops at steps of this share of the fitted values' standard error.
 _ROUGH_SHARE, _MOST_ROUGH_STEPS = 0.1, 30
 _SHRINKING = 0.7
@@ -56,12 +56,12 @@ class Regression:
         self.basis = np.ascontiguousarray(basis.T)
         self._single = self.basis.astype(np.float32)
 
-    def fit(self, y: Array, orders: Array) -> Lines:
-        """From least squares, to full precision."""
+    def fit(self, y: Array, orders: Array, tolerance: float = _TOLERANCE) -> Lines:
+        """From least squares."""
         terms, count = len(self.basis), orders.size
         start = np.tile(self.basis @ y, (count, 1))
         first = Lines(orders, start, np.zeros(count), np.zeros((count, terms, terms)), 0 * orders)
-        return self._solve(self.basis, y, first, 0, _TOLERANCE, _MOST_STEPS)
+        return self._solve(self.basis, y, first, 0, tolerance, _MOST_STEPS)
 
     def start_for(self, y: Array, near: Lines) -> Lines:
         """The fit of `y` as a start for responses like it, with a matrix near to Newton's."""
