@@ -268,3 +268,22 @@ def test_wrong_totals_are_refused(spoil, message):
     country = weighted_country()
     with pytest.raises(sae.InputError, match=message):
         run(country, **CALIBRATED, census=None, domain_totals=spoil(totals_of(country)))
+
+
+@pytest.mark.parametrize("keys", [CALIBRATED, {"method": "m-quantile", "unit_id": "id"}])
+def test_the_order_of_rows_with_heaped_welfare_changes_nothing(keys):
+    country = weighted_country()
+    survey = country.survey.assign(income=(country.survey["income"] / 10).round() * 10 + 5)
+    keys = keys | {"formula": "income ~ urban", "survey_weight": None, "household_size": None}
+    tables = [
+        run(country, survey=rows, indicators=["mean"], bootstrap=4, **keys).table
+        for rows in (survey, survey[::-1])
+    ]
+    assert_frame_equal(*tables, check_exact=True)
+
+
+def test_a_finite_population_lowers_the_variance():
+    country, keys = weighted_country(), {"indicators": ["mean"], "bootstrap": 40, "strata": "area"}
+    country.survey["sampled"] = 0.75
+    usual, finite = (run(country, **keys, fpc=fpc).table["mse"] for fpc in (None, "sampled"))
+    assert 0.15 < (finite / usual).median() < 0.35

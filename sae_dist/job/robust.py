@@ -44,7 +44,7 @@ def _check_totals(job: Any) -> None:
         raise InputError("Method 'frequency-calibrated' needs `census` or `domain_totals`.")
 
 
-_ADJUSTED = ("adjustment", "adjustment_level", "bootstrap")
+_ADJUSTED = ("adjustment", "adjustment_level", "bootstrap", "fpc")
 METHODS = {
     "m-quantile": Method(
         "m_quantile.MQuantile",

@@ -1,6 +1,5 @@
 """The survey's own cells, calibrated to each area's totals, stand in for the census."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,6 +20,7 @@ from sae_dist.job import Job, levels_of
 from sae_dist.methods.adjusted import Adjusted, Samples
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.percentile_adjusted import scan_for
+from sae_dist.methods.placement import _is_integer
 from sae_dist.models.calibration import calibrate
 from sae_dist.results.estimates import Domains
 
@@ -48,8 +48,8 @@ class FrequencyCalibrated(Adjusted):
             assert census is not None
             population = scan_for(self, census, cluster)
             self.domains = domains_of(self.job, population)
-            totals = census_totals(population, cluster, without_linked=False)
-            self._totals = totals.x[population.of_areas]
+            totals = census_totals(population, cluster)
+            self._totals = totals.by_domain(totals.x)[population.of_areas]
         self._lay_out()
         areas = self.domains.names[: len(self._totals)]
         covered = self._estimable()
@@ -88,7 +88,7 @@ class FrequencyCalibrated(Adjusted):
         if not job.household_size:  # with sizes the table counts people, and not households
             n_census[: len(table.areas)] = table.totals[:, 0]
         integer = {
-            level: [all(map(_is_whole, parts)) for parts in zip(*own, strict=True)]
+            level: [all(map(_is_integer, parts)) for parts in zip(*own, strict=True)]
             for level, own in labels.items()
         }
         self.domains = Domains(levels, labels, integer, n_survey, n_census, {})
@@ -173,7 +173,3 @@ class FrequencyCalibrated(Adjusted):
 
 def _codes(values: Array) -> Array:
     return np.unique(values, return_inverse=True)[1]
-
-
-def _is_whole(label: str) -> bool:
-    return bool(re.fullmatch(r"0|-?[1-9]\d{0,17}", label))

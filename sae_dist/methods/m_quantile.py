@@ -18,12 +18,13 @@ from sae_dist.engine.route import Route
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.smearing import Smearing, can_be_smeared
 from sae_dist.engine.summaries import Values
-from sae_dist.engine.totals import census_totals
+from sae_dist.engine.unobserved import sum_unobserved
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.indicators.measures import Measure, Statistics, measures_of
 from sae_dist.inputs.columns import natural_key
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.ties import census_columns, sorted_by
 from sae_dist.job import Job, indicators_of
 from sae_dist.methods.bootstrap import squared_errors
 from sae_dist.methods.domains import domains_of
@@ -44,7 +45,9 @@ class MQuantile(Estimator):
         super().__init__(job, file, notes)
         linked = bool(job.unit_id or job.census_excludes_survey or job.census_count)
         needs = Needs(weighted=bool(job.household_size), keeps_surveyed=linked)
-        self.survey = survey = prepare_survey(file, job, notes, needs)
+        self.survey = survey = prepare_survey(
+            sorted_by(file, [job.unit_id, *census_columns(job)]), job, notes, needs
+        )
         with one_blas_thread():
             self.fit = AreaLines(survey.x, survey.welfare, survey.area, list(survey.design.columns))
             self.model = self._record()
@@ -136,7 +139,7 @@ class MQuantile(Estimator):
 
     def _analytic_mse(self, cluster: Cluster) -> Array:
         areas, adjusted = self.population.areas, self.job.mq_mean == "adjusted"
-        totals = census_totals(self.population, cluster, without_linked=True)
+        totals = sum_unobserved(self.population, cluster)
         place = np.full(len(areas.labels) + 1, -1)
         place[areas.of_survey] = np.arange(areas.of_survey.size)
         with one_blas_thread():

@@ -7,7 +7,7 @@ is a'E, a weighted sum of the whole survey's welfare. Its variance and its bias 
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.engine.totals import Totals
+from sae_dist.engine.unobserved import Unobserved
 from sae_dist.inputs.survey import Survey
 from sae_dist.models.m_quantile import AreaLines, huber_weights, neighbours
 
@@ -15,7 +15,7 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 def mean_mse(
-    survey: Survey, fit: AreaLines, totals: Totals, place: Array, *, adjusted: bool
+    survey: Survey, fit: AreaLines, totals: Unobserved, place: Array, *, adjusted: bool
 ) -> Array:
     """By domain. `place` is each pair's area among the survey's, or -1."""
     unsurveyed, count = place < 0, totals.domain[-1] + 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.models.nested_error import _check_full_rank
+from sae_dist.models.estimable import check_full_rank
 
 HUBER = 1.345
 GRID = np.sort([*(0.006 + 0.045 * np.arange(22)), 0.01, 0.02, 0.5, 0.96, 0.98, 0.994])
@@ -51,7 +51,7 @@ class Regression:
                 f"{x.shape[1]:,} coefficients: it needs over twice as many. Use fewer covariates."
             )
         basis, triangle = np.linalg.qr(x)
-        _check_full_rank(x, triangle, terms)
+        check_full_rank(x, triangle, terms)
         self.to_beta = np.linalg.inv(triangle).T  # coordinates @ to_beta are coefficients
         self.basis = np.ascontiguousarray(basis.T)
         self._single = self.basis.astype(np.float32)

@@ -1,4 +1,4 @@
-"""The census's totals of the covariates, in each part of an area that a domain holds."""
+"""Sums over the households that are not linked to the survey, by domain and area."""
 
 from dataclasses import dataclass
 
@@ -13,33 +13,30 @@ from sae_dist.inputs.columns import combine_codes
 
 
 @dataclass(frozen=True)
-class Totals:
+class Unobserved:
     """A row for each pair of a domain and an area, in the order of domains."""
 
     domain: Array
     area: Array  # among the census's
-    # These leave out the households that are linked to the survey, if asked to.
     x: Array  # (pairs, terms): the sum of size times x
     people: Array
     squared_sizes: Array
-    everyone: Array  # people, with those households
+    everyone: Array  # people, with the linked households
 
 
-def census_totals(population: Population, cluster: Cluster, *, without_linked: bool) -> Totals:
+def sum_unobserved(population: Population, cluster: Cluster) -> Unobserved:
     graph = Graph()
     recipe = graph.data("recipe", population.recipe)
     tasks = [
-        graph.task("sum-covariates", _piece_totals, piece, recipe, ids, without_linked)
+        graph.task("sum-covariates", _piece_totals, piece, recipe, ids)
         for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
     ]
     parts = zip(*cluster.gather(graph, tasks, "Summing the census"), strict=True)
     domain, area, sums = _by_pair(*map(np.concatenate, parts))
-    return Totals(domain, area, sums[:, 3:], *sums[:, :3].T)
+    return Unobserved(domain, area, sums[:, 3:], *sums[:, :3].T)
 
 
-def _piece_totals(
-    piece: Piece, recipe: Recipe, domain_ids: Array, without_linked: bool
-) -> tuple[Array, Array, Array]:
+def _piece_totals(piece: Piece, recipe: Recipe, domain_ids: Array) -> tuple[Array, Array, Array]:
     units = load_units(piece, recipe, domain_ids)
     segments, weight = units.segments, units.weight.astype(float)
     people = units.by_segment(weight)
@@ -48,8 +45,7 @@ def _piece_totals(
         for row, middle in zip(units.x, recipe.centre, strict=True)
     ]
     sums = np.column_stack([people, units.by_segment(units.squared_weight), people, *x])
-    if without_linked:
-        sums[segments.linked] *= np.arange(sums.shape[1]) == 2
+    sums[segments.linked] *= np.arange(sums.shape[1]) == 2
     levels = segments.domains.shape[1]
     area = np.repeat(piece.first_area + segments.area, levels)
     return _by_pair(segments.domains.ravel(), area, np.repeat(sums, levels, axis=0))
