@@ -113,6 +113,8 @@ class Indicators(Reading):
             np.array([line for _, line in averages], np.int64),
             typical_welfare,
             floor,
+            0.0,
+            np.inf,
         )
         self._ranks = Ranks(
             np.array([rank.kind for rank, _ in ranks], np.int64),

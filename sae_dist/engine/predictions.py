@@ -7,8 +7,9 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.engine.points import Points, Reading
-from sae_dist.engine.route import Chunk, Route, Served, split
+from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.scenarios import Scenarios
+from sae_dist.engine.source import split
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.kernels.points import pack_points

@@ -10,9 +10,10 @@ from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.engine.cells import Cells
 from sae_dist.engine.generated import Generated
-from sae_dist.engine.route import Chunk, Route, Served, split
+from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.rows import Recipe
 from sae_dist.engine.scenarios import Scenarios
+from sae_dist.engine.source import split
 from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.indicators.definitions import Average, Indicator
@@ -73,7 +74,7 @@ class Smeared(Generated):
         beta = interpolate(self.fitted_orders, self.coefficients[scenarios], orders)
         offset = np.einsum("sat,t->sa", beta, recipe.centre)
         if self.realised:
-            offset += self.effects(scenarios, units.area_keys, units.surveyed)
+            offset += self.effects(scenarios, units)
         area = np.array(units.segments.area, np.int64)
         arrays = (units.x, units.segments.start, area, beta, offset)
         return predict_by_area(*(np.require(array, requirements=["C", "W"]) for array in arrays))

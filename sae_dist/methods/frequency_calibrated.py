@@ -9,7 +9,7 @@ from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.engine.points import Points, Reading
 from sae_dist.engine.predictions import Adjustment
-from sae_dist.engine.route import split
+from sae_dist.engine.source import split
 from sae_dist.engine.totals import census_totals
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs.columns import combine_codes, match_labels, natural_key

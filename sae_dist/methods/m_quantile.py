@@ -1,7 +1,7 @@
 """M-quantile estimation (Chambers and Tzavidis 2006; Giusti et al. 2012)."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,31 +10,31 @@ from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.engine import scan
-from sae_dist.engine.graph import Request, evaluate
+from sae_dist.engine.graph import Request
 from sae_dist.engine.pieces import Scales
 from sae_dist.engine.plan import plan_routes
 from sae_dist.engine.population import scan_census
 from sae_dist.engine.route import Route
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.smearing import Smearing, can_be_smeared
-from sae_dist.engine.summaries import Values
 from sae_dist.engine.unobserved import sum_unobserved
 from sae_dist.errors import InputError, Notes, listing
-from sae_dist.indicators.measures import Measure, Statistics, measures_of
+from sae_dist.indicators.measures import Statistics, measures_of
 from sae_dist.inputs.columns import natural_key
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.ties import census_columns, sorted_by
 from sae_dist.job import Job, indicators_of
-from sae_dist.methods.bootstrap import squared_errors
+from sae_dist.methods.bootstrap import Round
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.estimator import Estimator
 from sae_dist.methods.m_quantile_mse import mean_mse
 from sae_dist.methods.m_quantile_scenarios import point_scenarios, replicate_scenarios
+from sae_dist.methods.mse import SquaredErrors
+from sae_dist.methods.questions import Expectation, Topic, ask
 from sae_dist.models.m_quantile import HUBER, AreaLines
 from sae_dist.models.transforms import Transform
 from sae_dist.results.estimates import Estimates
-from sae_dist.results.replicates import Replicates
 from sae_dist.stopwatch import Stopwatch
 
 _RECORDED_ORDERS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -78,64 +78,36 @@ class MQuantile(Estimator):
         self.domains = domains_of(self.job, self.population)
 
     def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        job, population = self.job, self.population
-        measures = measures_of(indicators_of(job), len(self.survey.lines))
-        shape, replicates = (population.n_domains, len(measures)), None
-        point: list[Scenarios] = [point_scenarios(self.survey, self.fit, job)]
-        requests = [Request("estimate", point, self._routes(measures, point), _only_scenario)]
+        job, survey, population = self.job, self.survey, self.population
+        measures = measures_of(indicators_of(job), len(survey.lines))
+        topic = _SmearedTopic(population, measures, plain=False)
+        point, rounds = Expectation(topic, point_scenarios(survey, self.fit, job)), []
         if job.bootstrap:
             households = population.sums[population.of_areas, scan.HOUSEHOLDS].sum()
             with one_blas_thread():
-                sets: list[Scenarios] = [
-                    *replicate_scenarios(self.survey, self.fit, job, households)
-                ]
-            finish = partial(squared_errors, True, job.keep_replicates)
-            requests.append(Request("bootstrap", sets, self._routes(measures, sets), finish))
-            replicates = Replicates(*shape, job.bootstrap) if job.keep_replicates else None
+                drawn = Round(*replicate_scenarios(survey, self.fit, job, households), surveys=[])
+            rounds.append(SquaredErrors(topic, "bootstrap", drawn, job.keep_replicates, None))
             clock.finished("refit")
+        paths = ask(population, [point, *rounds], cluster)
 
-        estimate, mc_variance, defined, mse = np.full((4, *shape), np.nan)
-        for answer in evaluate(population, requests, cluster, "Estimating"):
-            here = answer.domains[:, None], answer.places
-            if answer.request.stage == "estimate":
-                estimate[here], mc_variance[here], defined[here] = answer.value
-            else:
-                mse[here] = answer.value.mse
-                if replicates is not None:
-                    replicates.put(answer.domains, answer.places, answer.value.replicates)
-        mse += np.nan_to_num(mc_variance)
-        names = [measure.indicator.name for measure in measures]
-        if not job.bootstrap and "mean" in names:
+        mse, names = np.full(topic.shape, np.nan), [each.indicator.name for each in measures]
+        if rounds:
+            mse = rounds[0].mse() + np.nan_to_num(point.mc_variance)
+        elif "mean" in names:
             mse[:, names.index("mean")] = self._analytic_mse(cluster)
-
         return Estimates(
             domains=self.domains,
             measures=measures,
-            lines=self.survey.lines,
+            lines=survey.lines,
             regional_lines=population.regional_lines,
-            estimate=estimate,
+            estimate=point.value,
             mse=mse,
-            mc_se=np.sqrt(mc_variance),
-            defined=defined,
-            replicates=replicates,
-            error_measure="nonparametric bootstrap MSE"
-            if job.bootstrap
-            else "analytic MSE of the mean",
+            mc_se=np.sqrt(point.mc_variance),
+            defined=point.defined,
+            replicates=rounds[0].replicates if rounds else None,
+            error_measure="nonparametric bootstrap MSE" if rounds else "analytic MSE of the mean",
+            details={"paths": paths},
         )
-
-    def _routes(self, measures: list[Measure], sets: list[Scenarios]) -> list[Route]:
-        population, routes = self.population, list[Route]()
-        smeared = [i for i, measure in enumerate(measures) if can_be_smeared(measure.indicator)]
-        others = [i for i in range(len(measures)) if i not in smeared]
-        if smeared:
-            statistics = Statistics([measures[i] for i in smeared])
-            rows = population.sums[:, scan.ROWS].astype(np.int64)
-            routes.append(
-                Smearing(population.recipe, statistics, smeared, rows, use_cells=sets[0].realised)
-            )
-        for route in plan_routes(population, [measures[i] for i in others], sets, plain=True):
-            routes.append(replace(route, places=[others[i] for i in route.places]))
-        return routes
 
     def _analytic_mse(self, cluster: Cluster) -> Array:
         areas, adjusted = self.population.areas, self.job.mq_mean == "adjusted"
@@ -175,5 +147,19 @@ class MQuantile(Estimator):
         }
 
 
-def _only_scenario(values: Values) -> tuple[Array, Array, Array]:
-    return values.mean[:, 0], np.array(values.variance[:, 0]), values.defined[:, 0]
+class _SmearedTopic(Topic):
+    """Smears what it can, and simulates the rest."""
+
+    def request(self, stage: str, sets: list[Scenarios], finish: Callable[..., Any]) -> Request:
+        population, measures, routes = self.population, self.measures, list[Route]()
+        smeared = [i for i, measure in enumerate(measures) if can_be_smeared(measure.indicator)]
+        others = [i for i in range(len(measures)) if i not in smeared]
+        if smeared:
+            statistics = Statistics([measures[i] for i in smeared])
+            rows = population.sums[:, scan.ROWS].astype(np.int64)
+            routes.append(
+                Smearing(population.recipe, statistics, smeared, rows, use_cells=sets[0].realised)
+            )
+        for route in plan_routes(population, [measures[i] for i in others], sets, plain=True):
+            routes.append(replace(route, places=[others[i] for i in route.places]))
+        return Request(stage, sets, routes, finish)
