@@ -51,6 +51,11 @@ class Sources:
     def _census(self) -> Census | None:
         if self._job.census is None:
             return None
+        if self._job.census_is_sample:
+            self._notes.warn(
+                f"The `census` is a sample, whose weight {self._job.census_count!r} estimates each "
+                "area's households. Every MSE treats those counts as known, so it is too small."
+            )
         census = self._opened.enter_context(census_of(self._job, self._cluster, self._notes))
         return self._area_data.add_to_census(census, self._cluster) if self._area_data else census
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
+from sae_dist.cli.main import commands
 from sae_dist.indicators.definitions import parse_indicator
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import measures_of
@@ -272,3 +274,14 @@ def test_weights_that_miss_the_population_are_noticed():
 def test_refusals(keys, message):
     with pytest.raises(sae.InputError, match=message):
         direct(**keys)
+
+
+def test_the_command_line_needs_no_census(tmp_path):
+    SURVEY.to_csv(tmp_path / "survey.csv", index=False)
+    job = tmp_path / "job.toml"
+    job.write_text(
+        'survey = "survey.csv"\nformula = "income ~ 1"\narea = "area"\nmethod = "direct"'
+    )
+    run = CliRunner().invoke(commands, ["run", str(job), "--out", str(tmp_path / "out")])
+    assert run.exit_code == 0, run.output
+    assert len(sae.load(tmp_path / "out").table) == 8

@@ -74,3 +74,18 @@ def test_spain_needs_no_draw_for_its_43_million_people(shared, method, monkeypat
     assert_allclose(table["estimate"], expected[table.index], rtol=1e-5)
     assert (len(table), round(table["n_census"].sum() / 1e6)) == (104, 43)
     assert (table["mse"] > 0).all()
+
+
+def test_another_sample_may_lack_the_surveys_cells():
+    larger = COUNTRY.census[::3].assign(weight=3)
+    keys = {"census": larger, "census_count": "weight", "method": "eb", "bootstrap": 0}
+    with pytest.raises(sae.InputError, match="no room"):
+        estimate(**keys)
+    with pytest.warns(sae.InputWarning, match="no room|as known") as caught:
+        ours = estimate(**keys, census_is_sample=True)
+    assert "treats those counts as known" in str(caught[0].message)
+    whole = estimate(method="eb", unit_id="id", bootstrap=0)
+    national = ours["level"] == "national"
+    assert_allclose(ours["estimate"][national], whole["estimate"][national], rtol=0.03)
+    with pytest.raises(sae.InputError, match="needs `census_count`"):
+        estimate(census_is_sample=True)

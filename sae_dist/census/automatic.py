@@ -15,6 +15,8 @@ from sae_dist.job import Job, as_list, census_area_columns
 
 def store_url(job: Job) -> str | None:
     """Where the job's raw census is ingested, unless that is a temporary folder."""
+    if job.census is None:
+        return None
     if job.store is not None:
         return absolute_url(job.store)
     if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):

@@ -50,7 +50,12 @@ def check_rows(
             f"{term!r} is infinite or undefined in {plural(rows, 'census row')}. Correct those "
             "rows or change the term: log(x + 1), for one, is defined at 0."
         )
-    if problems.overdrawn:
+    if problems.overdrawn and job.census_is_sample:
+        notes.warn(
+            "The sample that stands in for the census has no room in its cells for "
+            f"{plural(problems.overdrawn.total(), 'survey row')}, which are added to it."
+        )
+    elif problems.overdrawn:
         by_area = {":".join(areas.labels[area]): n for area, n in problems.overdrawn.items()}
         raise InputError(
             f"The census's cells have no room for {plural(sum(by_area.values()), 'survey row')}, "

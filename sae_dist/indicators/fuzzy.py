@@ -1,9 +1,10 @@
 """Fuzzy poverty in a weighted survey (Betti, Cheli, Lemmi and Verma 2006)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from sae_dist import codes
 from sae_dist.arrays import Array
 
 
@@ -39,6 +40,31 @@ class Ranking:
         from scipy.optimize import brentq
 
         return float(brentq(excess, 1, 1e4))
+
+
+class SurveyDegrees:
+    """Each row's fuzzy degrees under any weights, such as a replicate's."""
+
+    def __init__(self, outcomes: Mapping[int, tuple[Array, float]], poor: Array | None) -> None:
+        """`outcomes` has the values and alpha of MONETARY, SUPPLEMENTARY or both.
+
+        With `poor`, each alpha is calibrated anew to the head count that the weights give.
+        """
+        self._rankings = {kind: Ranking(values) for kind, (values, _) in outcomes.items()}
+        self._alphas, self._poor = {kind: alpha for kind, (_, alpha) in outcomes.items()}, poor
+
+    def at(self, weights: Array) -> dict[int, Array]:
+        """By kind of degree."""
+        degrees = {}
+        for kind, ranking in self._rankings.items():
+            alpha: float | None = self._alphas[kind]
+            if self._poor is not None:
+                alpha = ranking.calibrate(weights, np.average(self._poor, weights=weights))
+            degrees[kind] = ranking.degrees(weights, np.nan if alpha is None else alpha)
+        if len(degrees) == 2:
+            both = list(degrees.values())
+            degrees |= {codes.MANIFEST: np.minimum(*both), codes.LATENT: np.maximum(*both)}
+        return degrees
 
 
 def deprivation(item: Array, weights: Array) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.indicators.definitions import Average, Custom, Rank
+from sae_dist.indicators.definitions import FUZZY_RATIO, Average, Custom, Rank
+from sae_dist.indicators.fuzzy import SurveyDegrees
 from sae_dist.indicators.lines import Line, share_of_median, weighted_median
 from sae_dist.indicators.measures import Measure, Statistics
 
@@ -50,10 +51,15 @@ class Sample:
         lines: Sequence[Line],
         line_values: Array,
         members: Members,
+        degrees: SurveyDegrees | None = None,
     ) -> None:
         """`line_values` is (lines, rows). Rows in no domain still count towards a relative line."""
         self.statistics, self.members = Statistics(measures), members
         self.linear = np.array([measure.indicator.linear for measure in measures])
+        self._degrees = degrees
+        self._is_mean = self.linear | [
+            m.indicator.is_fuzzy and m.indicator.name != FUZZY_RATIO for m in measures
+        ]
         self._welfare, self._line_values = welfare, line_values
         self._shares = [share_of_median(line.text) for line in lines]
         self.has_relative_line = np.array(
@@ -70,7 +76,7 @@ class Sample:
     ) -> Array:
         """The measures, shaped (domains, measures), and NaN in a domain with no rows.
 
-        With `people`, each domain's known population, linear measures are Horvitz-Thompson's.
+        With `people`, each domain's known population, means of terms are Horvitz-Thompson's.
         With `move_lines`, relative lines follow the median that these weights give.
         """
         members, statistics = self.members, self.statistics
@@ -85,12 +91,20 @@ class Sample:
             ranked = {line: self._distribution(lines, line, weights) for line in self._ranked}
             values += [ranked[line].read(rank) for rank, line in statistics.ranks]
         values += [self._custom(custom, weights) for custom, _ in statistics.customs]
+        if statistics.degrees:
+            assert self._degrees is not None
+            with np.errstate(all="ignore"):
+                by_kind = self._degrees.at(weights)
+                values += [
+                    members.sum(own * by_kind[degree.kind][members.row]) / total
+                    for degree, _ in statistics.degrees
+                ]
         result = statistics.combine(np.column_stack(values))
         result[total == 0] = np.nan
         if people is not None:
             # A replicate that draws none of a domain's rows estimates its total as 0.
-            result[np.ix_((total == 0) & (members.count > 0), self.linear)] = 0
-            result[:, self.linear] *= (total / people)[:, None]
+            result[np.ix_((total == 0) & (members.count > 0), self._is_mean)] = 0
+            result[:, self._is_mean] *= (total / people)[:, None]
         return result
 
     def contributions(self, weights: Array, people: Array | None = None) -> Array:

@@ -1,9 +1,12 @@
 """The keys of the direct estimator, and of the methods that need only areas' totals."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing
-from sae_dist.job.keys import Keys, Method
+from sae_dist.job.fuzzy import FUZZY_OPTIONS
+from sae_dist.job.keys import SHARED, Keys, Method, Switch
 
 
 class AreaLevelKeys(Keys):
@@ -14,6 +17,13 @@ class AreaLevelKeys(Keys):
     sample_size: str | None = None
     fh_scale: Literal["none", "log", "arcsine"] = "none"
     fh_smoothing: Literal["zeros", "all", "none"] = "zeros"
+    census_is_sample: Annotated[Switch, SHARED] = False
+
+    @model_validator(mode="after")
+    def _check_sample_has_weights(self) -> Self:
+        if self.census_is_sample and not getattr(self, "census_count", None):
+            raise InputError("`census_is_sample` needs `census_count`: that sample's weight.")
+        return self
 
 
 _DIRECT = ("direct_estimator", "direct_variance", "fpc")
@@ -76,7 +86,9 @@ def _check_area_table(job: Any) -> None:
 _FAY_HERRIOT = ("sampling_variance", "sample_size", "fh_scale", "fh_smoothing")
 _WITHOUT_CENSUS = ("survey", "formula", "area")
 METHODS = {
-    "direct": Method("direct.Direct", (*_DIRECT, "bootstrap"), _WITHOUT_CENSUS, _check_direct),
+    "direct": Method(
+        "direct.Direct", (*_DIRECT, *FUZZY_OPTIONS, "bootstrap"), _WITHOUT_CENSUS, _check_direct
+    ),
     "fay-herriot": Method(
         "fay_herriot.FayHerriot",
         (*_DIRECT, *_FAY_HERRIOT, "fit", "bootstrap", "census_excludes_survey"),

@@ -7,7 +7,7 @@ from pydantic import Field
 from sae_dist.errors import InputError
 from sae_dist.indicators.lines import share_of_median
 from sae_dist.job.fuzzy import FUZZY_OPTIONS
-from sae_dist.job.keys import Count, Keys, Method, Switch
+from sae_dist.job.keys import Count, Keys, Method, Switch, Table
 from sae_dist.job.model import MODEL_OPTIONS
 
 
@@ -20,6 +20,8 @@ class PredictionKeys(Keys):
     relative_line: Literal["survey", "census"] = "survey"
     fast_sample: Annotated[Count, Field(ge=1, le=10**9)] = 500
     benchmark: str | None = None
+    benchmark_method: Literal["ratio", "additive"] = "ratio"
+    benchmark_targets: Table = None
 
 
 def _check_prediction(job: Any) -> None:
@@ -32,6 +34,16 @@ def _check_prediction(job: Any) -> None:
         raise InputError(
             "The wild bootstrap resamples welfare's residuals alone, so it cannot go with "
             "`deprivation`. Run the indices that need it as a method of their own."
+        )
+    if job.benchmark is None and (
+        job.benchmark_targets is not None or job.benchmark_method != "ratio"
+    ):
+        raise InputError(
+            "`benchmark_targets` and `benchmark_method` need `benchmark`, their level."
+        )
+    if job.benchmark is not None and job.relative_line == "census":
+        raise InputError(
+            'A target has one poverty line, so `benchmark` cannot go with relative_line = "census".'
         )
     lines = job.poverty_line if isinstance(job.poverty_line, list) else [job.poverty_line]
     if job.relative_line == "census" and not any(map(share_of_median, lines)):

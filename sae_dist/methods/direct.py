@@ -21,6 +21,7 @@ from sae_dist.methods.placement import (
     place_in_survey,
     prepare_for_placing,
 )
+from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.sampling import Clusters, PoissonSample, design_columns
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.replicates import Replicates
@@ -45,7 +46,7 @@ class DirectEstimates:
 def direct_survey(file: TableFile, job: Job, notes: Notes, *, covariates: bool) -> Survey:
     labels = design_columns(job) if job.direct_variance == "design" else ()
     needs = Needs(covariates, weighted=True, numbers=tuple(as_list(job.fpc)), labels=labels)
-    return prepare_for_placing(file, job, notes, needs)
+    return prepare_for_placing(file, job, notes, with_fuzzy_needs(needs, job))
 
 
 class DirectSurvey:
@@ -61,6 +62,7 @@ class DirectSurvey:
         of_row = np.where(survey.weight > 0, placement.of_row, -1)
         self.members = Members(of_row, placement.domains.n_survey.size)
         self.measures = measures_of(indicators_of(job), len(survey.lines))
+        self.fuzzy = FuzzySurvey.of(survey, job, notes)
         self.design = _design(job, survey, placement, notes)
         if self._people is not None:
             self._compare_weights(self._people, np.array(placement.domains.levels), notes)
@@ -78,8 +80,9 @@ class DirectSurvey:
                 )
 
     def sample(self, measures: list[Measure]) -> Sample:
-        survey = self._survey
-        return Sample(measures, survey.welfare, survey.lines, survey.line_values, self.members)
+        survey, degrees = self._survey, self.fuzzy.degrees(self._survey, self._job)
+        lines = survey.lines, survey.line_values
+        return Sample(measures, survey.welfare, *lines, self.members, degrees)
 
     def estimate(self, *, move_lines: bool, keep_errors: bool) -> DirectEstimates:
         """With `move_lines`, the variances allow for a relative line being an estimate."""
@@ -165,7 +168,7 @@ class Direct(Estimator):
             mse=variance,
             replicates=replicates_matching(found.errors, variance) if job.keep_replicates else None,
             error_measure="design variance",
-            details={"variances_not_estimable": int(flagged.sum())},
+            details={"variances_not_estimable": int(flagged.sum())} | direct.fuzzy.describe(),
         )
 
     def _warn(self, flagged: Array, undefined: Array) -> None:

@@ -1,6 +1,7 @@
 """EB, Census EB and fast EB: the estimate and its bootstrap, as one graph."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, indicators_of
+from sae_dist.methods.benchmark import Benchmark, with_benchmark_levels, without_benchmark_levels
 from sae_dist.methods.bootstrap import draw_round
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.estimator import Estimator
@@ -22,6 +24,7 @@ from sae_dist.methods.mse import SquaredErrors, double_bootstrap
 from sae_dist.methods.predictor import Evidence, Laws
 from sae_dist.methods.questions import Clipped, Expectation, Topic, ask
 from sae_dist.methods.ranked import ranked_outcomes
+from sae_dist.methods.targets import with_target_needs
 from sae_dist.models.diagnostics import diagnose
 from sae_dist.models.fitted import FittedSurvey
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
@@ -33,8 +36,10 @@ from sae_dist.stopwatch import Stopwatch
 class EmpiricalBest(Estimator):
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         super().__init__(job, file, notes)
-        needs = with_fuzzy_needs(Needs(keeps_surveyed=job.method == "eb"), job)
-        self.survey = prepare_survey(file, job, notes, needs)
+        needs = with_target_needs(Needs(keeps_surveyed=job.method == "eb"), job)
+        self.survey = prepare_survey(
+            file, with_benchmark_levels(job), notes, with_fuzzy_needs(needs, job)
+        )
         self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
         self._models = [FittedSurvey(self.survey, job, notes)]
         self.model = self._models[0].record | diagnose(self._models[0], job, notes)
@@ -51,10 +56,10 @@ class EmpiricalBest(Estimator):
     def check(self, census: Census | None, cluster: Cluster) -> None:
         assert census is not None
         job, survey, notes = self.job, self.survey, self.notes
-        population = scan_census(
-            job, survey, Scales.of(self._models[0].fit), census, cluster, notes
-        )
-        self._domains, self._laws = domains_of(job, population), Laws(job, survey, population)
+        scales = Scales.of(self._models[0].fit)
+        population = scan_census(with_benchmark_levels(job), survey, scales, census, cluster, notes)
+        self._shown = without_benchmark_levels(job, population)
+        self._domains, self._laws = domains_of(job, self._shown), Laws(job, survey, population)
         score = self._models[1] if len(self._models) > 1 else None
         self._topic = Topic(
             population,
@@ -62,6 +67,9 @@ class EmpiricalBest(Estimator):
             job.plain_monte_carlo,
             ranked_outcomes(population.recipe, survey, self._fuzzy, score, notes),
         )
+        self._benchmark = None
+        if job.benchmark is not None:
+            self._benchmark = Benchmark(job, survey, population, self._topic.measures, notes)
 
     def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
         job, population = self.job, self._topic.population
@@ -76,18 +84,25 @@ class EmpiricalBest(Estimator):
         details: dict[str, Any] = {"paths": ask(population, [point, *clipped, *rounds], cluster)}
         for question in clipped:
             details["outside_domain"] = question.report(self.notes)
+        estimate, own = point.value, slice(self._shown.n_domains)
+        if self._benchmark:
+            estimate = self._benchmark.estimates(estimate)
+            details["benchmark_targets"] = self._benchmark.describe()
+        mse, replicates = self._mse(point, rounds), rounds[0].replicates if rounds else None
+        if replicates is not None:
+            replicates.keep_first(own.stop)
         kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
         return Estimates(
             domains=self._domains,
             measures=self._topic.measures,
             lines=self.survey.lines,
-            regional_lines=population.regional_lines,
+            regional_lines=self._shown.regional_lines,
             lowest_welfare=transform.lowest_welfare,
-            estimate=point.value,
-            mse=self._mse(point, rounds),
-            mc_se=np.sqrt(point.mc_variance),
-            defined=point.defined,
-            replicates=rounds[0].replicates if rounds else None,
+            estimate=estimate[own],
+            mse=mse[own],
+            mc_se=np.sqrt(point.mc_variance[own]),
+            defined=point.defined[own],
+            replicates=replicates,
             error_measure=f"{kind} MSE" if rounds else "none",
             details=details | self._fuzzy.describe(),
         )
@@ -98,7 +113,10 @@ class EmpiricalBest(Estimator):
         for prefix in ["", "second-"][: 1 + job.double_bootstrap] if parents else ():
             drawn = draw_round(self._laws, self._models, parents, prefix)
             keep, parents = job.keep_replicates and not prefix, drawn.surveys
-            rounds.append(SquaredErrors(self._topic, f"{prefix}bootstrap", drawn, keep, None))
+            adjust = None
+            if self._benchmark:
+                adjust = partial(self._benchmark.replicates, [each.observed[0] for each in parents])
+            rounds.append(SquaredErrors(self._topic, f"{prefix}bootstrap", drawn, keep, adjust))
         return rounds
 
     def _mse(self, point: Expectation, rounds: list[SquaredErrors]) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sae_dist import codes
 from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators import fuzzy
@@ -45,6 +46,17 @@ class FuzzySurvey:
             score, weights = _score(survey, job, notes)
             supplementary = _alpha(score, "the deprivation score", survey, job)
         return cls(monetary, supplementary, score, weights)
+
+    def degrees(self, survey: Survey, job: Job) -> fuzzy.SurveyDegrees:
+        outcomes = {}
+        if self.monetary_alpha:
+            outcomes[codes.MONETARY] = survey.welfare, self.monetary_alpha
+        if self.supplementary_alpha and self.score is not None:
+            outcomes[codes.SUPPLEMENTARY] = self.score, self.supplementary_alpha
+        calibrated = outcomes and job.fuzzy_alpha == "calibrated"
+        return fuzzy.SurveyDegrees(
+            outcomes, survey.welfare < survey.line_values[0] if calibrated else None
+        )
 
     def describe(self) -> dict[str, Any]:
         """For the method's entry in `run.json`."""

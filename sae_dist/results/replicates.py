@@ -40,6 +40,9 @@ class Replicates:
         rows = np.memmap(self._file, np.float32, "r", shape=(self._rows, self.shape[2]))
         return np.array(rows[self._row[domains, measures]])
 
+    def keep_first(self, domains: int) -> None:
+        self.shape, self._row = (domains, *self.shape[1:]), self._row[:domains]
+
     def write(self, path: Path, label: str, table: pd.DataFrame) -> str:
         """Add a group for one method, whose rows of estimates are `table`. Returns a digest."""
         import zarr

@@ -1,0 +1,86 @@
+"""What `benchmark` adds up to: the survey's direct estimates, or a table of official figures."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.engine.population import Population
+from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.indicators.lines import share_of_median
+from sae_dist.indicators.measures import Measure
+from sae_dist.indicators.sample import Members, Sample
+from sae_dist.inputs.columns import match_labels, numbers, require_columns
+from sae_dist.inputs.survey import Needs, Survey, label_rows
+from sae_dist.inputs.tables import read_table
+from sae_dist.job import NATIONAL, Job, as_list
+
+
+def with_target_needs(needs: Needs, job: Job) -> Needs:
+    if job.benchmark is None or job.benchmark_targets is not None:
+        return needs
+    lines = [line for line in as_list(job.poverty_line) if isinstance(line, str)]
+    regional = [line for line in lines if not share_of_median(line)]
+    return replace(needs, weighted=True, numbers=(*needs.numbers, *regional))
+
+
+class DirectTargets:
+    """Hajek estimates from the survey's rows in the census's areas, as method 'direct' has them."""
+
+    def __init__(
+        self, job: Job, survey: Survey, population: Population, measures: list[Measure], first: int
+    ) -> None:
+        """`first` is the id of the first group's domain."""
+        level, area = str(job.benchmark), population.areas.of_survey[survey.area]
+        domain = population.enclosing[area, list(population.labels).index(level)]
+        group = np.where((area >= 0) & (domain >= 0), domain - first, -1)
+        self._members = Members(group[None], len(population.labels[level]))
+        self._survey, self._measures = survey, measures
+
+    def of(self, welfare: Array) -> Array:
+        """Shaped (groups, measures), and NaN for a group with no survey."""
+        survey = self._survey
+        sample = Sample(self._measures, welfare, survey.lines, survey.line_values, self._members)
+        return sample.evaluate(survey.weight * survey.size)
+
+
+def official_targets(
+    job: Job, survey: Survey, groups: list[tuple[str, ...]], measures: list[Measure], notes: Notes
+) -> Array:
+    """Shaped (groups, measures), and NaN where the table has no figure."""
+    table = read_table(job.benchmark_targets, "benchmark_targets").table
+    keys = [] if job.benchmark == NATIONAL else str(job.benchmark).split(":")
+    require_columns(table.column_names, keys, "`benchmark_targets`")
+    row_label, labels = label_rows(table, keys)
+    if repeated := [labels[label] for label, n in Counter(row_label.tolist()).items() if n > 1]:
+        raise InputError(
+            "`benchmark_targets` must have one row for each domain, and has several for "
+            f"{listing(':'.join(label) or NATIONAL for label in repeated)}."
+        )
+    group = match_labels(labels, groups)[row_label]
+    if strangers := [":".join(labels[label]) for label in row_label[group < 0]]:
+        raise InputError(
+            f"The census has no {job.benchmark!r} for {plural(len(strangers), 'row')} of "
+            f"`benchmark_targets`: {listing(strangers)}. It has {listing(map(':'.join, groups))}."
+        )
+    names = [_column_name(measure, survey) for measure in measures]
+    if absent := [name for name in names if name not in table.column_names]:
+        if absent == names:
+            raise InputError(f"`benchmark_targets` has none of the columns {listing(names)}.")
+        notes.warn(f"`benchmark_targets` has no column {listing(absent)}: those stay as they are.")
+    targets = np.full((len(groups), len(measures)), np.nan)
+    for column, name, measure in zip(targets.T, names, measures, strict=True):
+        if name not in absent:
+            column[group], unreadable = numbers(table[name])
+            low, high = measure.indicator.bounds or (-np.inf, np.inf)
+            if unreadable or np.any((column < low) | (column > high) | np.isinf(column)):
+                kind = "shares from 0 to 1, not percentages" if high == 1 else "numbers"
+                raise InputError(f"The column {name!r} of `benchmark_targets` must hold {kind}.")
+    return targets
+
+
+def _column_name(measure: Measure, survey: Survey) -> str:
+    """As in a result's wide table."""
+    several = measure.line >= 0 and len(survey.lines) > 1
+    return measure.indicator.name + (f"_{survey.lines[measure.line].text}" if several else "")
