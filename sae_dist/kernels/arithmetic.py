@@ -6,7 +6,8 @@ import numpy as np
 from numpy import float32 as f32
 
 from sae_dist.arrays import Array, Index
-from sae_dist.kernels.jit import kernel, reduction, scalar
+from sae_dist.kernels.jit import kernel, scalar
+from sae_dist.kernels.lanes import LANES, dot_lanes, fma
 
 # Rows handled at a time: a tile's scratch arrays stay in the first-level cache.
 TILE = 1024
@@ -20,10 +21,10 @@ _BITS_OF_SQRT_HALF = int(f32(math.sqrt(0.5)).view(np.int32))
 def exp32(x: f32) -> f32:
     """exp(x) within 3e-7 relative; it saturates outside [-87, 88]."""
     x = min(max(x, f32(-87)), f32(88))
-    exponent = np.floor(x * f32(1 / math.log(2)) + f32(0.5))
-    r = x - exponent * f32(_LN2_HIGH) - exponent * f32(_LN2_LOW)
-    series = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * series)))
+    exponent = np.floor(fma(x, f32(1 / math.log(2)), f32(0.5)))
+    r = fma(exponent, f32(-_LN2_LOW), fma(exponent, f32(-_LN2_HIGH), x))
+    series = fma(r, fma(r, fma(r, f32(1 / 720), f32(1 / 120)), f32(1 / 24)), f32(1 / 6))
+    series = fma(r, fma(r, fma(r, series, f32(1 / 2)), f32(1)), f32(1))
     return series * np.int32((np.int32(exponent) + 127) << 23).view(f32)
 
 
@@ -35,8 +36,8 @@ def log32(x: f32) -> f32:
     mantissa = np.int32(bits - (exponent << 23)).view(f32)
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     q = s * s
-    series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * (f32(2 / 7) + q * f32(2 / 9))))
-    return f32(exponent) * f32(math.log(2)) + s * series
+    series = fma(q, fma(q, fma(q, fma(q, f32(2 / 9), f32(2 / 7)), f32(2 / 5)), f32(2 / 3)), f32(2))
+    return fma(s, series, f32(exponent) * f32(math.log(2)))
 
 
 @scalar
@@ -46,12 +47,13 @@ def log1p32(x: f32) -> f32:
     return x if rounded == 1 else log32(rounded) * (x / (rounded - f32(1)))
 
 
-@reduction
+@scalar
 def dot(left: Array, right: Array, start: Index, stop: Index) -> float:
-    """Sum of products over [start, stop), in the arrays' precision: keep the range to a tile."""
-    result = f32(0)
-    for i in range(np.uint64(start), np.uint64(stop)):
-        result += left[i] * right[i]
+    """Sum of products over [start, stop), in single precision: keep the range to a tile."""
+    blocks = (stop - start) // LANES
+    result = dot_lanes(left, right, start, blocks) if blocks else f32(0)
+    for i in range(np.uint64(start + blocks * LANES), np.uint64(stop)):
+        result = fma(left[i], right[i], result)
     return float(result)
 
 
@@ -69,7 +71,7 @@ def linear_predictor(x: Array, beta: Array, offset: Array) -> Array:
             for term in range(x.shape[0]):
                 coefficient = beta[scenario, term]
                 for i in range(np.uint64(start), np.uint64(stop)):
-                    result[scenario, i] += coefficient * x[term, i]
+                    result[scenario, i] = fma(coefficient, x[term, i], result[scenario, i])
             for i in range(np.uint64(start), np.uint64(stop)):
                 result[scenario, i] += offset[scenario]
     return result

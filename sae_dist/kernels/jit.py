@@ -15,9 +15,7 @@ _SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:10]
 
-# Never the full `fastmath`: it assumes away the NaNs that mark undefined values.
-_FUSED_MULTIPLY_ADD = {"contract"}
-_ANY_ORDER_OF_SUMS = {"contract", "reassoc", "nsz"}
+# No `fastmath` of any kind: see lanes.py.
 _SHARED: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -25,21 +23,16 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
     function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
     try:
-        return cast(F, numba.njit(cache=True, fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+        return cast(F, numba.njit(cache=True, **_SHARED)(function))
     except RuntimeError:  # nowhere to write the cache
-        return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+        return cast(F, numba.njit(**_SHARED)(function))
 
 
 def loop(function: F) -> F:
     """Compile a helper that only kernels call."""
-    return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, **_SHARED)(function))
+    return cast(F, numba.njit(**_SHARED)(function))
 
 
 def scalar(function: F) -> F:
     """Compile a scalar helper into its callers, so that their loops vectorise."""
-    return cast(F, numba.njit(fastmath=_FUSED_MULTIPLY_ADD, forceinline=True, **_SHARED)(function))
-
-
-def reduction(function: F) -> F:
-    """Compile a helper whose sum may be split over vector lanes."""
-    return cast(F, numba.njit(fastmath=_ANY_ORDER_OF_SUMS, **_SHARED)(function))
+    return cast(F, numba.njit(forceinline=True, **_SHARED)(function))

@@ -16,6 +16,7 @@ from numpy import uint64 as u64
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import log32
 from sae_dist.kernels.jit import kernel, loop, scalar
+from sae_dist.kernels.lanes import fma
 
 # One counter gives this many numbers; they go to consecutive draws of one unit.
 QUAD = 4
@@ -56,10 +57,10 @@ def _normal_pair(first: u32, second: u32) -> tuple[f32, f32]:
     # The angle covers the right half of the circle, and a spare bit mirrors it.
     angle = f32(np.int32(second)) * f32(math.pi * 2.0**-32)
     q = angle * angle
-    sine = f32(1 / 5040) - q * (f32(1 / 362880) - q * f32(1 / 39916800))
-    sine = angle * (f32(1) - q * (f32(1 / 6) - q * (f32(1 / 120) - q * sine)))
-    cosine = f32(1 / 720) - q * (f32(1 / 40320) - q * f32(1 / 3628800))
-    cosine = f32(1) - q * (f32(1 / 2) - q * (f32(1 / 24) - q * cosine))
+    sine = fma(q, fma(q, f32(-1 / 39916800), f32(1 / 362880)), f32(-1 / 5040))
+    sine = angle * fma(q, fma(q, fma(q, sine, f32(1 / 120)), f32(-1 / 6)), f32(1))
+    cosine = fma(q, fma(q, f32(-1 / 3628800), f32(1 / 40320)), f32(-1 / 720))
+    cosine = fma(q, fma(q, fma(q, cosine, f32(1 / 24)), f32(-1 / 2)), f32(1))
     return radius * sine, (radius if first & u32(1) else -radius) * cosine
 
 
