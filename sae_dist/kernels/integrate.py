@@ -134,6 +134,14 @@ def _fill_nodes(
 
 
 @loop
+def _is_used(terms: Terms, line: int) -> bool:
+    used = False
+    for term in range(terms.line.size):
+        used |= terms.line[term] == line
+    return used
+
+
+@loop
 def _poverty_moments(
     inverse: Inverse,
     scenario: int,
@@ -240,7 +248,7 @@ def integrate(
                 sd[i] = np.sqrt(sd[i])
 
             for line in range(n_lines):
-                if (terms.line == line).any():
+                if _is_used(terms, line):
                     _poverty_moments(
                         inverse, scenario, terms, line, lines, rules[0],
                         mean, sd, first, variance, scratch, count,

@@ -29,11 +29,6 @@ def take_scenarios(inverse: Inverse, rows: Array) -> Inverse:
 
 
 @scalar
-def _table(inverse: Inverse, scenario: int) -> Array:
-    return inverse.table[min(scenario, inverse.table.shape[0] - 1)]
-
-
-@scalar
 def _asinh(x: f32) -> f32:
     size = abs(x)
     value = log1p32(size + size * (size / (f32(1) + np.sqrt(f32(1) + size * size))))
@@ -67,7 +62,7 @@ def fill_welfare(inverse: Inverse, scenario: int, y: Array, welfare: Array, coun
             series = rate * (f32(1) - rate * (f32(1 / 2) - rate * f32(1 / 6)))
             welfare[i] = series if rate < f32(0.02) else f32(1) - exp32(-rate)
     else:
-        table = _table(inverse, scenario)
+        table = inverse.table[min(scenario, len(inverse.table) - 1)]
         last = f32(table.size - 1)
         for i in range(count):
             place = min(max(origin + unit * y[i], f32(0)), last)
@@ -83,7 +78,7 @@ def to_model_scale(inverse: Inverse, scenario: int, welfare: f32) -> f32:
     if inverse.kind == codes.IDENTITY:
         return f32(shifted)
     if inverse.kind == codes.TABLE:
-        table = _table(inverse, scenario)
+        table = inverse.table[min(scenario, len(inverse.table) - 1)]
         k, last = 0, table.size - 2
         while k < last:
             middle = (k + last) // 2
@@ -105,7 +100,7 @@ def to_model_scale(inverse: Inverse, scenario: int, welfare: f32) -> f32:
 @scalar
 def lowest_welfare(inverse: Inverse, scenario: int) -> f32:
     if inverse.kind == codes.TABLE:
-        return f32(_table(inverse, scenario)[0])
+        return f32(inverse.table[min(scenario, len(inverse.table) - 1), 0])
     return f32(-BEYOND if inverse.kind == codes.IDENTITY else -inverse.parameters[scenario, SHIFT])
 
 

@@ -17,6 +17,8 @@ _SOURCE_DIGEST = hashlib.sha256(
 
 # No `fastmath` of any kind: see lanes.py.
 _SHARED: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Helpers neither allocate nor face Python. Saying so halves the time that compiling takes.
+_HELPER: dict[str, Any] = _SHARED | {"no_cpython_wrapper": True, "_nrt": False}
 
 
 def kernel(function: F) -> F:
@@ -29,10 +31,10 @@ def kernel(function: F) -> F:
 
 
 def loop(function: F) -> F:
-    """Compile a helper that only kernels call."""
-    return cast(F, numba.njit(**_SHARED)(function))
+    """Compile a helper that only kernels call, and that makes no array."""
+    return cast(F, numba.njit(**_HELPER)(function))
 
 
 def scalar(function: F) -> F:
     """Compile a scalar helper into its callers, so that their loops vectorise."""
-    return cast(F, numba.njit(forceinline=True, **_SHARED)(function))
+    return cast(F, numba.njit(forceinline=True, **_HELPER)(function))
