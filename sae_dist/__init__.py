@@ -9,23 +9,26 @@ from typing import TYPE_CHECKING, Any
 from sae_dist.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from sae_dist.api import estimate, fit, ingest, select
+    from sae_dist.api import check, estimate, fit, ingest, select
     from sae_dist.census.store import Census, open_census
     from sae_dist.job import Job
     from sae_dist.models.model import Model
     from sae_dist.models.selection import Selection
+    from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result, load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Census",
+    "Findings",
     "InputError",
     "InputWarning",
     "Job",
     "Model",
     "Result",
     "Selection",
+    "check",
     "estimate",
     "fit",
     "ingest",
@@ -37,10 +40,12 @@ __all__ = [
 # Imported on first use, so that `import sae_dist` and `sae-dist --help` are quick.
 _HOMES = {
     "Census": "census.store",
+    "Findings": "results.findings",
     "Job": "job",
     "Model": "models.model",
     "Result": "results.result",
     "Selection": "models.selection",
+    "check": "api",
     "estimate": "api",
     "fit": "api",
     "ingest": "api",

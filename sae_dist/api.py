@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from sae_dist.census.store import Census
     from sae_dist.models.model import Model
     from sae_dist.models.selection import Selection
+    from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result
 
 
@@ -40,6 +41,28 @@ def ingest(
     options = StoreOptions(as_list(area), format, rows, overwrite)
     with Cluster(client, threads) as cluster:
         return build_store(find_sources(source), absolute_url(out), options, cluster)
+
+
+def check(
+    job: Job | None = None,
+    /,
+    *,
+    client: "Client | str | None" = None,
+    threads: int | None = None,
+    **keys: Any,
+) -> "Findings":
+    """Compare the survey with the census. Give a `Job`, its keys, or a job and keys to change.
+
+    What is wrong with the data is returned, all at once, and not raised. `client` and `threads`
+    are as in `estimate`.
+    """
+    whole = _job_from(job, keys)
+
+    from sae_dist.checkup import check_job
+    from sae_dist.cluster import Cluster
+
+    with Cluster(client, threads) as cluster:
+        return check_job(whole, cluster)
 
 
 def fit(

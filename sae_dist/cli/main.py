@@ -95,6 +95,35 @@ def ingest(
 
 
 @commands.command()
+@click.argument("survey")
+@click.argument("census")
+def init(survey: str, census: str) -> None:
+    """Print a commented job file to start from.
+
+    Its keys are guessed from the columns of the two files. CENSUS may also be a store.
+    """
+    from sae_dist.cli.draft import draft_job
+
+    # As bytes, since a job file is UTF-8 whatever the terminal's encoding.
+    click.echo(draft_job(survey, census).encode(), nl=False)
+
+
+@commands.command()
+@click.argument("job")
+@_settings_option
+@_cluster_options
+def check(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
+    """Compare a job's survey with its census.
+
+    Exits with 2 if `run` would refuse the job.
+    """
+    findings = sae_dist.check(_read_job(job, settings), client=scheduler, threads=threads)
+    click.echo(findings)
+    if findings.errors:
+        raise SystemExit(2)
+
+
+@commands.command()
 @click.argument("job")
 @_settings_option
 @_cluster_options
