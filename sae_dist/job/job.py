@@ -13,17 +13,18 @@ from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
-from sae_dist.job import area_level, covariates, data, fuzzy, model, prediction, robust
+from sae_dist.job import area_level, covariates, data, fuzzy, hb_and_ell, model, prediction, robust
 from sae_dist.job.keys import PATH, SHARED
 
 NATIONAL = "national"
-METHODS = prediction.METHODS | area_level.METHODS | robust.METHODS
+METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
 
 
 class Job(
     covariates.CovariateKeys,
     robust.RobustKeys,
     area_level.AreaLevelKeys,
+    hb_and_ell.HbAndEllKeys,
     fuzzy.FuzzyKeys,
     prediction.PredictionKeys,
     model.ModelKeys,

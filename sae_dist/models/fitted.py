@@ -30,7 +30,8 @@ _ALTERNATIVES = (
 class FittedSurvey:
     """A survey with its model, and the means to fit other responses on the same design."""
 
-    def __init__(self, survey: Survey, job: Job, notes: Notes) -> None:
+    def __init__(self, survey: Survey, job: Job, notes: Notes, *, for_eb: bool = True) -> None:
+        """Without `for_eb`, a variance of 0 is left to the caller to warn of."""
         self.survey, self._job, self._highest = survey, job, float(survey.welfare.max())
         self._searches = job.transform in WITH_PARAMETER and isinstance(job.transform_lambda, str)
         weight = survey.weight if job.pseudo_eb else None
@@ -55,8 +56,10 @@ class FittedSurvey:
             self.solver = self._unscaled
             if self._alpha is not None:
                 self.solver = self._unscaled.scaled(self.k(self.fit))
-            self._warn_of_the_fit(notes)
-            self.record = _record(survey, self.fit, job)
+            self._warn_of_skewness(notes)
+            if for_eb:
+                self._warn_of_zero_variances(notes)
+            self.record = describe_fit(survey, self.fit, job)
 
     def refit(self, y: Array, transform: Transform) -> Fit:
         """The whole estimation again, for a response drawn on the scale of `transform`.
@@ -157,7 +160,7 @@ class FittedSurvey:
             place = float(np.clip(target, family.grid[0], family.grid[-1]))
         return best, near
 
-    def _warn_of_the_fit(self, notes: Notes) -> None:
+    def _warn_of_zero_variances(self, notes: Notes) -> None:
         fit = self.fit
         if fit.sigma2_u == 0:
             rest = "the covariates and the subareas" if fit.sigma2_b else "the covariates alone"
@@ -170,12 +173,14 @@ class FittedSurvey:
                 "The variance of the subarea effects (sigma2_b) is estimated as 0, so the model is "
                 "the same as without `subarea`."
             )
+
+    def _warn_of_skewness(self, notes: Notes) -> None:
         if (
             self._job.transform_lambda == "skewness"
             and abs(left := skewness(self.residuals)) > 0.02
         ):
             notes.warn(
-                f"No {fit.transform.name} transformation in the searched range removes the "
+                f"No {self.transform.name} transformation in the searched range removes the "
                 f"residuals' skewness: {left:.2f} remains. {_ALTERNATIVES}"
             )
 
@@ -195,7 +200,7 @@ def _parameter(transform: Transform, job: Job) -> float | None:
     return transform.shift - job.shift if transform.name == "log-shift" else transform.power
 
 
-def _record(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
+def describe_fit(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
     terms = list(survey.design.columns)
     order = sorted(range(len(survey.areas)), key=lambda d: list(map(natural_key, survey.areas[d])))
     transform = fit.transform
@@ -238,11 +243,11 @@ def _record(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
             "sigma2_b": fit.sigma2_b,
         }
     if fit.scale is not None:
-        record["error_scale"] = describe_scale(survey, fit.scale, job)
+        record["error_scale"] = _describe_scale(survey, fit.scale, job)
     return record
 
 
-def describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> dict[str, Any]:
+def _describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> dict[str, Any]:
     if scale.ceiling is None:
         return {"column": job.error_scale}
     assert survey.scale_design is not None

@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.models.moments import Grouping, scatter
+from sae_dist.models.moments import Grouping
 from sae_dist.models.search import minimise
 
 Ratios = tuple[float, float]  # sigma2_u and sigma2_b over sigma2_e
@@ -54,10 +54,10 @@ class Likelihood:
     def factors(self, ratios: Array) -> Array:
         """The lower Cholesky factor of G at each ratio."""
         weights = self.totals / (1 + ratios[:, None] * self.totals)
-        if self.means.size * ratios.size <= _BATCH:
-            between = (self.means.T * weights[:, None]) @ self.means
-        else:
-            between = np.array([scatter(self.means, each) for each in weights])
+        between, step = np.empty((ratios.size, *self.within.shape)), _BATCH // self.means.size + 1
+        for start in range(0, ratios.size, step):
+            some = slice(start, start + step)
+            between[some] = (self.means.T * weights[some, None]) @ self.means
         return np.linalg.cholesky(self.within + between)
 
     def deviance(self, ratios: Array, unit_variance: float | None = None) -> Array:

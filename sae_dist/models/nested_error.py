@@ -45,15 +45,15 @@ class NestedError:
         self.x, self.nesting, self._method = x, Nesting(area, subarea), method
         self.weight = None if weight is None else weight / weight.mean()
         # An orthonormal basis of the columns keeps G well conditioned, whatever their units.
-        self._basis, triangle = np.linalg.qr(x)
+        self.basis, triangle = np.linalg.qr(x)
         check_full_rank(x, triangle, terms)
         if weight is not None and not weight.all():
             kept = x * (weight > 0)[:, None]
             check_full_rank(kept, np.linalg.qr(kept).R, terms, " of positive weight")
-        self._to_beta = np.linalg.inv(triangle)
+        self.to_beta = np.linalg.inv(triangle)
         self._log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
         self._design = _Design(self, np.ones(len(x)))
-        check_room_for_effects(self._basis, self.nesting, self._design.unweighted)
+        check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
 
     def scaled(self, k: Array) -> Self:
         """The same model, with errors of variance k^2 sigma2_e."""
@@ -67,7 +67,7 @@ class NestedError:
 
     @cached_property
     def has_constant(self) -> bool:
-        return bool(np.allclose(self._basis @ self._basis.sum(0), 1))
+        return bool(np.allclose(self.basis @ self.basis.sum(0), 1))
 
     def fit(self, y: Array, near: Ratios | None = None) -> Fit:
         """`near` is where the search for the variance ratios starts, in place of a grid."""
@@ -111,8 +111,8 @@ class NestedError:
                 variances.subarea, shrink.cell_gamma, residual, shrink.cell_variance
             )
         return Fit(
-            beta=self._to_beta @ (response.least_squares + correction),
-            covariance=self._to_beta @ covariance @ self._to_beta.T,
+            beta=self.to_beta @ (response.least_squares + correction),
+            covariance=self.to_beta @ covariance @ self.to_beta.T,
             sigma2_u=variances.area,
             sigma2_e=variances.unit,
             loglik=loglik,
@@ -147,7 +147,7 @@ class _Design:
     """The sums that depend on k. Each is made when first needed."""
 
     def __init__(self, model: NestedError, k: Array) -> None:
-        self._basis, self._nesting, self._weight = model._basis, model.nesting, model.weight
+        self._basis, self._nesting, self._weight = model.basis, model.nesting, model.weight
         self.k, self.log_det = k, 2 * np.log(k).sum()
 
     @cached_property
@@ -179,8 +179,8 @@ class Response:
     """One response on a model's design, as its least-squares residuals: these keep G accurate."""
 
     def __init__(self, model: NestedError, y: Array) -> None:
-        self._model, self.least_squares = model, y @ model._basis
-        self.residual = y - model._basis @ self.least_squares
+        self._model, self.least_squares = model, y @ model.basis
+        self.residual = y - model.basis @ self.least_squares
         if math.sqrt(self.residual @ self.residual / y.size) <= 1e-12 * np.abs(y).max():
             raise InputError(
                 "The covariates explain welfare exactly, so there is no error to model. Is welfare "
@@ -209,4 +209,4 @@ class Response:
 
     def beta(self, correction: Array) -> Array:
         """The coefficients of y, from those of `residual` in the likelihood's basis."""
-        return (self.least_squares + correction) @ self._model._to_beta.T
+        return (self.least_squares + correction) @ self._model.to_beta.T
