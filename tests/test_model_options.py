@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
+from sae_dist.models.fit import ErrorScale
 from sae_dist.models.moments import Variances
 from sae_dist.models.nested_error import NestedError, Response
 from tests.surveys import draw, fit_survey, make_design
@@ -282,6 +283,15 @@ def test_a_row_that_a_term_fits_exactly_does_not_bend_the_variance_model():
     assert with_it["error_scale"]["k_range"] == pytest.approx(
         without["error_scale"]["k_range"], 0.03
     )
+
+
+def test_the_alpha_models_k_equals_its_published_form():
+    linear = np.linspace(-60, 60, 150_001)
+    b = np.exp(np.clip(linear, -40, 40))
+    variance = 9 * b / (1 + b) + 0.5 * 4.9 * 9 * b * (1 - b) / (1 + b) ** 3
+    scale = ErrorScale(np.ones(1), 9.0, 4.9)
+    assert_allclose(scale.k(linear) ** 2, np.maximum(variance, 1e-3))
+    assert_allclose(scale.k(linear.astype(np.float32)), scale.k(linear), rtol=1e-5)
 
 
 def test_residuals_are_standardised():

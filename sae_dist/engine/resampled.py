@@ -27,15 +27,14 @@ class Resampled(Scenarios):
         return self.cluster_effects[self._donors(draws, units)]
 
     def errors(self, draws: range, units: Units, recipe: Recipe) -> Array:
-        group = np.arange(units.group_area.size) if units.has_subareas else units.segments.area
         return resample(
+            units.tiling(units.segments.domains),
             np.array(self.residuals, np.float32),
             np.array(self.pools, np.uint32)[self._donors(draws, units)],
             self.stream("errors"),
             draws.start,
             units.row_keys(),
             np.array(units.position, np.uint32),
-            np.repeat(group.astype(np.uint32), units.segments.length),
         )
 
     def _donors(self, draws: range, units: Units) -> Array:

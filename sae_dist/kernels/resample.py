@@ -9,23 +9,24 @@ from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel
 from sae_dist.kernels.random import QUAD, philox
+from sae_dist.kernels.tiles import Tiling
 
 
 @kernel
 def resample(
+    tiling: Tiling,
     values: Array,
     pools: Array,
     stream: u64,
     first: int,
     keys: Array,
     positions: Array,
-    group: Array,
 ) -> Array:
     """Shaped (draws, rows). pools[draw, group] is the first of a row's values, and how many."""
     result, words = np.empty((pools.shape[0], keys.size), f32), np.empty((QUAD, TILE), u32)
-    for base in range(0, keys.size, TILE):
+    for tile in range(tiling.first_run.size - 1):
+        base = tile * TILE
         own_keys, places = keys[base : base + TILE], positions[base : base + TILE]
-        own_group = group[base : base + TILE]
         for draw in range(pools.shape[0]):
             quad, lane = divmod(first + draw, QUAD)
             if draw == 0 or lane == 0:
@@ -33,8 +34,11 @@ def resample(
                     words[0, i], words[1, i], words[2, i], words[3, i] = philox(
                         stream, own_keys[i], places[i], u32(quad)
                     )
-            word, pool, out = words[lane], pools[draw], result[draw, base:]
-            for i in range(own_keys.size):
-                start, count = u64(pool[own_group[i], 0]), u64(pool[own_group[i], 1])
-                out[i] = values[start + ((u64(word[i]) * count) >> u64(32))]
+            word, out = words[lane], result[draw, base:]
+            for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+                group = tiling.group[tiling.run_segment[run]]
+                start, count = u64(pools[draw, group, 0]), u64(pools[draw, group, 1])
+                low, high = u64(tiling.run_start[run] - base), u64(tiling.run_start[run + 1] - base)
+                for i in range(low, high):
+                    out[i] = values[start + ((u64(word[i]) * count) >> u64(32))]
     return result

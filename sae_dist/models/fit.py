@@ -29,6 +29,11 @@ class ErrorScale:
     def k(self, linear: Array) -> Array:
         if self.ceiling is None:
             return np.exp(linear)
+        if linear.dtype == np.float32:  # census rows, of which every draw may need a new k
+            from sae_dist.kernels.error_scales import logistic_scales
+
+            numbers = map(np.float32, (self.ceiling, self.residual_variance / 2, _LEAST_VARIANCE))
+            return logistic_scales(linear.ravel(), *numbers).reshape(linear.shape)
         p = 1 / (1 + np.exp(-np.clip(linear, -40, 40)))
         squared = self.ceiling * p * (1 + self.residual_variance / 2 * (1 - p) * (1 - 2 * p))
         return np.sqrt(np.maximum(squared, _LEAST_VARIANCE))
