@@ -59,6 +59,7 @@ class Cluster:
         self._given, self._threads = client, threads
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
+        self.tasks = 0  # in all the graphs so far
 
     def __enter__(self) -> Self:
         # Dask draws from Python's global generator, which the caller may have seeded.
@@ -79,6 +80,7 @@ class Cluster:
     ) -> Iterator[tuple[int, Any]]:
         """Each output's place and value, as it arrives. The cluster then forgets it."""
         keys = [output.key for output in outputs]
+        self.tasks += sum(isinstance(node, Task) for node in graph.nodes.values())
         if self._threads == 0:
             return enumerate(get_sync(graph.nodes, keys))
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):
@@ -88,6 +90,7 @@ class Cluster:
         return _in_order(self.stream(graph, outputs, title))
 
     def compute(self, tasks: list[Delayed], title: str) -> list[Any]:
+        self.tasks += len({key for task in tasks for key in task.__dask_graph__()})
         if self._threads == 0:
             return list(dask.compute(*tasks, scheduler=get_sync))
         return _in_order(self._results(self.client.compute(tasks), title))

@@ -9,10 +9,12 @@ from typing import Any
 import pandas as pd
 
 import sae_dist
-from sae_dist.census.store import fingerprint
+from sae_dist.census.store import Census, fingerprint
 from sae_dist.cluster import Cluster
+from sae_dist.engine.comparison import RunNotes
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import METHODS, Job, check_runnable, describe, require, runs_of
+from sae_dist.job.job import check_size
 from sae_dist.methods.estimator import Estimator
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.folder import FORMAT_VERSION, Contents
@@ -29,8 +31,12 @@ def fit_job(job: Job, cluster: Cluster) -> dict[str, Any]:
     with Sources(job, cluster, notes) as sources:
         for run in runs_of(job).values():
             require(run, "survey", "formula", "area")
-            if model := _start(run, sources, notes).model:
-                return model
+            estimator = start(run, sources, notes)
+            if run.method == "fay-herriot" and not estimator.model:
+                METHODS[run.method].check(run)
+                estimator.check(sources.census(run), cluster)  # its covariates are census means
+            if estimator.model:
+                return estimator.model
     raise InputError(
         "None of the job's methods has a model that the survey alone can fit. Run the job "
         'instead, or set method = "census-eb".'
@@ -39,14 +45,17 @@ def fit_job(job: Job, cluster: Cluster) -> dict[str, Any]:
 
 def run_job(job: Job, cluster: Cluster) -> Result:
     check_runnable(job)
-    notes, clock, runs = Notes(), Stopwatch(), runs_of(job)
+    notes, clock, runs = RunNotes(), Stopwatch(), runs_of(job)
     with Sources(job, cluster, notes) as sources:
-        estimators = {label: _start(run, sources, notes) for label, run in runs.items()}
+        estimators = {label: start(run, sources, notes) for label, run in runs.items()}
         clock.finished("fit")
         censuses = [sources.census(run) for run in runs.values()]
         clock.finished("ingest")
-        for estimator, census in zip(estimators.values(), censuses, strict=True):
-            estimator.check(census, cluster)
+        comparisons = {}
+        for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
+            notes.comparison = None
+            check(estimator, census, cluster)
+            comparisons[label] = notes.comparison
         clock.finished("check")
         estimates = {}
         for label, estimator in estimators.items():
@@ -60,7 +69,8 @@ def run_job(job: Job, cluster: Cluster) -> Result:
         for label, model in models.items()
     }
     methods = {
-        label: {"fit": files.get(label)} | _describe(estimators[label], each, notes)
+        label: {"fit": files.get(label), "comparison": comparisons[label] or {}}
+        | _describe(estimators[label], each, notes)
         for label, each in estimates.items()
     }
     table = pd.concat([long_table(e, label) for label, e in estimates.items()], ignore_index=True)
@@ -73,6 +83,7 @@ def run_job(job: Job, cluster: Cluster) -> Result:
             "census": None if censuses[0] is None else fingerprint(censuses[0]),
         },
         "seconds": clock.seconds,
+        "tasks": cluster.tasks,
         "warnings": notes.messages,
         "levels": _merged_levels(list(estimates.values())),
         "methods": methods,
@@ -82,12 +93,19 @@ def run_job(job: Job, cluster: Cluster) -> Result:
     return Result(Contents(table, record, fits, replicates))
 
 
-def _start(run: Job, sources: Sources, notes: Notes) -> Estimator:
+def estimator_of(run: Job) -> type[Estimator]:
     module, name = METHODS[str(run.method)].estimator.split(".")
-    estimator: type[Estimator] = getattr(
-        importlib.import_module(f"sae_dist.methods.{module}"), name
-    )
-    return estimator(run, sources.survey(run), notes)
+    return getattr(importlib.import_module(f"sae_dist.methods.{module}"), name)
+
+
+def start(run: Job, sources: Sources, notes: Notes) -> Estimator:
+    return estimator_of(run)(run, sources.survey(run), notes)
+
+
+def check(estimator: Estimator, census: Census | None, cluster: Cluster) -> None:
+    # For the methods that scan no census. The scan knows the domains of the others.
+    check_size(estimator.job, len(estimator.survey.areas), estimator.survey.area.size)
+    estimator.check(census, cluster)
 
 
 def _describe(estimator: Estimator, estimates: Estimates, notes: Notes) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """On the driver: turn what the scan found into errors and warnings, before any long work."""
 
+import contextlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,43 +11,92 @@ from sae_dist.engine.pieces import Areas, survey_subarea_keys
 from sae_dist.engine.rows import Problems, Recipe
 from sae_dist.engine.scan import STRAY_SDS, Scan
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
+from sae_dist.inputs.spelling import near_spellings
 from sae_dist.inputs.survey import Survey, report_missing
 from sae_dist.job import Job, as_list
 
 # Beyond this, the square of exp(x'beta) overflows single precision.
 _LARGEST_LOG = 40
+# More unknown labels than this may be identifiers or names, which no message may show.
+_MOST_LEVELS_SHOWN = 100
+
+
+class Faults:
+    """Errors that are gathered, so that one reading of the data reveals them all."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def add(self, message: str) -> None:
+        if message not in self.messages:
+            self.messages.append(message)
+
+    @contextlib.contextmanager
+    def gathering(self) -> Iterator[None]:
+        """An `InputError` ends the block, and is kept."""
+        try:
+            yield
+        except InputError as error:
+            for message in getattr(error, "messages", [str(error)]):
+                self.add(message)
+
+    def raise_any(self) -> None:
+        if self.messages:
+            error = InputError("\n".join(self.messages))
+            vars(error)["messages"] = self.messages
+            raise error
+
+
+def check_areas(areas: Areas, faults: Faults, notes: Notes) -> None:
+    pairs = [f"{ours!r} may be {theirs!r}" for ours, theirs in areas.strangers.items() if theirs]
+    more = f", and {len(pairs) - 10:,} more are near" * (len(pairs) > 10)
+    near = f" By their spelling, {', '.join(pairs[:10])}{more}." * bool(pairs)
+    if (areas.of_survey < 0).all():
+        faults.add(
+            f"The survey and the census have no area in common. The survey has "
+            f"{listing(areas.strangers, 4)}; the census has {listing(areas.unsurveyed, 4)}. Give "
+            f"both the same codes or names.{near}"
+        )
+    elif areas.strangers:
+        unsurveyed = areas.unsurveyed
+        if unsurveyed and not all(areas.strangers.values()):
+            near += f" The census's areas with no survey are {listing(unsurveyed)}."
+        notes.warn(
+            f"The census lacks {plural(len(areas.strangers), 'area')} of the survey: "
+            f"{listing(areas.strangers, 50)}. They serve the fit and get no estimate.{near}"
+        )
 
 
 def check_rows(
-    scans: Sequence[Scan], job: Job, areas: Areas, notes: Notes
+    problems: Problems, job: Job, survey: Survey, areas: Areas, faults: Faults, notes: Notes
 ) -> dict[str, dict[str, int]]:
     """Returns the rows left out for missing values, by column and area."""
-    problems = Problems()
-    for scan in scans:
-        problems.add(scan.problems)
     for column, texts in _by_column(problems.not_numbers).items():
-        raise InputError(
+        faults.add(
             f"The census's {column!r} must be numbers, but is text in "
-            f"{plural(sum(texts.values()), 'row')}: {counted_listing(texts, 3)}. Code it as the "
+            f"{plural(sum(texts.values()), 'row')}{_shown(texts, 3)}. Code it as the "
             "survey does, with decimal points, and leave missing values blank."
         )
     missing: dict[str, dict[str, int]] = defaultdict(dict)
     for (column, area), rows in problems.missing.items():
         missing[column or ":".join(as_list(job.area))][":".join(areas.labels[area])] = rows
-    report_missing("census", problems.incomplete["rows"], missing, job.missing, notes)
+    if problems.missing.total() > problems.not_numbers.total():  # text also counts as missing
+        with faults.gathering():
+            report_missing("census", problems.incomplete["rows"], missing, job.missing, notes)
     for column, levels in _by_column(problems.unseen).items():
-        raise InputError(
+        faults.add(
             f"{column!r} has levels in {plural(sum(levels.values()), 'census row')} that the "
-            f"survey never has: {counted_listing(levels)}. The model has no coefficient for them. "
+            f"survey never has{_shown(levels, 8)}. The model has no coefficient for them. "
             f"Code both files alike, merge those levels with others, or remove {column!r}."
+            + _near_levels(survey, column, list(levels))
         )
     for column, rows in (+problems.not_positive).items():
-        raise InputError(
+        faults.add(
             f"The census's {column!r} must be positive, and is not in {plural(rows, 'row')}. "
             "Correct those rows, or make them missing."
         )
-    for term, rows in (+problems.not_finite).items():
-        raise InputError(
+    for term, rows in (+problems.not_finite).most_common(8):
+        faults.add(
             f"{term!r} is infinite or undefined in {plural(rows, 'census row')}. Correct those "
             "rows or change the term: log(x + 1), for one, is defined at 0."
         )
@@ -55,14 +105,31 @@ def check_rows(
             "The sample that stands in for the census has no room in its cells for "
             f"{plural(problems.overdrawn.total(), 'survey row')}, which are added to it."
         )
-    elif problems.overdrawn:
+    elif problems.overdrawn and not faults.messages:  # else it follows from those
         by_area = {":".join(areas.labels[area]): n for area, n in problems.overdrawn.items()}
-        raise InputError(
+        faults.add(
             f"The census's cells have no room for {plural(sum(by_area.values()), 'survey row')}, "
             f"in the areas {counted_listing(by_area)}. Correct `census_count`; if it counts only "
             "those not surveyed, set `census_excludes_survey`; or use method 'census-eb'."
         )
     return dict(missing)
+
+
+def _shown(counts: dict[str, int], most: int) -> str:
+    if len(counts) > _MOST_LEVELS_SHOWN:
+        return f", with over {_MOST_LEVELS_SHOWN} different values"
+    return f": {counted_listing(counts, most)}"
+
+
+def _near_levels(survey: Survey, column: str, unseen: list[str]) -> str:
+    if len(unseen) > _MOST_LEVELS_SHOWN:
+        return " Is it an identifier?"
+    designs = filter(None, [survey.design, survey.scale_design])
+    known = next(filter(None, (design.levels_of(column) for design in designs)))
+    if near := near_spellings(sorted(unseen), known):
+        pairs = [f"{theirs!r} may be the survey's {ours!r}" for theirs, ours in near.items()]
+        return f" By their spelling, {', '.join(pairs[:8])}."
+    return f" The survey has {listing(known)}."
 
 
 def check_range(scans: Sequence[Scan], recipe: Recipe, survey: Survey, notes: Notes) -> None:

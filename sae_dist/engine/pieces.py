@@ -15,7 +15,7 @@ from sae_dist.census.store import Census, manifest_of, partition_files
 from sae_dist.engine.frames import Frames
 from sae_dist.engine.rows import Piece, Recipe, SurveyRows
 from sae_dist.engine.subareas import subarea_keys
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import InputError, Notes, plural
 from sae_dist.inputs.columns import (
     canonical,
     factorise,
@@ -23,8 +23,9 @@ from sae_dist.inputs.columns import (
     require_columns,
     warn_of_lookalikes,
 )
+from sae_dist.inputs.spelling import near_spellings
 from sae_dist.inputs.survey import Survey
-from sae_dist.job import Job, as_list, census_area_columns, levels_of
+from sae_dist.job import Job, as_list, census_area_columns, levels_of, limits
 from sae_dist.kernels.random import label_keys
 from sae_dist.models.fit import ErrorScale, Fit
 from sae_dist.models.transforms import Transform
@@ -38,6 +39,14 @@ class Areas:
     keys: Array
     of_survey: Array  # each surveyed area's place in the census, or -1
     survey_keys: Array
+    # The surveyed areas that the census lacks, each with the census's nearest spelling, if any.
+    strangers: dict[str, str | None]
+
+    @property
+    def unsurveyed(self) -> list[str]:
+        surveyed = set(self.of_survey.tolist())
+        own = enumerate(self.labels)
+        return [":".join(label) for place, label in own if all(label) and place not in surveyed]
 
 
 @dataclass(frozen=True)
@@ -99,27 +108,22 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
 
 
 def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas:
+    limits.check_domains(len(manifest_of(census).areas))
     order = [census.area.index(name) for name in _stored_area(job, census)]
     labels = [tuple(area[place] for place in order) for area in manifest_of(census).areas]
     for name, own in zip(_stored_area(job, census), zip(*labels, strict=True), strict=True):
         warn_of_lookalikes(f"The census's {name!r}", own, notes)
     of_survey = match_labels(survey.areas, labels)
-    strangers = [area for area, place in zip(survey.areas, of_survey, strict=True) if place < 0]
-    if len(strangers) == len(survey.areas):
-        raise InputError(
-            f"The survey and the census have no area in common. The survey has "
-            f"{listing(map(':'.join, strangers), 4)}; the census has "
-            f"{listing(map(':'.join, labels), 4)}. Give both the same codes or names."
-        )
-    if strangers:
-        notes.warn(
-            f"The census lacks {plural(len(strangers), 'area')} of the survey: "
-            f"{listing(map(':'.join, strangers), 50)}. They serve the fit and get no estimate."
-        )
+    lacking = [":".join(survey.areas[place]) for place in np.flatnonzero(of_survey < 0)]
+    near = {}
+    if lacking:
+        # A slip more likely means an area that nothing else matched, so those come first.
+        is_matched = np.isin(np.arange(len(labels)), of_survey)
+        known = [":".join(labels[place]) for place in np.argsort(is_matched, kind="stable")]
+        near = near_spellings(lacking, known)
     keys = _keys(labels)
-    return Areas(
-        labels, keys, of_survey, np.where(of_survey < 0, _keys(survey.areas), keys[of_survey])
-    )
+    survey_keys = np.where(of_survey < 0, _keys(survey.areas), keys[of_survey])
+    return Areas(labels, keys, of_survey, survey_keys, {name: near.get(name) for name in lacking})
 
 
 def plan_pieces(survey: Survey, census: Census, recipe: Recipe, areas: Areas) -> list[Piece]:

@@ -8,15 +8,17 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine import faults, scan
+from sae_dist.engine import comparison, faults, scan
 from sae_dist.engine.pieces import Areas, Scales, make_recipe, match_areas, plan_pieces
-from sae_dist.engine.rows import Piece, Recipe
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.engine.rows import Piece, Problems, Recipe
+from sae_dist.errors import Notes, listing, plural
 from sae_dist.inputs.columns import match_labels, natural_key
 from sae_dist.inputs.survey import Survey, label_rows
-from sae_dist.job import Job, levels_of
+from sae_dist.job import Job, levels_of, limits
+from sae_dist.job.job import check_size
 
 Label = tuple[str, ...]
+_SURELY_NO_IDENTIFIER = 1_000  # domains in a level
 
 
 @dataclass(frozen=True)
@@ -61,25 +63,42 @@ def scan_census(
     job: Job, survey: Survey, scales: Scales, census: Census, cluster: Cluster, notes: Notes
 ) -> Population:
     recipe = make_recipe(job, survey, scales, census)
-    areas = match_areas(job, survey, census, notes)
+    areas, errors = match_areas(job, survey, census, notes), faults.Faults()
+    faults.check_areas(areas, errors, notes)
     pieces = plan_pieces(survey, census, recipe, areas)
-    graph = Graph()
-    shared = graph.data("recipe", recipe)
-    tasks = [graph.task("check-census", scan.scan_piece, piece, shared) for piece in pieces]
-    scans: list[scan.Scan] = cluster.gather(graph, tasks, "Checking the census")
+    scans = _scan_pieces(pieces, recipe, len(areas.labels), cluster)
 
-    dropped = faults.check_rows(scans, job, areas, notes)
-    if not any(each.sums.any() for each in scans):
-        raise InputError("No census row has all the values that the job needs.")
-    faults.check_range(scans, recipe, survey, notes)
+    problems = Problems()
+    for each in scans:
+        problems.add(each.problems)
+    dropped = faults.check_rows(problems, job, survey, areas, errors, notes)
     found = np.zeros(survey.area.size, np.int64)
     for piece, each in zip(pieces, scans, strict=True):
         if piece.survey_rows is not None:
             np.add.at(found, piece.survey_rows.places[each.links], 1)
-    if recipe.unit_id:
-        faults.check_links(found, job, survey, areas, notes)
-    if recipe.subarea:
-        faults.check_subareas(scans, survey, areas, notes)
+    means, doubts = {}, []
+    if any(each.sums.any() for each in scans):
+        means = comparison.compare_means(job, survey, recipe, pieces, scans)
+        doubts = comparison.report_survey_only_levels(survey, areas, scans, problems.unseen)
+        miscoded = {column for column, _ in problems.unseen}
+        doubts += comparison.report_gaps(means, job, survey.design, miscoded)
+        if not +problems.not_finite:
+            with errors.gathering():
+                faults.check_range(scans, recipe, survey, notes)
+        if recipe.unit_id:
+            with errors.gathering():
+                faults.check_links(found, job, survey, areas, notes)
+        if recipe.subarea:
+            with errors.gathering():
+                faults.check_subareas(scans, survey, areas, notes)
+    elif not errors.messages:
+        errors.add("No census row has all the values that the job needs.")
+    if isinstance(notes, comparison.RunNotes):
+        notes.areas, notes.comparison = areas, means
+        notes.doubts += doubts
+    errors.raise_any()
+    for doubt in doubts:
+        notes.warn(doubt)
 
     labels, domain_ids = _number_domains(pieces, scans, areas)
     ids = np.concatenate(domain_ids)
@@ -97,6 +116,7 @@ def scan_census(
 
     _count_split_areas_once(pieces, scans, domain_ids)
     sums = merged("sums", np.add, 0.0)
+    _check_size(job, labels, sums[:, scan.HOUSEHOLDS], survey)
     in_census = areas.of_survey[survey.area] >= 0
     enclosing = _enclosing_domains(pieces, scans, domain_ids, len(areas.labels))
     types = manifest_of(census).columns
@@ -121,6 +141,31 @@ def scan_census(
         },
         dropped=dropped,
     )
+
+
+def _scan_pieces(
+    pieces: Sequence[Piece], recipe: Recipe, areas: int, cluster: Cluster
+) -> list[scan.Scan]:
+    """Stops as soon as there are too many domains, before their labels fill the memory."""
+    graph = Graph()
+    shared = graph.data("recipe", recipe)
+    tasks = [graph.task("check-census", scan.scan_piece, piece, shared) for piece in pieces]
+    scans: dict[int, scan.Scan] = {}
+    domains: list[set[Label]] = [set() for _ in recipe.levels]
+    for place, found in cluster.stream(graph, tasks, "Checking the census"):
+        scans[place] = found
+        for known, labels in zip(domains, found.labels, strict=True):
+            known.update(labels)
+        limits.check_domains(areas + sum(map(len, domains)))
+    return [scans[place] for place in range(len(pieces))]
+
+
+def _check_size(job: Job, labels: list[list[Label]], households: Array, survey: Survey) -> None:
+    areas = len(labels[0])
+    for level, own in zip(levels_of(job), labels, strict=True):
+        if len(own) > max(_SURELY_NO_IDENTIFIER, 2 * areas):
+            scan.refuse_identifier(level, len(own), households[:areas].sum())
+    check_size(job, households.size, survey.area.size)
 
 
 def _number_domains(

@@ -6,14 +6,32 @@ from typing import Any
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.engine.rows import Piece, Problems, Recipe
+from sae_dist.engine.rows import Piece, Problems, Recipe, Rows
 from sae_dist.engine.units import Units, group_rows, linked_rows
+from sae_dist.errors import InputError
 
 # Predictions this many of the survey's standard deviations from its mean suggest a coding error.
 STRAY_SDS = 12
+# So many labels in one piece are worth a test for an identifier, before domains are made of them.
+_SUSPICIOUS_LABELS = 50_000
 
 SUMS = ("rows", "households", "linked", "areas", "welfare", "squared_welfare", "people")
 ROWS, HOUSEHOLDS, LINKED, AREAS, WELFARE, SQUARED_WELFARE, PEOPLE = range(len(SUMS))
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Sums of the model's centred columns, in which a cell counts as its households."""
+
+    rows: int
+    households: float
+    total: Array  # by term
+    nonzero: Array  # by term: the rows in which it is not 0
+    areas: Array  # the surveyed ones that have rows. All that follows covers only these.
+    area_rows: Array
+    area_households: Array
+    sums: Array  # (terms, areas)
+    squares: Array  # by term
 
 
 @dataclass(frozen=True)
@@ -28,11 +46,16 @@ class Scan:
     links: Array  # the survey rows found, by their place in the piece's
     subareas: Array  # the keys of those in surveyed areas
     term_ranges: Array  # (2, terms), only where x'beta strays far from the survey
+    covariates: Covariates
 
 
 def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
     problems = Problems()
-    units, labels = group_rows(linked_rows(piece, recipe, problems), piece, recipe)
+    rows = linked_rows(piece, recipe, problems)
+    _refuse_identifiers(rows, recipe)
+    covariates = _sum_covariates(rows, piece, recipe)
+    units, labels = group_rows(rows, piece, recipe)
+    del rows  # `units` may be a copy
     segments, areas = units.segments, piece.area_rows.size
     domains = areas + sum(map(len, labels))
     households = segments.length if units.copies is None else units.by_segment(units.copies)
@@ -73,6 +96,54 @@ def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
         links=units.link[units.link >= 0],
         subareas=np.unique(segments.subarea[units.surveyed[segments.area]]),
         term_ranges=_term_ranges(units, recipe),
+        covariates=covariates,
+    )
+
+
+def refuse_identifier(level: str, domains: int, households: float) -> None:
+    if domains > 0.9 * households:
+        raise InputError(
+            f"The level {level!r} has a domain for nearly every census row, so the results would "
+            "show single households. Is it an identifier? Take it out of `levels`."
+        )
+
+
+def _refuse_identifiers(rows: Rows, recipe: Recipe) -> None:
+    reported = {name for level in recipe.levels for name in level}
+    households = rows.area.size if rows.count is None else rows.count.sum()
+    columns = zip(recipe.level_columns, rows.level_codes, rows.level_labels, strict=True)
+    for name, codes, labels in columns:
+        if name in reported and min(len(labels), codes.size) > _SUSPICIOUS_LABELS:
+            refuse_identifier(name, int(np.count_nonzero(np.bincount(codes))), households)
+
+
+def _sum_covariates(rows: Rows, piece: Piece, recipe: Recipe) -> Covariates:
+    bounds = np.searchsorted(rows.area, np.arange(piece.area_rows.size + 1))
+    areas = np.flatnonzero(np.diff(bounds))
+    starts, area_rows = bounds[areas], np.diff(bounds)[areas]
+    households = area_rows if rows.count is None else np.add.reduceat(rows.count, starts)
+    surveyed, terms = piece.survey_area[areas] >= 0, recipe.centre.size
+    sums, squares, nonzero = np.zeros((terms, areas.size)), np.zeros(terms), np.zeros(terms, int)
+    with np.errstate(all="ignore"):
+        for k, parts in enumerate(recipe.design.columns.values()):
+            if not parts:
+                continue
+            x = rows.x[k]
+            counted = x if rows.count is None else x * rows.count
+            sums[k] = np.add.reduceat(counted, starts)
+            squares[k] = np.add.reduceat(counted * x, starts)[surveyed].sum(dtype=float)
+            nonzero[k] = np.count_nonzero(x != np.float32(-recipe.centre[k]))
+        total = sums.sum(axis=1)
+    return Covariates(
+        rows=rows.area.size,
+        households=float(households.sum()),
+        total=total,
+        nonzero=nonzero,
+        areas=areas[surveyed],
+        area_rows=area_rows[surveyed],
+        area_households=households[surveyed],
+        sums=sums[:, surveyed],
+        squares=squares,
     )
 
 

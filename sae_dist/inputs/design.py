@@ -9,6 +9,7 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.inputs.columns import match_labels
 from sae_dist.inputs.expressions import Column, Expression, HasLabel, Labelled, evaluate, leaves
+from sae_dist.job.limits import FACTOR_LEVELS
 
 # A factor of the formula, as written, and the level that it is compared with, if it has levels.
 Part = tuple[str, int | None]
@@ -39,13 +40,24 @@ class Design:
         names = (leaf.name for f in expressions for leaf in leaves(f) if isinstance(leaf, kind))
         return list(dict.fromkeys(names))
 
+    def levels_of(self, column: str) -> tuple[str, ...]:
+        factors = (f for f in self.factors.values() if isinstance(f, Factor))
+        return next((factor.levels for factor in factors if factor.column == column), ())
+
     def unseen_levels(self, labelled: Mapping[str, Labelled]) -> Counter[tuple[str, str]]:
         """Rows by (column, label), for the labels that the survey lacks."""
         unseen: Counter[tuple[str, str]] = Counter()
-        for factor in {f for f in self.factors.values() if isinstance(f, Factor)}:
+        for factor in (f for f in self.factors.values() if isinstance(f, Factor)):
             codes, labels = labelled[factor.column]
-            for code in np.flatnonzero(match_labels(labels, factor.levels) < 0):
-                unseen[factor.column, labels[code]] = int(np.count_nonzero(codes == code))
+            unknown = np.flatnonzero(match_labels(labels, factor.levels) < 0)
+            if not unknown.size:
+                continue
+            rows = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+            unknown = unknown[rows[unknown] > 0]
+            for code in unknown[:FACTOR_LEVELS]:
+                unseen[factor.column, labels[code]] = int(rows[code])
+            # An identifier's labels stay where they are. Only their count travels.
+            unseen[factor.column, ""] = int(rows[unknown[FACTOR_LEVELS:]].sum())
         return +unseen
 
     def fill(

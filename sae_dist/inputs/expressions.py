@@ -11,6 +11,7 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, suggest
 from sae_dist.inputs.columns import canonical, label_of
+from sae_dist.job import limits
 
 _FUNCTIONS: dict[str, Any] = {
     "I": np.positive,
@@ -44,6 +45,10 @@ _OPERATORS: dict[type, Any] = {
     ast.BitAnd: np.logical_and,
     ast.BitOr: np.logical_or,
 }
+TOO_DEEP = (
+    f"The limit is {limits.EXPRESSION_DEPTH} operations inside one another, and each + of a sum "
+    "is one. Compute it as a column of both files."
+)
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def parse_expression(text: str) -> Expression | AsFactor:
         return f"_quoted_{len(quoted) - 1}_"
 
     def refuse(reason: str) -> InputError:
-        return InputError(f"The formula's term {text!r} is not allowed. {reason}")
+        return InputError(f"The formula's term {shortened(text)} is not allowed. {reason}")
 
     def name_of(node: ast.expr) -> str:
         if isinstance(node, ast.Attribute):  # a name with dots, as R users write them
@@ -133,14 +138,29 @@ def parse_expression(text: str) -> Expression | AsFactor:
 
     try:
         tree = ast.parse(re.sub("`([^`]*)`", stand_in, text), mode="eval").body
-    except SyntaxError:
+    except (SyntaxError, ValueError):
         raise refuse("It is not well formed.") from None
+    except (RecursionError, MemoryError):
+        raise refuse(TOO_DEEP) from None
+    layer: list[ast.AST] = [tree]
+    for _ in range(limits.EXPRESSION_DEPTH + 2):  # a name and its context are two more
+        for node in layer:
+            value = node.value if isinstance(node, ast.Constant) else None
+            if isinstance(value, int | float) and value > limits.LARGEST_NUMBER:
+                raise refuse(f"It has a number beyond the limit of {limits.LARGEST_NUMBER:.0e}.")
+        layer = [child for node in layer for child in ast.iter_child_nodes(node)]
+    if layer:
+        raise refuse(TOO_DEEP)
     if isinstance(tree, ast.Call) and tree.args and name_of(tree.func) in _FACTOR:
         bases = [*tree.args[1:], *(keyword.value for keyword in tree.keywords)]
         if len(bases) > 1:
             raise refuse("Write C(column), or C(column, base='level').")
         return AsFactor(name_of(tree.args[0]), base_of(bases[0]) if bases else None)
     return build(tree)
+
+
+def shortened(text: str) -> str:
+    return repr(text if len(text) <= 200 else f"{text[:120]} ... {text[-60:]}")
 
 
 def _is_logical(node: ast.expr) -> bool:

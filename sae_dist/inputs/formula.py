@@ -20,6 +20,7 @@ from sae_dist.errors import InputError, listing, suggest
 from sae_dist.inputs.columns import canonical, match_labels, natural_key
 from sae_dist.inputs.design import Design, Factor, Part
 from sae_dist.inputs.expressions import (
+    TOO_DEEP,
     AsFactor,
     Column,
     Expression,
@@ -28,9 +29,15 @@ from sae_dist.inputs.expressions import (
     fix_constants,
     leaves,
     parse_expression,
+    shortened,
 )
+from sae_dist.inputs.formula_size import check_expansion
+from sae_dist.job import limits
 
-_MOST_COLUMNS = 2000
+_UNREADABLE = (
+    *(FormulaicError, SyntaxError, ValueError, TypeError),
+    *(AttributeError, LookupError, StopIteration, RuntimeError),
+)
 
 
 @dataclass(frozen=True)
@@ -56,22 +63,31 @@ class Formula:
 
 @functools.lru_cache(16)
 def parse_formula(text: str) -> Formula:
+    limits.refuse_above(
+        limits.FORMULA_CHARACTERS, len(text), "The formula has {} characters", "Use fewer terms."
+    )
     # R users write powers with ^, which Python would parse with the precedence of "xor".
     powers = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda match: match[1] or "**", text)
     if re.search(r"\(\s*1\s*\|", text):
         raise InputError("Leave (1 | area) out of the formula: the job's `area` gives the effect.")
     try:
+        check_expansion(powers)
         parsed = formulaic.Formula(powers)
         sides = [[list(term.factors) for term in side] for side in (parsed.lhs, parsed.rhs)]
-    except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, KeyError) as error:
-        reason = "" if isinstance(error, AttributeError) else f" {str(error).splitlines()[0]}"
+    except InputError:
+        raise
+    except (RecursionError, MemoryError):
+        raise InputError(f"The formula {shortened(text)} is too deep. {TOO_DEEP}") from None
+    except _UNREADABLE as error:
+        reason = "" if isinstance(error, AttributeError) else str(error).partition("\n")[0][:200]
         raise InputError(
-            f"Cannot read the formula {text!r}.{reason} Write it like 'income ~ age + C(roof)'."
+            f"Cannot read the formula {shortened(text)}.{reason and ' '}{reason} Write it like "
+            "'income ~ age + C(roof)'."
         ) from None
     left, right = sides
     if len(left) != 1 or len(left[0]) != 1 or left[0][0].eval_method.value != "lookup":
         raise InputError(
-            f"The left side of the formula {text!r} must be one column, welfare on its original "
+            f"The left side of the formula {shortened(text)} must be one column, welfare on its original "
             "scale. To take logs, set `transform`."
         )
     factors: dict[str, Expression | AsFactor] = {}
@@ -81,11 +97,21 @@ def parse_formula(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             factors[factor.expr] = parse_expression(factor.expr)
         elif factor.expr != "1":
-            raise InputError(f"The formula has a bare number, {factor.expr}. Put it inside I().")
+            raise InputError(
+                f"The formula has a bare number, {factor.expr[:20]}. Put it inside I()."
+            )
     terms = [[factor.expr for factor in term if factor.expr in factors] for term in right]
     formula = Formula(left[0][0].expr, terms, factors)
     if not terms or formula.response in formula.columns:
-        raise InputError(f"The right side of {text!r} needs covariates, and cannot use welfare.")
+        raise InputError(
+            f"The right side of {shortened(text)} needs covariates, and cannot use welfare."
+        )
+    limits.refuse_above(
+        limits.INTERACTION_ORDER,
+        max(map(len, terms)),
+        "The formula has an interaction of {} terms",
+        "Use lower interactions.",
+    )
     return formula
 
 
@@ -109,15 +135,27 @@ def learn_design(
         for combination in itertools.product(*choices):
             name = ":".join(name for name, _ in combination) or "Intercept"
             columns[name] = tuple(part for _, part in combination)
-            if len(columns) > _MOST_COLUMNS:
+            if len(columns) > limits.MODEL_COLUMNS:
                 raise InputError(
-                    f"The formula makes over {_MOST_COLUMNS:,} columns, at the term "
+                    f"The formula makes over {limits.MODEL_COLUMNS:,} columns, at the term "
                     f"{':'.join(text for text, _ in term)!r}. Is an identifier used as a factor?"
                 )
+    limits.refuse_above(
+        limits.SURVEY_VALUES,
+        len(columns) * values[formula.response].size,
+        "The survey's rows times the formula's columns make {} values",
+        "Use fewer terms, or factors with fewer levels.",
+    )
     return Design(fixed, columns)
 
 
 def _factor(column: str, base: str | None, labelled: Mapping[str, Labelled]) -> Factor:
+    if len(labelled[column][1]) > limits.FACTOR_LEVELS:
+        raise InputError(
+            f"The factor {column!r} has {len(labelled[column][1]):,} levels in the survey, and the "
+            f"limit is {limits.FACTOR_LEVELS:,}. Is it an identifier, or a number written as text? "
+            "Remove it from the formula, or merge its levels."
+        )
     levels = sorted(labelled[column][1], key=natural_key)
     if len(levels) == 1:
         raise InputError(

@@ -13,7 +13,17 @@ from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
-from sae_dist.job import area_level, covariates, data, fuzzy, hb_and_ell, model, prediction, robust
+from sae_dist.job import (
+    area_level,
+    covariates,
+    data,
+    fuzzy,
+    hb_and_ell,
+    limits,
+    model,
+    prediction,
+    robust,
+)
 from sae_dist.job.keys import PATH, SHARED
 
 NATIONAL = "national"
@@ -39,6 +49,7 @@ class Job(
         for key in keys:
             if key not in Job.model_fields:
                 raise InputError(f"Unknown job key {key!r}. {suggest(key, Job.model_fields)}")
+            limits.check_value(key, keys[key])
         keys |= {key: _as_text(keys[key]) for key in _PATH_KEYS & keys.keys()}
         try:
             super().__init__(**keys)
@@ -49,13 +60,25 @@ class Job(
     def from_toml(cls, path: str | os.PathLike[str], /, **overrides: Any) -> Self:
         """Read a job file, whose paths are relative to it. Keywords replace the file's keys."""
         try:
-            keys = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+            with open(path, "rb") as file:
+                content = file.read(limits.JOB_FILE_BYTES + 1)
+            too_long = len(content) > limits.JOB_FILE_BYTES
+            keys = {} if too_long else tomllib.loads(content.decode("utf-8-sig"))
         except OSError as error:
             raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
         except UnicodeDecodeError:
             raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
+        except (RecursionError, ValueError):
+            raise InputError(f"The job file {path} has a value too deep or too long.") from None
+        if too_long:
+            raise InputError(
+                f"The job file {path} is over the limit of {limits.JOB_FILE_BYTES:,} bytes. Is it "
+                "a data file?"
+            )
+        for key, value in keys.items():
+            limits.check_value(key, value)
         for key in _PATH_KEYS & keys.keys():
             keys[key] = _anchor(keys[key], Path(path).parent)
         for entry in as_list(keys.get("method")):
@@ -70,6 +93,7 @@ class Job(
                 raise InputError(f"`{key}` cannot be empty.")
         if self.area and len(census_area_columns(self)) != len(as_list(self.area)):
             raise InputError("`census_area` must name as many columns as `area` does.")
+        limits.check_keys(self, count_measures(self))
         _refuse_repeats("area", as_list(self.area))
         _refuse_repeats("levels", self.levels)
         _refuse_repeats("poverty_line", as_list(self.poverty_line))
@@ -128,6 +152,23 @@ def indicators_of(job: Job) -> list[Indicator]:
     if stranded and not has_line:
         raise InputError(f"The job asks for {listing(stranded)} but gives no `poverty_line`.")
     return indicators
+
+
+def count_measures(job: Job) -> int:
+    lines = len(as_list(job.poverty_line))
+    return sum(lines if indicator.uses_line else 1 for indicator in indicators_of(job))
+
+
+def check_size(run: Job, domains: int, survey_rows: int) -> None:
+    """The limits that depend on the data. `run` is one method's job."""
+    replicates = run.bootstrap if "bootstrap" in METHODS[str(run.method)].options else 0
+    limits.check_output(domains, count_measures(run), replicates * run.keep_replicates)
+    limits.refuse_above(
+        limits.SURVEY_VALUES,
+        survey_rows * replicates,
+        "The survey's rows times `bootstrap` is {}",
+        "Lower `bootstrap`.",
+    )
 
 
 def runs_of(job: Job) -> dict[str, Job]:
