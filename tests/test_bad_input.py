@@ -167,8 +167,9 @@ def test_areas_that_look_alike_stay_apart_with_a_warning(tmp_path):
 def test_a_slip_in_one_label_is_noticed(side, column, slip):
     frame = getattr(COUNTRY, side)
     message = f"The {side}'s '{column}' has labels that look alike .*'{slip}'"
-    with pytest.warns(sae.InputWarning, match=message):
+    with pytest.warns(sae.InputWarning) as caught:
         table(**{side: with_value(frame, frame.index < 1, column, slip)})
+    assert re.search(message, str(caught[0].message))
 
 
 def test_welfare_that_the_log_cannot_take(refused):

@@ -87,8 +87,8 @@ def parse_formula(text: str) -> Formula:
     left, right = sides
     if len(left) != 1 or len(left[0]) != 1 or left[0][0].eval_method.value != "lookup":
         raise InputError(
-            f"The left side of the formula {shortened(text)} must be one column, welfare on its original "
-            "scale. To take logs, set `transform`."
+            f"The left side of the formula {shortened(text)} must be one column, welfare on its "
+            "original scale. To take logs, set `transform`."
         )
     factors: dict[str, Expression | AsFactor] = {}
     for factor in itertools.chain(*right):
