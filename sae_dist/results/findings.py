@@ -35,7 +35,8 @@ class Findings:
     def __repr__(self) -> str:
         parts = ["\n".join(map(_wrapped, self._area_lines()))]
         if len(self.means):
-            parts.append(f"{_wrapped(_LEGEND)}\n{self._shown_means().to_string()}")
+            table = "\n".join(map(str.rstrip, self._shown_means().to_string().splitlines()))
+            parts.append(f"{_wrapped(_LEGEND)}\n{table}")
         parts += [_wrapped(f"{kind}: {text}") for kind, text in self._messages()]
         return "\n\n".join(filter(None, [*parts, self._verdict()]))
 
