@@ -69,6 +69,9 @@ class Call:
     function: Callable[..., Array] | str  # a string until the survey has given it its constants
     arguments: tuple["Expression", ...]
 
+    def __dask_tokenize__(self) -> str:
+        return repr(self)  # Dask's own walk through a long sum overflows the stack
+
 
 @dataclass(frozen=True)
 class AsFactor:
