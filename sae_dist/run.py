@@ -51,7 +51,7 @@ def run_job(job: Job, cluster: Cluster) -> Result:
         clock.finished("fit")
         censuses = [sources.census(run) for run in runs.values()]
         clock.finished("ingest")
-        comparisons = {}
+        comparisons: dict[str, Any] = {}
         for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
             notes.comparison = None
             check(estimator, census, cluster)

@@ -166,7 +166,7 @@ def _rows_by_level(
 ) -> dict[tuple[str, str], int]:
     """Read off the model's columns, for the factors that are a term on their own."""
     counts = dict(zip(design.columns.values(), nonzero.tolist(), strict=True))
-    by_level = {}
+    by_level: dict[tuple[str, str], int] = {}
     for text, factor in design.factors.items():
         if isinstance(factor, Factor) and ((text, 1),) in counts:
             others = [counts[((text, k),)] for k in range(1, len(factor.levels))]
