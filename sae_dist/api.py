@@ -1,10 +1,12 @@
 """The functions that users call. Each imports only what it needs, as the engine is slow to load."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import METHODS, Job, as_list, require, runs_of, with_keys
+from sae_dist.job.reading import ReadOptions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,23 +26,43 @@ def ingest(
     format: str = "parquet",
     partition_rows: int | None = None,
     overwrite: bool = False,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
+    missing_values: list[Any] | dict[str, list[Any]] | None = None,
     client: "Client | str | None" = None,
     threads: int | None = None,
 ) -> "Census":
     """Sort a census by area into a store at `out`, in bounded memory.
 
-    `source` is a CSV or Parquet file, a glob, a folder, a list of those, or a pandas or Dask
-    DataFrame. `format` is "parquet" or "zarr". A partition holds at most `partition_rows` rows,
-    500,000 by default. `client` and `threads` are as in `estimate`.
+    `source` is a data file, a glob, a folder, a list of those, or a pandas or Dask DataFrame.
+    `format` is "parquet" or "zarr". A partition holds at most `partition_rows` rows, 500,000 by
+    default. The options from `encoding` to `missing_values` are those of a job's `read`, and are
+    needed only where a file leaves them open. `client` and `threads` are as in `estimate`.
     """
     from sae_dist.census.ingest import PARTITION_ROWS, StoreOptions, build_store, find_sources
+    from sae_dist.census.store import manifest_of
     from sae_dist.cluster import Cluster
     from sae_dist.inputs.files import absolute_url
 
     rows = PARTITION_ROWS if partition_rows is None else partition_rows
-    options = StoreOptions(as_list(area), format, rows, overwrite)
+    read = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    given = ReadOptions.of(read | {"header_row": header_row, "missing_values": missing_values})
+    options = StoreOptions(as_list(area), format, rows, overwrite, read=given)
     with Cluster(client, threads) as cluster:
-        return build_store(find_sources(source), absolute_url(out), options, cluster)
+        census = build_store(find_sources(source), absolute_url(out), options, cluster)
+    manifest, notes = manifest_of(census), Notes()
+    for warning in manifest.warnings:
+        notes.warn(warning)
+    for name, column in manifest.columns.items():
+        if column.ambiguous:
+            notes.warn(
+                f"The census's {name!r} has {column.ambiguous}. No job can use it as numbers "
+                "unless you ingest again with `decimal` (--decimal)."
+            )
+    return census
 
 
 def check(
@@ -82,14 +104,15 @@ def fit(
     require(next(iter(runs_of(whole).values())), "survey", "formula", "area")
 
     from sae_dist.cluster import Cluster
-    from sae_dist.inputs.tables import read_table
     from sae_dist.models.influence import INFLUENCE, number_rows
     from sae_dist.models.model import Model
     from sae_dist.run import fit_job
+    from sae_dist.sources import read_survey
 
-    survey = number_rows(read_table(whole.survey, "survey"))
+    survey = read_survey(whole)
+    survey = replace(survey, table=number_rows(survey).table)
     with Cluster(client, threads) as cluster:
-        record = fit_job(with_keys(whole, survey=survey), cluster)
+        record = fit_job(with_keys(_for_survey_alone(whole), survey=survey), cluster)
     influence = record.pop(INFLUENCE, None)
     return Model(record, influence)
 
@@ -122,8 +145,8 @@ def select(
     from sae_dist.models.selection import select_terms
     from sae_dist.sources import Sources
 
-    notes = Notes()
-    with Cluster(client, threads) as cluster, Sources(whole, cluster, notes) as sources:
+    notes, alone = Notes(), _for_survey_alone(whole)
+    with Cluster(client, threads) as cluster, Sources(alone, cluster, notes) as sources:
         survey = sources.survey(run)
     return select_terms(survey, run, as_list(keep), max_p, max_vif, notes)
 
@@ -149,6 +172,13 @@ def estimate(
 
     with Cluster(client, threads) as cluster:
         return run_job(whole, cluster)
+
+
+def _for_survey_alone(job: Job) -> Job:
+    """Without its census, if that would be ingested only to learn how it spells the areas."""
+    methods = {run.method for run in runs_of(job).values()}
+    needs_census = job.census_means or "fay-herriot" in methods
+    return job if needs_census else with_keys(job, census=None, store=None)
 
 
 def _run_to_select_for(job: Job) -> Job:

@@ -82,6 +82,7 @@ def run_job(job: Job, cluster: Cluster) -> Result:
             "survey": next(iter(estimators.values())).survey.fingerprint,
             "census": None if censuses[0] is None else fingerprint(censuses[0]),
         },
+        "read": sources.detected(),
         "seconds": clock.seconds,
         "tasks": cluster.tasks,
         "warnings": notes.messages,

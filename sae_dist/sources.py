@@ -2,22 +2,25 @@
 
 import contextlib
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
-from sae_dist.census.automatic import census_of
-from sae_dist.census.store import Census
+from sae_dist.census.automatic import census_of, may_have_labels
+from sae_dist.census.store import Census, manifest_of
+from sae_dist.census.views import renamed
 from sae_dist.cluster import Cluster
+from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.area_data import AreaData
 from sae_dist.derived.census_means import add_census_means
+from sae_dist.derived.names import Uses, uses_of
 from sae_dist.derived.welfare import equivalise
 from sae_dist.errors import Notes
-from sae_dist.inputs.tables import TableFile, read_table
-from sae_dist.job import Job
+from sae_dist.inputs.tables import TableFile, read_coded, request_of
+from sae_dist.job import Job, as_list, census_area_columns
 
 
 class Sources:
     """Both files come with the columns that the job derives. The survey alone opens no census,
-    unless it needs the census's means."""
+    unless it needs the census's means, or labelled codes name its domains."""
 
     def __init__(self, job: Job, cluster: Cluster, notes: Notes) -> None:
         self._job, self._cluster, self._notes = job, cluster, notes
@@ -35,12 +38,36 @@ class Sources:
     def census(self, run: Job) -> Census | None:
         return self._with_means[1] or self._census
 
+    def detected(self) -> dict[str, Any]:
+        """How each file was read, by the job's key and the file's name."""
+        tables = {
+            "survey": self._survey_file.detected,
+            "census": self._stored and manifest_of(self._stored).detected,
+            "area_data": self._area_data and self._area_data.detected,
+        }
+        return {key: files for key, files in tables.items() if files}
+
+    @cached_property
+    def _uses(self) -> Uses:
+        return uses_of(self._job)
+
+    @cached_property
+    def _survey_file(self) -> TableFile:
+        return read_survey(self._job).renamed(self._uses.names)
+
+    @cached_property
+    def _alignment(self) -> Alignment:
+        return Alignment(self._survey_file, self._uses, self._job, self._notes)
+
+    @cached_property
+    def _speller(self) -> Census | None:
+        """The census, if it has a say in how the other files spell their domains."""
+        matters = self._alignment.labels_domains or may_have_labels(self._job)
+        return self._stored if matters else None
+
     @cached_property
     def _with_means(self) -> tuple[TableFile, Census | None]:
-        job = self._job
-        survey = (
-            job.survey if isinstance(job.survey, TableFile) else read_table(job.survey, "survey")
-        )
+        job, survey = self._job, self._alignment.survey(self._speller)
         if self._area_data:
             survey = self._area_data.add_to_survey(survey)
         if not job.census_means:
@@ -48,7 +75,7 @@ class Sources:
         return add_census_means(survey, lambda: self._census, job, self._cluster, self._notes)
 
     @cached_property
-    def _census(self) -> Census | None:
+    def _stored(self) -> Census | None:
         if self._job.census is None:
             return None
         if self._job.census_is_sample:
@@ -57,8 +84,23 @@ class Sources:
                 "area's households. Every MSE treats those counts as known, so it is too small."
             )
         census = self._opened.enter_context(census_of(self._job, self._cluster, self._notes))
+        return renamed(census, [*census_area_columns(self._job), *self._uses.names])
+
+    @cached_property
+    def _census(self) -> Census | None:
+        if self._stored is None:
+            return None
+        census = self._alignment.census(self._stored)
         return self._area_data.add_to_census(census, self._cluster) if self._area_data else census
 
     @cached_property
     def _area_data(self) -> AreaData | None:
-        return None if self._job.area_data is None else AreaData(self._job, self._notes)
+        if self._job.area_data is None:
+            return None
+        return AreaData(self._job, self._uses, self._alignment, self._speller, self._notes)
+
+
+def read_survey(job: Job) -> TableFile:
+    if isinstance(job.survey, TableFile):
+        return job.survey
+    return read_coded(job.survey, "survey", request_of(job, "survey", as_list(job.area)))

@@ -65,13 +65,14 @@ GOOD = "area,income\na,1\nb,2\n"
     [
         ("x.csv", "", "x.csv is empty"),
         ("x.csv", "area,income\n", "has no rows"),
-        ("x.csv", GOOD.replace(",", ";"), "not separated by commas"),
-        ("x.csv", "area;income\na;1,5\n", "not separated by commas"),
-        ("x.csv", GOOD.replace(",", "\t"), "not separated by commas"),
-        ("x.csv", GOOD.encode("utf-16"), "not UTF-8"),
-        ("x.csv", "area,income\nGmünd,1\n".encode("cp1252"), "not UTF-8"),
-        ("x.csv", "area,income,größe\na,1,2\n".encode("cp1252"), "not UTF-8"),
-        ("x.csv", "Survey of 2020\n" + GOOD, "row 2 has 2 fields where the header has 1"),
+        ("x.csv", "\n \n", "x.csv is empty"),
+        ("x.csv", "1,2\n3,4\n", "seems to have no header"),
+        ("x.csv", b"PAR1" + GOOD.encode(), "seems to be Parquet"),
+        ("x.csv", GOOD.encode() + bytes(99), "it has zero bytes"),
+        ("x.csv", GOOD.encode("utf-16")[:-1], "damaged, cut short"),
+        ("x.csv", "area,income\nÄö,1\n".encode() + b"\xe4,2\n", "line 3 is not in that"),
+        ("x.csv", "area,income\n1,1,5\n2,2,5\n", "row 2 has 3 fields where the header has 2"),
+        ("x.csv", "Title\n" + GOOD + "secret,1,2", "row 5 has 3 fields"),
         ("x.csv", GOOD + "secret", "row 4 has 1 fields where the header has 2"),
         ("x.csv", 'area,income\na,"1\nsecret,2\nc,3\n', "quotation mark that is never closed"),
         ("x.csv", "area,income,income\na,1,2\n", "more than one column named 'income'"),
@@ -79,7 +80,8 @@ GOOD = "area,income\na,1\nb,2\n"
         ("x.csv.gz", GOOD, "damaged, cut short"),
         ("x.parquet", GOOD, "damaged, cut short"),
         ("x.parquet", "", "damaged, cut short"),
-        ("x.dta", GOOD, "must be CSV (.csv, .csv.gz) or Parquet"),
+        ("x.dta", GOOD, "damaged, cut short"),
+        ("x.dbf", GOOD, "name must end in one of .csv"),
         ("x.csv", None, "There is no file"),
     ],
 )
@@ -117,8 +119,10 @@ def test_numbers_never_become_a_factor_silently(survey, tmp_path):
         return fit(path, f"income ~ {next(iter(columns))}")
 
     size = survey["size"].astype(str)
-    with pytest.raises(sae.InputError, match="'school' looks like numbers but is text"):
-        fit_with(school=survey["school"].astype(str).str.replace(".", ","))
+    with pytest.raises(
+        sae.InputError, match=r"'school' looks like numbers but .* first in row 8 of"
+    ):
+        fit_with(school=survey["school"].astype(str).mask(survey.index == 7, "1,5"))
     with pytest.warns(sae.InputWarning, match=r"taken as a factor because of '\?'"):
         fit_with(size=size.mask(survey.index < 3, "?"))
     with pytest.warns(sae.InputWarning, match="has leading zeros, so it is taken as a factor"):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import sae_dist as sae
 from sae_dist.census import automatic, ingest
 from sae_dist.census.store import manifest_of, partition_files
-from sae_dist.inputs import readers
+from sae_dist.inputs import delimited, reading
 from tests.countries import make_country
 
 both_formats = pytest.mark.parametrize("format", ["parquet", "zarr"])
@@ -29,8 +29,8 @@ def country():
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(readers, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(readers, "_CSV_BLOCK_BYTES", 128)
+    monkeypatch.setattr(reading, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 128)
 
 
 def stored(census):
@@ -150,7 +150,7 @@ def test_types_that_change_late_in_a_file_lose_nothing(tmp_path, small_chunks, f
 def test_ingest_loses_and_reorders_nothing(tmp_path_factory, keys, area, most, chunk):
     rows = [{"a": a, "b": b, "row": row} for row, (a, b) in enumerate(keys)]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(readers, "CHUNK_VALUES", chunk)
+        patch.setattr(reading, "CHUNK_VALUES", chunk)
         out = tmp_path_factory.mktemp("store")
         census = sae.ingest(pd.DataFrame(rows), out, area=area, partition_rows=most)
 

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.comparisons import comparisons
+from pipelines.benchmark.ingest import ingest
 from pipelines.benchmark.process import ProcessError
 from pipelines.benchmark.report import USUAL, machine
 from pipelines.benchmark.rival import svy_sae
@@ -15,6 +16,7 @@ from pipelines.benchmark.sections import kernel, runs, scaling, shapes
 
 SECTIONS = {
     "kernel": kernel,
+    "ingest": ingest,
     "runs": runs,
     "scaling": scaling,
     "shapes": shapes,

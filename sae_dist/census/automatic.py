@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 from sae_dist.census.ingest import StoreOptions, build_store, find_sources
 from sae_dist.census.manifest import MANIFEST, read_manifest
-from sae_dist.census.store import Census, is_store, open_census
+from sae_dist.census.store import Census, is_store, manifest_of, open_census
+from sae_dist.census.views import renamed
 from sae_dist.cluster import Cluster
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files import SourceFile, absolute_url, open_filesystem, public_url
+from sae_dist.inputs.files import SourceFile, absolute_url, find_files, open_filesystem, public_url
 from sae_dist.job import Job, as_list, census_area_columns
 
 
@@ -39,11 +40,12 @@ def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
         yield _open_stored(job)
         return
     sources, url, area = find_sources(job.census), store_url(job), census_area_columns(job)
+    read = job.read_options("census")
     if url is None:
         with tempfile.TemporaryDirectory(prefix="sae-dist-census-") as folder:
-            yield build_store(sources, folder, StoreOptions(area), cluster)
+            yield build_store(sources, folder, StoreOptions(area, stamps={}, read=read), cluster)
         return
-    stamps = {public_url(s.url): s.stamp for s in sources if isinstance(s, SourceFile)}
+    stamps = {s.name: s.stamp for s in sources if isinstance(s, SourceFile)}
     filesystem, root = open_filesystem(url)
     if is_store(url) and filesystem.exists(f"{root}/{MANIFEST}"):
         manifest = read_manifest(url)
@@ -53,14 +55,29 @@ def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
                 "use it, give it as `census`; to ingest the raw census, set `store` to a new path."
             )
         same_files = list(manifest.sources.items()) == list(stamps.items())
-        if stamps and same_files and manifest.area_columns == area:
+        if (
+            stamps
+            and same_files
+            and (manifest.area_columns, manifest.options) == (area, read.given())
+        ):
             yield open_census(url)
             return
         notes.warn(
-            f"The census or its `area` may have changed since {public_url(url)} was made, so that "
-            "store is rebuilt."
+            f"The census, its `area` or `read.census` may have changed since {public_url(url)} "
+            "was made, so that store is rebuilt."
         )
-    yield build_store(sources, url, StoreOptions(area, overwrite=True, stamps=stamps), cluster)
+    options = StoreOptions(area, overwrite=True, stamps=stamps, read=read)
+    yield build_store(sources, url, options, cluster)
+
+
+def may_have_labels(job: Job) -> bool:
+    """Whether the census may have labelled codes, judged without ingesting it."""
+    if _is_stored(job):
+        return any(info.value_labels for info in manifest_of(_open_stored(job)).columns.values())
+    paths = as_list(job.census)
+    if not paths or not all(isinstance(path, str) for path in paths):
+        return False
+    return any(file.format in ("stata", "spss", "r") for file in find_files(paths))
 
 
 def _is_stored(job: Job) -> bool:
@@ -71,10 +88,16 @@ def _open_stored(job: Job) -> Census:
     census = open_census(job.census.path if isinstance(job.census, Census) else job.census)
     if job.store is not None and absolute_url(job.store) != census.path:
         raise InputError("`store` is for a raw census, and `census` is already a store. Remove it.")
+    if job.read_options("census").given():
+        raise InputError(
+            "`read.census` is for a raw census, and `census` is already a store. Give those "
+            "options to `ingest`."
+        )
     wanted = census_area_columns(job)
+    census = renamed(census, wanted)
     # The store names its own area columns, so the survey may call them something else.
-    renamed = not job.census_area and not set(wanted) & set(census.columns)
-    if sorted(wanted) != sorted(census.area) and not (renamed and len(wanted) == len(census.area)):
+    is_free = not job.census_area and not set(wanted) & set(census.columns)
+    if sorted(wanted) != sorted(census.area) and not (is_free and len(wanted) == len(census.area)):
         raise InputError(
             f"The store {public_url(census.path)} is sorted by {':'.join(census.area)!r}, but the "
             f"job's areas are {':'.join(wanted)!r}. Ingest the census again with those as `area`."

@@ -17,11 +17,32 @@ FORMATS = ("parquet", "zarr")
 
 
 @dataclass(frozen=True)
+class Spelling:
+    """How a job writes a column's values as labels."""
+
+    texts: dict[str, str]
+    decimals: int | None
+    stored_as_text: bool
+
+    def of(self, label: str) -> str:
+        return (
+            f"{float(label):.{self.decimals}f}" if self.decimals else self.texts.get(label, label)
+        )
+
+    def apply(self, column: pa.ChunkedArray) -> pa.Array:
+        codes, labels = factorise(column)
+        spelt = pa.array(map(self.of, labels), pa.string()).dictionary_encode()
+        indices = spelt.indices.take(pa.array(codes, mask=codes < 0))
+        return pa.DictionaryArray.from_arrays(indices, spelt.dictionary)
+
+
+@dataclass(frozen=True)
 class StoredColumn:
     name: str
     place: int  # among the store's columns. Zarr arrays are named by it, as names may be anything
     is_text: bool
     digest: str
+    spelling: Spelling | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +70,9 @@ class PartitionFile:
         for column, found in zip(self.columns, digests, strict=True):
             if found != column.digest:
                 raise damaged(self.store, f"{column.name!r} in partition {self.path} was altered")
+        for place, column in enumerate(self.columns):
+            if column.spelling:
+                table = table.set_column(place, column.name, column.spelling.apply(table[place]))
         return table
 
 
@@ -87,11 +111,13 @@ def _write_parquet(url: str, table: pa.Table) -> None:
 
 def _read_parquet(url: str, columns: Sequence[StoredColumn]) -> pa.Table:
     filesystem, path = open_filesystem(url)
-    texts = [column.name for column in columns if column.is_text]
+    texts = [column.place for column in columns if column.is_text]
     with filesystem.open(path, "rb") if "://" in url else pa.OSFile(path) as stream:
-        file = parquet.ParquetFile(stream, read_dictionary=texts, pre_buffer=False)
-        # By place, because Arrow takes a dot in a name for a nested field.
-        return file.reader.read_all([column.place for column in columns], use_threads=False)
+        file = parquet.ParquetReader()
+        file.open(stream, read_dictionary=texts, pre_buffer=False)
+        # By place, because Arrow takes a dot in a name for a nested field, and a job may rename.
+        table = file.read_all([column.place for column in columns], use_threads=False)
+    return table.rename_columns([column.name for column in columns])
 
 
 def _write_zarr(url: str, table: pa.Table) -> None:

@@ -6,7 +6,7 @@ import posixpath
 import re
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import dask
@@ -25,8 +25,11 @@ from sae_dist.census.manifest import (
 )
 from sae_dist.census.spills import (
     MOST_LEVELS,
+    MOST_VALUES,
     SEPARATOR,
-    Spill,
+    Plan,
+    SpilledColumn,
+    SpilledSource,
     WrittenColumn,
     assemble_partition,
     spill_source,
@@ -36,7 +39,12 @@ from sae_dist.cluster import Cluster, Graph
 from sae_dist.errors import InputError, suggest
 from sae_dist.inputs.files import STORE_MARKER, SourceFile, find_files, open_filesystem, public_url
 from sae_dist.inputs.kinds import Kind
+from sae_dist.inputs.missing_codes import likely_codes
+from sae_dist.inputs.readers import refuse_idle_options
+from sae_dist.inputs.reading import Request
+from sae_dist.inputs.regions import Agreement, agree
 from sae_dist.job import as_list
+from sae_dist.job.reading import ReadOptions
 
 PARTITION_ROWS = 500_000
 
@@ -49,7 +57,8 @@ class StoreOptions:
     format: str = "parquet"
     partition_rows: int = PARTITION_ROWS
     overwrite: bool = False
-    stamps: dict[str, str] | None = None
+    stamps: dict[str, str] | None = None  # of the files, if a job asks for the store
+    read: ReadOptions = field(default_factory=ReadOptions)
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
@@ -78,9 +87,15 @@ def build_store(
     sources: Sequence[Source], url: str, options: StoreOptions, cluster: Cluster
 ) -> Census:
     """Write the partitions to a new folder, then switch the manifest to it in one step."""
+    prefix = "" if options.stamps is None else "read.census."
+    request = Request(options.read, tuple(options.area), prefix)
+    refuse_idle_options(sources, request)
     with _new_folder(url, options.overwrite) as folder:
         scratch = f"{url}/{folder}/spills"
-        spills, schema = _spill_all(sources, scratch, options.area, cluster)
+        spilled, agreement = _spill_all(sources, scratch, request, cluster)
+        spills = [spill for source in spilled for spill in source.spills]
+        chunks = _by_column(spilled, agreement.names)
+        schema = pa.schema([(name, layout.common_type(own)) for name, own in chunks.items()])
         keys, area_rows = layout.count_areas(spills)
         spans = layout.plan_partitions(area_rows, options.partition_rows)
         cuts = layout.cut_spills(spills, keys, spans)
@@ -115,44 +130,110 @@ def build_store(
             )
             for path, span, columns in zip(paths, spans, written, strict=True)
         ]
-        columns = {f.name: _column_info(f, [each[f.name] for each in written]) for f in schema}
-        areas = [key.split(SEPARATOR) for key in keys.to_pylist()]
-        write_manifest(
-            url, Manifest(options.format, options.area, columns, areas, partitions, options.stamps)
+        readings = [source.reading for source in spilled if source.reading]
+        ambiguous = _ambiguous(spilled, agreement.names)
+        columns = {
+            f.name: replace(
+                _column_info(f, [each[f.name] for each in written], chunks[f.name]),
+                value_labels=agreement.value_labels.get(f.name),
+                ambiguous=ambiguous.get(f.name),
+            )
+            for f in schema
+        }
+        manifest = Manifest(
+            options.format,
+            options.area,
+            columns,
+            [key.split(SEPARATOR) for key in keys.to_pylist()],
+            partitions,
+            options.stamps,
+            options.read.given(),
+            {reading.file.name: reading.detected for reading in readings},
+            [text for reading in readings for text in reading.warnings] + agreement.warnings,
         )
+        write_manifest(url, manifest)
     return open_census(url)
 
 
 def _spill_all(
-    sources: Sequence[Source], scratch: str, area: list[str], cluster: Cluster
-) -> tuple[list[Spill], pa.Schema]:
-    def spill(as_text: frozenset[str]) -> list[Spill]:
-        jobs = [(source, f"{scratch}/{n}", area, as_text) for n, source in enumerate(sources)]
+    sources: Sequence[Source], scratch: str, request: Request, cluster: Cluster
+) -> tuple[list[SpilledSource], Agreement]:
+    def spill(plan: Plan) -> list[SpilledSource]:
+        jobs = [(source, f"{scratch}/{n}", plan) for n, source in enumerate(sources)]
         if isinstance(sources[0], pd.DataFrame):  # already on the driver: sending it gains nothing
-            return spill_source(*jobs[0])
-        tasks = [dask.delayed(spill_source, name="read-source", pure=False)(*job) for job in jobs]
-        return [spill for each in cluster.compute(tasks, "Reading the census") for spill in each]
+            spilled = [spill_source(*jobs[0])]
+        else:
+            task = dask.delayed(spill_source, name="read-source", pure=False)
+            tasks = [task(source, url, _whole(plan)) for source, url, plan in jobs]
+            spilled = cluster.compute(tasks, "Reading the census")
+        if not any(source.spills for source in spilled):
+            raise InputError("The census has no rows.")
+        return [source for source in spilled if source.spills]
 
-    spills = spill(frozenset())
-    if not spills:
-        raise InputError("The census has no rows.")
-    schema = layout.common_schema(spills)
+    # The partitions of a Dask DataFrame are one table, whose labels are never merged.
+    plan = Plan(request, alone=len(sources) == 1 or not isinstance(sources[0], SourceFile))
+    spilled = spill(plan)
+    agreement = agree([source.region for source in spilled])
     # A column that turns out to be text needs its early chunks again, as they were spelt.
     late_text = frozenset(
-        field.name
-        for field in schema
-        if pa.types.is_string(field.type)
-        and any(s.columns[field.name].respelt for s in spills)
-        and any(s.columns[field.name].kind == Kind.TEXT for s in spills)
+        name
+        for name, chunks in _by_column(spilled, agreement.names).items()
+        if _lost_its_spelling(chunks)
     )
-    return (spill(late_text) if late_text else spills), schema
+    if late_text or agreement.changed:
+        spilled = spill(replace(plan, as_text=late_text | agreement.changed, agreement=agreement))
+    return spilled, agreement
 
 
-def _column_info(field: pa.Field, parts: Sequence[WrittenColumn]) -> ColumnInfo:
-    levels = {level for part in parts for level in part.levels or ()}
-    listed = all(part.levels is not None for part in parts) and len(levels) <= MOST_LEVELS
-    missing = sum(part.missing for part in parts)
-    return ColumnInfo(str(field.type), missing, sorted(levels) if listed else None)
+def _lost_its_spelling(chunks: Sequence[SpilledColumn]) -> bool:
+    is_text = pa.types.is_string(layout.common_type(chunks))
+    if any(chunk.kind == Kind.TEXT for chunk in chunks):
+        return any(chunk.respelt for chunk in chunks)
+    return is_text and any(c.respelt and c.kind in (Kind.INTEGER, Kind.REAL) for c in chunks)
+
+
+def _whole(value: Any) -> Delayed:
+    """Dask would otherwise take a dataclass apart, and look through all its labels."""
+    return dask.delayed(value, traverse=False, pure=False)
+
+
+def _by_column(
+    spilled: Sequence[SpilledSource], names: Sequence[str]
+) -> dict[str, list[SpilledColumn]]:
+    chunks: dict[str, list[SpilledColumn]] = {name: [] for name in names}
+    for source in spilled:
+        own = source.region.own(names)
+        for name in names:
+            chunks[name] += [spill.columns[own[name]] for spill in source.spills]
+    return chunks
+
+
+def _ambiguous(spilled: Sequence[SpilledSource], names: Sequence[str]) -> dict[str, str]:
+    return {
+        name: source.reading.ambiguous[own]
+        for source in reversed(spilled)
+        for name, own in source.region.own(names).items()
+        if source.reading and own in source.reading.ambiguous
+    }
+
+
+def _column_info(
+    field: pa.Field, parts: Sequence[WrittenColumn], chunks: Sequence[SpilledColumn]
+) -> ColumnInfo:
+    is_text = pa.types.is_string(field.type)
+    distinct = sorted({value for part in parts for value in part.distinct or ()})
+    listed = all(part.distinct is not None for part in parts)
+    listed &= len(distinct) <= (MOST_LEVELS if is_text else MOST_VALUES)
+    padded = pa.types.is_floating(field.type) and any(chunk.padded for chunk in chunks)
+    return ColumnInfo(
+        type=str(field.type),
+        missing=sum(part.missing for part in parts),
+        levels=distinct if listed and is_text else None,
+        values=distinct if listed and not is_text else None,
+        decimals=max(layout.decimal_places(chunks)) if padded else None,
+        likely_codes=likely_codes(part.extremes for part in parts),
+        text_at=next((chunk.text_at for chunk in chunks if chunk.text_at), None),
+    )
 
 
 @contextlib.contextmanager

@@ -9,8 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
-from sae_dist.census.spills import Spill
-from sae_dist.errors import InputError, listing
+from sae_dist.census.spills import Spill, SpilledColumn
 from sae_dist.inputs.kinds import Kind
 
 
@@ -23,19 +22,11 @@ class Span:
     offset: int = 0
 
 
-def common_schema(spills: Sequence[Spill]) -> pa.Schema:
-    first = spills[0]
-    for spill in spills:
-        if odd := spill.columns.keys() ^ first.columns.keys():
-            raise InputError(
-                f"{first.source} and {spill.source} do not have the same columns: only one has "
-                f"{listing(sorted(odd))}. All files of a census must have the same."
-            )
-    return pa.schema([(name, _common_type(spills, name)) for name in first.columns])
-
-
-def _common_type(spills: Sequence[Spill], name: str) -> pa.DataType:
-    chunks = [s.columns[name] for s in spills if s.columns[name].kind != Kind.EMPTY]
+def common_type(column: Sequence[SpilledColumn]) -> pa.DataType:
+    chunks = [chunk for chunk in column if chunk.kind != Kind.EMPTY]
+    # 101.10 beside 101.1 may be two codes. Text loses nothing if they are one number.
+    if any(chunk.padded for chunk in chunks) and len(decimal_places(chunks)) > 1:
+        return pa.string()
     kind = max((chunk.kind for chunk in chunks), default=Kind.TEXT)
     if kind == Kind.INTEGER:
         return max((chunk.type for chunk in chunks), key=lambda type: type.bit_width)
@@ -43,6 +34,10 @@ def _common_type(spills: Sequence[Spill], name: str) -> pa.DataType:
         single = (pa.float32(), pa.int8(), pa.int16())
         return pa.float32() if all(chunk.type in single for chunk in chunks) else pa.float64()
     return pa.string()
+
+
+def decimal_places(column: Sequence[SpilledColumn]) -> set[int]:
+    return {places for chunk in column for places in chunk.places}
 
 
 def count_areas(spills: Sequence[Spill]) -> tuple[pa.Array, Array]:

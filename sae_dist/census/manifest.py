@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from sae_dist.errors import InputError
@@ -17,6 +17,12 @@ class ColumnInfo:
     type: str  # an Arrow type's name
     missing: int
     levels: list[str] | None  # the labels of a text column that has few
+    values: list[str] | None = None  # those of a column of whole numbers that has few
+    value_labels: dict[str, str] | None = None  # by code
+    decimals: int | None = None  # the places of a column that the source padded with zeros
+    likely_codes: dict[str, int] = field(default_factory=dict)  # for missing values, with rows
+    ambiguous: str | None = None  # why its numbers cannot be trusted, and where
+    text_at: str | None = None  # the file and row of its first value that is no number
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,9 @@ class Manifest:
     areas: list[list[str]]  # "" stands for a missing label
     partitions: list[Partition]
     sources: dict[str, str] | None  # the files' stamps, if a job made the store for itself
+    options: dict[str, Any] = field(default_factory=dict)  # for reading, as they were given
+    detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
+    warnings: list[str] = field(default_factory=list)
 
 
 def write_manifest(url: str, manifest: Manifest) -> None:

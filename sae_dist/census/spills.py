@@ -5,7 +5,8 @@ from every spill. Both sorts are stable, so an area keeps the source's order of 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -16,14 +17,20 @@ import pyarrow.compute as pc
 from sae_dist.arrays import Array
 from sae_dist.census.formats import digest, write_partition
 from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import combine_codes, is_text, require_columns
-from sae_dist.inputs.files import SourceFile, open_filesystem, public_url
-from sae_dist.inputs.readers import frame_chunks, read_chunks
+from sae_dist.inputs.columns import combine_codes, distinct_values, is_text, require_columns
+from sae_dist.inputs.files import SourceFile, open_filesystem
+from sae_dist.inputs.headers import respell_names
+from sae_dist.inputs.marks import first_text
+from sae_dist.inputs.missing_codes import Extremes, extremes
+from sae_dist.inputs.readers import read_file, read_frame
+from sae_dist.inputs.reading import Reading, Request
+from sae_dist.inputs.regions import Agreement, Region
 
 # Joins the labels of a crossed area. It sorts before any character that a label holds.
 SEPARATOR = "\0"
 MOST_LEVELS = 10_000
-_BATCH_ROWS = 2048
+MOST_VALUES = 1000
+_BATCH_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -31,12 +38,14 @@ class SpilledColumn:
     kind: kinds.Kind
     type: pa.DataType
     respelt: bool
+    places: frozenset[int]
+    padded: bool
+    text_at: str | None
 
 
 @dataclass(frozen=True)
 class Spill:
     url: str
-    source: str
     columns: dict[str, SpilledColumn]
 
     def area_rows(self) -> pa.Table:
@@ -46,38 +55,63 @@ class Spill:
 
 
 @dataclass(frozen=True)
+class SpilledSource:
+    spills: list[Spill]
+    region: Region
+    reading: Reading | None  # of a file
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to read every source. All but `request` and `alone` come from an earlier pass."""
+
+    request: Request
+    alone: bool  # there is no other file to agree with
+    as_text: frozenset[str] = frozenset()
+    agreement: Agreement = field(default_factory=Agreement)
+
+
+@dataclass(frozen=True)
 class WrittenColumn:
     digest: str
     missing: int
-    levels: list[str] | None
+    distinct: list[str] | None
+    extremes: Extremes
 
 
-def spill_source(
-    source: SourceFile | pd.DataFrame, url: str, area: Sequence[str], as_text: frozenset[str]
-) -> list[Spill]:
-    """Spill a file or frame to `url`-0, `url`-1 and so on. Columns in `as_text` stay unparsed."""
-    is_file = isinstance(source, SourceFile)
-    name = public_url(source.url) if is_file else "The census"
-    spills = []
-    for number, chunk in enumerate(read_chunks(source) if is_file else frame_chunks(source)):
-        require_columns(chunk.column_names, area, name)
-        typed = {}
-        for title, column in zip(chunk.column_names, chunk.columns, strict=True):
-            # A Parquet file may hold its folder's key as well, with a type.
-            from_folder = is_file and title in source.folder_keys and column.type == pa.string()
-            if not is_file or (source.is_parquet and not from_folder):
-                typed[title] = kinds.from_typed(column)
-            elif title in as_text:
-                typed[title] = kinds.as_text(column)
-            else:
-                typed[title] = kinds.from_text(column, is_key=title in area)
-        table = pa.table({title: column.values for title, column in typed.items()})
+def spill_source(source: SourceFile | pd.DataFrame, url: str, plan: Plan) -> SpilledSource:
+    """Spill a file or frame to `url`-0, `url`-1 and so on."""
+    if isinstance(source, SourceFile):
+        return read_file(source, plan.request, partial(_spill, url=url, plan=plan))[0]
+    return _spill(read_frame(source, plan.request), None, url, plan)
+
+
+def _spill(
+    chunks: Iterator[pa.Table], reading: Reading | None, url: str, plan: Plan
+) -> SpilledSource:
+    area, rows = plan.request.areas, 0
+    region, spills = Region.of(reading), list[Spill]()
+    for chunk in chunks:
+        names = chunk.column_names
+        require_columns(names, area, region.name)
+        shared = respell_names(names, plan.agreement.names)
+        texts = {own for own, name in zip(names, shared, strict=True) if name in plan.as_text}
+        chunk = plan.agreement.apply(chunk, reading)
+        typed = kinds.type_columns(chunk, reading.untyped if reading else (), area, texts)
+        region.add(typed, alone=plan.alone)
+        columns = {}
+        for name, c in typed.items():
+            place = first_text(c.values) if reading and c.kind == kinds.Kind.TEXT else None
+            at = None if place is None else f"row {rows + place + 1:,} of {region.name}"
+            columns[name] = SpilledColumn(c.kind, c.values.type, c.respelt, c.places, c.padded, at)
+        rows += len(chunk)
+        table = pa.table({name: column.values for name, column in typed.items()})
+        del chunk, typed
         table, area_rows = _sort_by_area(table, area)
-        _write_arrow(f"{url}-{number}", table, _BATCH_ROWS)
-        _write_arrow(f"{url}-{number}.areas", area_rows, None)
-        columns = {k: SpilledColumn(c.kind, c.values.type, c.respelt) for k, c in typed.items()}
-        spills.append(Spill(f"{url}-{number}", name, columns))
-    return spills
+        spills.append(Spill(f"{url}-{len(spills)}", columns))
+        _write_arrow(spills[-1].url, table, _BATCH_ROWS)
+        _write_arrow(f"{spills[-1].url}.areas", area_rows, None)
+    return SpilledSource(spills, region, reading)
 
 
 def assemble_partition(
@@ -88,18 +122,22 @@ def assemble_partition(
         for spill, start, stop in zip(spills, starts, stops, strict=True)
         if start < stop
     )
-    parts = [
-        pa.table([kinds.convert(part[f.name], f.type) for f in schema], schema.names)
-        for part in _merge_alike(stretches)
-    ]
+    parts = [_conform(part, schema) for part in _merge_alike(stretches)]
     table = pa.concat_tables(parts)
     del parts
     table, _ = _sort_by_area(table, area)
     write_partition(url, table)
     return {
-        name: WrittenColumn(digest(column), column.null_count, _few_levels(column))
+        name: WrittenColumn(
+            digest(column), column.null_count, _few_values(column), extremes(column)
+        )
         for name, column in zip(table.column_names, table.columns, strict=True)
     }
+
+
+def _conform(part: pa.Table, schema: pa.Schema) -> pa.Table:
+    part = part.rename_columns(respell_names(part.column_names, schema.names))
+    return pa.table([kinds.convert(part[f.name], f.type) for f in schema], schema.names)
 
 
 def _sort_by_area(table: pa.Table, area: Sequence[str]) -> tuple[pa.Table, pa.Table]:
@@ -119,11 +157,10 @@ def _labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return kinds.convert(column, pa.string())
 
 
-def _few_levels(column: pa.ChunkedArray) -> list[str] | None:
-    if not is_text(column):
-        return None
-    distinct = column.unique().drop_null()
-    return distinct.to_pylist() if len(distinct) <= MOST_LEVELS else None
+def _few_values(column: pa.ChunkedArray) -> list[str] | None:
+    if is_text(column):
+        return distinct_values(column, MOST_LEVELS)
+    return distinct_values(column, MOST_VALUES) if pa.types.is_integer(column.type) else None
 
 
 def _merge_alike(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-from sae_dist.census.formats import PartitionFile, StoredColumn, digest
+from sae_dist.census.formats import PartitionFile, Spelling, StoredColumn, digest
 from sae_dist.census.joins import Join, JoinedFile
 from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
 from sae_dist.errors import listing, plural
@@ -18,8 +18,15 @@ from sae_dist.inputs.files import STORE_MARKER, absolute_url, open_filesystem, p
 class Census:
     """A census store. It holds the store's description, never its rows."""
 
-    def __init__(self, path: str, manifest: Manifest, joins: tuple[Join, ...] = ()) -> None:
+    def __init__(
+        self,
+        path: str,
+        manifest: Manifest,
+        joins: tuple[Join, ...] = (),
+        spellings: dict[str, Spelling] | None = None,
+    ) -> None:
         self._path, self._manifest, self._joins = path, manifest, joins
+        self._spellings = spellings or {}
 
     @property
     def path(self) -> str:
@@ -112,7 +119,7 @@ def joined(census: Census, join: Join, columns: dict[str, ColumnInfo]) -> Census
         digests = {name: digest(values[name]) for name in columns}
         partitions.append(replace(partition, digests=partition.digests | digests))
     wider = replace(manifest, columns=manifest.columns | columns, partitions=partitions)
-    return Census(census.path, wider, (*census._joins, join))
+    return Census(census.path, wider, (*census._joins, join), census._spellings)
 
 
 def partition_files(census: Census, columns: Iterable[str]) -> list[PartitionFile]:
@@ -123,11 +130,16 @@ def partition_files(census: Census, columns: Iterable[str]) -> list[PartitionFil
             needed = (needed - set(names)) | set(join.within)
             joins.insert(0, (join, names))
     in_order = tuple(name for name in manifest.columns if name in wanted)
+    spellings = census._spellings
+    is_text = {
+        name: spellings[name].stored_as_text if name in spellings else info.type == "string"
+        for name, info in manifest.columns.items()
+    }
     files = []
     for number, partition in enumerate(manifest.partitions):
         stored = tuple(
-            StoredColumn(name, place, info.type == "string", partition.digests[name])
-            for place, (name, info) in enumerate(manifest.columns.items())
+            StoredColumn(name, place, is_text[name], partition.digests[name], spellings.get(name))
+            for place, name in enumerate(manifest.columns)
             if name in needed
         )
         slices = tuple((join.within, join.slice(number, names)) for join, names in joins)
@@ -142,4 +154,5 @@ def partition_files(census: Census, columns: Iterable[str]) -> list[PartitionFil
 def fingerprint(census: Census) -> str:
     """A hash of the store's values and partitioning, and of whatever is joined to it."""
     digests = [partition.digests for partition in census._manifest.partitions]
-    return hashlib.sha256(repr(digests).encode()).hexdigest()
+    spellings = repr(census._spellings) if census._spellings else ""
+    return hashlib.sha256((repr(digests) + spellings).encode()).hexdigest()

@@ -83,14 +83,26 @@ def demo(households: int, out: str, threads: int | None, scheduler: str | None) 
 )
 @click.option("--partition-rows", type=int, metavar="N", help="[default: 500000]")
 @click.option("--overwrite", is_flag=True, help="Replace a store that is already there.")
+@click.option("--encoding", metavar="NAME", help="Such as cp1251. [default: detected]")
+@click.option("--separator", metavar="MARK", help="One character, or tab. [default: detected]")
+@click.option("--decimal", type=click.Choice([".", ","]), help="[default: detected]")
+@click.option("--header-row", type=int, metavar="N", help="Counted from 1. [default: detected]")
+@click.option("--sheet", metavar="NAME", help="The Excel sheet, or the data frame of an R file.")
+@click.option(
+    "--missing-value",
+    multiple=True,
+    metavar="[COLUMN=]VALUE",
+    help="A value that means missing, in one column or in all. Repeat it.",
+)
 @_cluster_options
 def ingest(
     sources: tuple[str, ...], out: str, area: tuple[str, ...], scheduler: str | None, **options: Any
 ) -> None:
     """Sort a census by area into a store.
 
-    A SOURCE is a CSV or Parquet file, a glob or a folder.
+    A SOURCE is a file, a glob or a folder: CSV, Stata, SPSS, SAS, Excel, R, Parquet or Feather.
     """
+    options["missing_values"] = _missing_values(options.pop("missing_value"))
     click.echo(sae_dist.ingest(list(sources), out, area=list(area), client=scheduler, **options))
 
 
@@ -187,16 +199,33 @@ def run(
     click.echo(f"Wrote {len(result.table):,} estimates to {folder / 'estimates.csv'}")
 
 
-def _read_job(path: str, settings: tuple[str, ...]) -> "Job":
-    from sae_dist.job import Job
+def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:
+    by_column: dict[str, list[str]] = {}
+    for entry in entries:
+        column, _, value = entry.rpartition("=")
+        by_column.setdefault(column, []).extend([value] if value else [])
+    if "" in by_column and len(by_column) > 1:
+        raise InputError("Give every --missing-value a column, or give none of them one.")
+    return by_column.get("") or by_column or None
 
-    overrides = {}
+
+def _read_job(path: str, settings: tuple[str, ...]) -> "Job":
+    from sae_dist.job import Job, with_keys
+
+    overrides, options = {}, list[tuple[Any, ...]]()
     for setting in settings:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, such as bootstrap=50, not {setting!r}.")
-        overrides[key] = _parse_value(text)
-    return Job.from_toml(path, **overrides)
+        if key.startswith("read.") and key.count(".") == 2:
+            options.append((*key.split(".")[1:], _parse_value(text)))
+        else:
+            overrides[key] = _parse_value(text)
+    job = Job.from_toml(path, **overrides)
+    read = {table: dict(own) for table, own in (job.read or {}).items()}
+    for table, option, value in options:
+        read.setdefault(table, {})[option] = value
+    return with_keys(job, read=read) if options else job
 
 
 def _parse_value(text: str) -> Any:

@@ -6,31 +6,43 @@ import pyarrow as pa
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.derived import groups
-from sae_dist.derived.names import named_columns
+from sae_dist.derived.alignment import Alignment, check_numbers, factors_of
+from sae_dist.derived.names import Uses, named_columns
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import require_columns, warn_of_lookalikes
+from sae_dist.inputs.columns import factorise, require_columns, warn_of_lookalikes
 from sae_dist.inputs.survey import label_rows
-from sae_dist.inputs.tables import TableFile, read_table
+from sae_dist.inputs.tables import TableFile, read_coded, request_of
+from sae_dist.inputs.value_labels import distinct_labels
 from sae_dist.job import Job, as_list, census_area_columns
 
 _SOURCE = "`area_data`"
 
 
 class AreaData:
-    def __init__(self, job: Job, notes: Notes) -> None:
+    def __init__(
+        self, job: Job, uses: Uses, alignment: Alignment, census: Census | None, notes: Notes
+    ) -> None:
+        """`census` is given where it has a say in how the keys are spelt."""
         self._job, self._notes = job, notes
-        file = read_table(job.area_data, "area_data")
-        available = file.table.column_names
         self._key = [
             name for entry in as_list(job.area_data_key) for name in entry.split(":")
         ] or as_list(job.area)
+        file = read_coded(job.area_data, "area_data", request_of(job, "area_data", self._key))
+        file = file.renamed([*uses.names, *census_area_columns(job)])
+        self.detected, available = file.detected, file.table.column_names
         # The table may call the areas as either file does.
         other = dict(zip(as_list(job.area), census_area_columns(job), strict=True))
         own = [
             other[n] if n not in available and other.get(n) in available else n for n in self._key
         ]
         require_columns(available, own, f"{_SOURCE}, joined by {':'.join(self._key)!r},")
+        check_numbers(file, "area_data", uses, job, notes)
+        for column, name in zip(own, self._key, strict=True):
+            file = alignment.respell(file, column, name, census)
+        for name in (factors_of(file, uses) | uses.domains) & file.value_labels.keys() - set(own):
+            values = factorise(file.table[name])[1]
+            file = file.respelt(name, distinct_labels(file.value_labels[name], values))
         self._labels = _unique_labels(file.table, own, notes)
         offered = [name for name in available if name not in {*own, *other, *other.values()}]
         named = named_columns(job)

@@ -1,7 +1,7 @@
 """On the driver: the groups that a key makes of the census, and joins by that key."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 
 import numpy as np
@@ -153,7 +153,7 @@ def join_to_survey(
     table, more = survey.table, take_rows(values.table, places[group])
     for name in more.column_names:
         table = table.append_column(name, more[name])
-    return TableFile(table, survey.untyped | values.untyped)
+    return replace(survey, table=table, untyped=survey.untyped | values.untyped)
 
 
 def join_to_census(census: Census, groups: Groups, table: pa.Table, places: Array) -> Census:

@@ -1,12 +1,16 @@
 """Which columns a job names, so that only those are derived."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
+from sae_dist.inputs.expressions import AsFactor, Column, HasLabel
 from sae_dist.inputs.formula import parse_formula
-from sae_dist.job import Job, runs_of
+from sae_dist.job import Job, as_list, runs_of
 
-_NO_COLUMNS = {"survey", "census", "store", "area_data", "indicators", "method"}
+_NO_COLUMNS = {"survey", "census", "store", "area_data", "indicators", "method", "read"}
+_SURVEY_NUMBERS = ("survey_weight", "household_children", "sampling_variance", "sample_size", "fpc")
 
 
 def model_columns(job: Job) -> set[str]:
@@ -30,8 +34,46 @@ def named_columns(job: Job) -> set[str]:
         for run in runs_of(job).values()
         for key in run.model_fields_set - _NO_COLUMNS
     ]
-    parts = {part for text in _texts(values) for part in [text, *text.split(":")]}
-    return model_columns(job) | parts
+    return model_columns(job) | _parts(values)
+
+
+@dataclass(frozen=True)
+class Uses:
+    """What a job does with the columns that it names."""
+
+    names: list[str]  # all of them, the surest first
+    domains: set[str]  # labels that results show, or that tables are joined by
+    factors: set[str]
+    bare: set[str]  # terms that stand alone, and are factors or numbers as the survey has them
+    numbers: set[str]
+    in_census: set[str]
+
+
+def uses_of(job: Job) -> Uses:
+    domains, factors, bare, numbers, survey_only, others = (set[str]() for _ in range(6))
+    for run in runs_of(job).values():
+        scale = run.error_scale or ""
+        texts = [run.formula, f"`(welfare)` {scale}" if scale.lstrip().startswith("~") else None]
+        for formula in map(parse_formula, filter(None, texts)):
+            factors.update(formula.columns_read_as(AsFactor, HasLabel))
+            bare.update(formula.bare_columns)
+            numbers.update(formula.columns_read_as(Column))
+            survey_only.add(formula.response)
+        keys = [run.area, run.levels, run.subarea, run.benchmark, run.area_data_key]
+        domains |= _parts([*keys, list(run.census_means or ())])
+        numbers.update(_texts([run.household_size, run.census_count, run.poverty_line, scale]))
+        survey_only.update(_texts([getattr(run, key) for key in _SURVEY_NUMBERS]))
+        others |= _parts([getattr(run, key) for key in run.model_fields_set - _NO_COLUMNS])
+    for entry in _texts(list((job.census_means or {}).values())):
+        factor = re.fullmatch(r"C\(\s*`?(.+?)`?\s*\)", entry)
+        (factors if factor else bare).add(factor[1] if factor else entry)
+    in_census = domains | factors | bare | numbers
+    names = [*as_list(job.area), *sorted(in_census | survey_only), *sorted(others)]
+    return Uses(names, domains, factors, bare, numbers | survey_only, in_census)
+
+
+def _parts(value: Any) -> set[str]:
+    return {part for text in _texts(value) for part in [text, *text.split(":")]}
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Welfare from a household's income, by an equivalence scale."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -35,7 +36,7 @@ def equivalise(survey: TableFile, job: Job, notes: Notes) -> TableFile:
     table = table.set_column(
         table.column_names.index(income), income, pa.array(welfare, from_pandas=True)
     )
-    return TableFile(table, survey.untyped - {income})
+    return replace(survey, table=table, untyped=survey.untyped - {income})
 
 
 def _scale(name: str, size: Array, children: Array) -> Array:

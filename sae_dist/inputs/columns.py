@@ -4,7 +4,7 @@ import contextlib
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -17,8 +17,12 @@ from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, listing, suggest
 
 # In a column of numbers these mean "missing". In a column of text they are text.
-MISSING_WORDS = ("NA", "N/A", "NaN", "nan", ".", "NULL", "null", "#N/A")
+MISSING_WORDS = (
+    *("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "\\N", "#N/A", "#NV", "#NULL!"),
+    *(".", "..", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")),
+)
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_ROW_NUMBERS = "(row)"  # a column of our own, which `fit` adds
 _BOOLEANS = {"true": 1, "false": 0}
 
 
@@ -29,9 +33,7 @@ def is_text(column: pa.ChunkedArray) -> bool:
 def require_columns(available: Sequence[str], wanted: Iterable[str], where: str) -> None:
     for name in wanted:
         if name not in available:
-            hint = suggest(name, available)
-            if len(available) == 1 and re.search("[;\t|]", available[0]):
-                hint = "Its columns are not separated by commas: save it as comma-separated CSV."
+            hint = suggest(name, [each for each in available if each != _ROW_NUMBERS])
             raise InputError(f"{where} has no column {name!r}. {hint}")
 
 
@@ -53,6 +55,36 @@ def factorise(column: pa.ChunkedArray) -> tuple[Array, list[str]]:
     return codes, [label_of(value) for value in array.dictionary.to_pylist()]
 
 
+def distinct_values(column: pa.ChunkedArray, most: int) -> list[str] | None:
+    """The labels of a column's values, or None if there are more than `most`."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    for part in (column[: 2 * most], column):  # identifiers show in the first rows
+        distinct = part.unique().drop_null()
+        if len(distinct) > most:
+            return None
+        if len(part) == len(column):
+            break
+    return list(dict.fromkeys(map(label_of, distinct.to_pylist())))
+
+
+def respell(column: pa.ChunkedArray, texts: Mapping[str, str]) -> pa.ChunkedArray:
+    """The column as labels, with those in `texts` replaced."""
+    codes, labels = factorise(column)
+    spelt = pa.array([texts.get(label, label) for label in labels], pa.string())
+    return pa.chunked_array([spelt.take(pa.array(codes, mask=codes < 0))])
+
+
+def text_bytes(texts: pa.Array) -> tuple[Array, Array]:
+    """All the bytes of an array of strings, and where each string starts, and the last one ends."""
+    _, offsets, data = texts.buffers()
+    if not len(texts) or data is None:
+        return np.zeros(0, np.uint8), np.zeros(len(texts) + 1, np.int32)
+    edges = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+    content = np.frombuffer(data, np.uint8, edges[-1] - edges[0], edges[0])
+    return content, edges - edges[0] if edges[0] else edges
+
+
 def numbers(column: pa.ChunkedArray) -> tuple[Array, dict[str, int]]:
     """The values, NaN where missing, and how many rows hold each text that is no number."""
     if not is_text(column):
@@ -60,6 +92,9 @@ def numbers(column: pa.ChunkedArray) -> tuple[Array, dict[str, int]]:
     with contextlib.suppress(pa.ArrowInvalid):
         if pa.types.is_string(column.type):
             return column.cast(pa.float64()).to_numpy(), {}
+        array = column.combine_chunks()
+        values = array.dictionary.cast(pa.float64()).take(array.indices)
+        return values.to_numpy(zero_copy_only=False), {}
     codes, labels = factorise(column)
     parsed = [_parse_number(label) for label in labels]
     rows = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
@@ -102,7 +137,8 @@ def combine_codes(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
 def canonical(label: str) -> str:
     """One spelling for "007", "7.0" and " 7", and for composed and decomposed accents."""
     text = unicodedata.normalize("NFC", label.strip())
-    if len(text) < 40 and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e\+\d\d)?", text):
+    text = re.sub(r"^(\d+),00?$", r"\1", text) if "," in text else text  # 7,0
+    if len(text) < 40 and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE]\+\d\d)?", text):
         return format((Decimal(text) + 0).normalize(), "f")
     return str(_BOOLEANS.get(text.lower(), text))
 

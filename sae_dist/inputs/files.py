@@ -4,6 +4,7 @@ import functools
 import os
 import posixpath
 import re
+import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,13 +15,19 @@ from fsspec.implementations.local import LocalFileSystem
 
 from sae_dist.errors import InputError
 
-_CSV = (".csv", ".csv.gz", ".txt", ".txt.gz")
-_PARQUET = (".parquet", ".parq", ".pq")
+FORMATS = {
+    "csv": (".csv", ".tsv", ".tab", ".txt"),
+    "parquet": (".parquet", ".parq", ".pq"),
+    "feather": (".feather", ".arrow"),
+    "stata": (".dta",),
+    "spss": (".sav", ".zsav"),
+    "sas": (".sas7bdat", ".xpt"),
+    "excel": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    "r": (".rds", ".rdata", ".rda"),
+}
+_FORMAT_OF = {suffix: name for name, suffixes in FORMATS.items() for suffix in suffixes}
 # Passing over one of these in a folder could leave a region out of the census.
-_OTHER_DATA = re.compile(
-    r"\.(dta|z?sav|por|sas7bdat|xpt|xls[xmb]?|ods|dbf|tsv|tab|dat|rds|rda|rdata|feather|arrow|orc"
-    r"|zip|7z|rar|tar|tgz|gz|bz2|xz|zst)$"
-)
+_OTHER_DATA = re.compile(r"\.(por|dbf|dat|orc|zip|7z|rar|tar|tgz|gz|bz2|xz|zst)$")
 # Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
 STORE_MARKER = ".sae-dist-store"
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -29,9 +36,25 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 @dataclass(frozen=True)
 class SourceFile:
     url: str
-    is_parquet: bool
     folder_keys: dict[str, str | None]  # from hive folders such as region=07/
     stamp: str  # changes whenever the file does
+    member: str = ""  # its name within the zip file at `url`
+
+    @property
+    def name(self) -> str:
+        return public_url(self.url) + (f"/{self.member}" if self.member else "")
+
+    @property
+    def suffix(self) -> str:
+        return _suffix(self.name)
+
+    @property
+    def format(self) -> str:
+        return _FORMAT_OF[self.suffix]
+
+    @property
+    def is_packed(self) -> bool:
+        return bool(self.member) or self.name.lower().endswith(".gz")
 
 
 def open_filesystem(url: str) -> tuple[Any, str]:
@@ -56,22 +79,26 @@ def public_url(url: str) -> str:
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:
     found = [file for source in sources for file in _expand(absolute_url(source))]
     seen: dict[str, str] = {}
+    loose = {_stem(file.url): file.name for file in found if not file.member}
     for file in found:
-        stem = re.sub(r"(?i)\.\w+(\.gz)?$", "", file.url)
-        if stem in seen:
-            again = "is named twice" if seen[stem] == file.url else f"repeats {seen[stem]}"
+        stem = _stem(f"{file.url}/{file.member}" if file.member else file.url)
+        # A zip file may have been unpacked where it lies, or into a folder of its name.
+        homes = (posixpath.dirname(file.url), _stem(file.url)) if file.member else ()
+        twins = [seen.get(stem), *(loose.get(_stem(f"{home}/{file.member}")) for home in homes)]
+        if twin := next(filter(None, twins), None):
+            again = "is named twice" if twin == file.name else f"repeats {twin}"
             raise InputError(
-                f"{public_url(file.url)} {public_url(again)}, which would count its rows twice. "
+                f"{file.name} {again}, which would count its rows twice. "
                 "Name only one, or rename one if they hold different rows."
             )
-        seen[stem] = file.url
+        seen[stem] = file.name
     return found
 
 
 def _expand(url: str) -> list[SourceFile]:
     filesystem, path = open_filesystem(url)
     if filesystem.isfile(path):
-        return [_describe(filesystem, path, url, "")]
+        return _describe(filesystem, path, url, "")
     if filesystem.isfile(f"{path}/{STORE_MARKER}"):
         raise InputError(f"{public_url(url)} is a census store. Name the raw files instead.")
     matches = [path] if filesystem.isdir(path) else sorted(filesystem.glob(path))
@@ -90,42 +117,86 @@ def _expand(url: str) -> list[SourceFile]:
     for match in matches:
         for name in sorted(filesystem.find(match)):
             folders = posixpath.relpath(name, root).split("/")
-            # Hidden files, writers' markers and our own stores are not data.
-            if in_store(posixpath.dirname(name)) or any(
-                part.endswith(".store") or (part.startswith((".", "_")) and "=" not in part)
-                for part in folders
-            ):
+            if in_store(posixpath.dirname(name)) or _is_hidden(folders):
                 continue
-            if name == match or name.lower().endswith(_CSV[:2] + _PARQUET):
+            if name == match or name.lower().endswith(".zip") or _is_data(name):
                 local = isinstance(filesystem, LocalFileSystem)
                 address = name if local else filesystem.unstrip_protocol(name)
-                files.append(_describe(filesystem, name, address, "/".join(folders[:-1])))
-            elif re.search(r"/(?!readme|licen[cs]e)[^/]*\.txt(\.gz)?$", name.lower()):
-                raise InputError(
-                    f"{name} may or may not be part of the data. Name the files with a pattern, "
-                    "such as folder/*.csv or folder/*.txt, and not by their folder."
-                )
-            elif _OTHER_DATA.search(name.lower()):
-                raise _unsupported(name)
+                files += _describe(filesystem, name, address, "/".join(folders[:-1]))
     if not files:
-        raise InputError(f"{public_url(url)} holds no CSV or Parquet file.")
+        raise InputError(f"{public_url(url)} holds no data file.")
     return files
 
 
-def _describe(filesystem: Any, path: str, url: str, folders: str) -> SourceFile:
-    name = public_url(url).lower()
-    if not name.endswith(_CSV + _PARQUET):
+def _is_hidden(parts: Sequence[str]) -> bool:
+    """Hidden files, writers' markers, Excel's lock files and our own stores are not data."""
+    return any(
+        part.endswith(".store") or (part.startswith((".", "_", "~$")) and "=" not in part)
+        for part in parts
+    )
+
+
+def _is_data(name: str) -> bool:
+    """For a file that was not named, but found in a folder or a zip file."""
+    if _suffix(name) == ".txt":
+        if re.match("readme|licen[cs]e", posixpath.basename(name).lower()):
+            return False
+        raise InputError(
+            f"{name} may or may not be part of the data. Name the files with a pattern, such as "
+            "folder/*.csv or folder/*.txt, and not by their folder or zip file."
+        )
+    if _suffix(name) not in _FORMAT_OF and _OTHER_DATA.search(name.lower()):
+        raise _unsupported(name)
+    return _suffix(name) in _FORMAT_OF
+
+
+def _describe(filesystem: Any, path: str, url: str, folders: str) -> list[SourceFile]:
+    is_zip = public_url(url).lower().endswith(".zip")
+    if not is_zip and _suffix(public_url(url)) not in _FORMAT_OF:
         raise _unsupported(url)
-    pairs = (unquote(part).split("=", 1) for part in folders.split("/") if "=" in part)
-    keys = {key: None if value == _HIVE_NULL else value for key, value in pairs}
     info = filesystem.info(path)
     marks = ("size", "mtime", "created", "ETag", "LastModified", "updated")
     stamp = " ".join(str(info[mark]) for mark in marks if mark in info)
-    return SourceFile(url, name.endswith(_PARQUET), keys, stamp)
+    return [
+        SourceFile(url, _folder_keys(f"{folders}/{posixpath.dirname(member)}"), stamp, member)
+        for member in (_members(filesystem, path, public_url(url)) if is_zip else [""])
+    ]
+
+
+def _folder_keys(folders: str) -> dict[str, str | None]:
+    pairs = (unquote(part).split("=", 1) for part in folders.split("/") if "=" in part)
+    return {key: None if value == _HIVE_NULL else value for key, value in pairs}
+
+
+def _members(filesystem: Any, path: str, where: str) -> list[str]:
+    try:
+        with filesystem.open(path, "rb") as stream, zipfile.ZipFile(stream) as archive:
+            entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        raise InputError(
+            f"Cannot read {where}: it is damaged, cut short or not a zip file."
+        ) from None
+    if any(entry.flag_bits & 1 for entry in entries):
+        raise InputError(f"{where} is protected by a password. Unpack it first.")
+    names = sorted(e.filename for e in entries if not _is_hidden(e.filename.split("/")))
+    if not (len(names) == 1 and _suffix(names[0]) in _FORMAT_OF):
+        names = [name for name in names if _is_data(f"{where}/{name}")]
+    if not names:
+        raise InputError(f"{where} holds no data file.")
+    return names
+
+
+def _suffix(name: str) -> str:
+    return posixpath.splitext(name.lower().removesuffix(".gz"))[1]
+
+
+def _stem(url: str) -> str:
+    return re.sub(r"(?i)\.\w+(\.gz)?$", "", url)
 
 
 def _unsupported(url: str) -> InputError:
     return InputError(
-        f"Cannot read {public_url(url)}: files must be CSV (.csv, .csv.gz) or Parquet (.parquet). "
-        "Convert it, or read it in Python and pass the DataFrame."
+        f"Cannot read {public_url(url)}: a file's name must end in one of "
+        f"{' '.join(_FORMAT_OF)}, perhaps with .gz, or in .zip. Rename or convert it, or read it "
+        "in Python and pass the DataFrame."
     )

@@ -3,14 +3,16 @@
 A file is typed chunk by chunk, so a column's kind is the widest that any chunk needs.
 """
 
-from dataclasses import dataclass
+from collections.abc import Container
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.inputs.columns import MISSING_WORDS, factorise, is_text
+from sae_dist.arrays import Array
+from sae_dist.inputs.columns import MISSING_WORDS, factorise, is_text, text_bytes
 
 # Decimals this short may be codes, in which 1.1 and 1.10 differ. As text they are also smaller.
 _LONGEST_CODE = 5
@@ -29,6 +31,9 @@ class Typed:
     values: pa.ChunkedArray
     kind: Kind
     respelt: bool = False  # turning `values` back into text would not give what the file said
+    # Of decimals in text: how many places they have, and whether any ends in a needless 0.
+    places: frozenset[int] = frozenset()
+    padded: bool = False
 
 
 def as_text(column: pa.ChunkedArray) -> Typed:
@@ -55,11 +60,13 @@ def from_typed(column: pa.ChunkedArray) -> Typed:
     if pa.types.is_floating(column.type):
         if pa.types.is_float16(column.type):
             column = column.cast(pa.float32())
-        if pc.any(pc.is_nan(column)).as_py():
-            column = pc.if_else(pc.is_nan(column), None, column)
+        if pc.any(gaps := pc.is_nan(column)).as_py():
+            column = pc.if_else(gaps, None, column)
         return _narrow_real(column, respelt=False)
+    if pa.types.is_int8(column.type):
+        return Typed(column, Kind.INTEGER)
     if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-        integers = _try_cast(column, pa.int64())
+        integers = try_cast(column, pa.int64())
         if integers is not None:
             return Typed(_narrow_integer(integers), Kind.INTEGER)
     try:
@@ -80,8 +87,23 @@ def from_text(column: pa.ChunkedArray, *, is_key: bool = False) -> Typed:
         if cleaned.null_count == len(cleaned):
             return Typed(cleaned, Kind.EMPTY, respelt=True)
         if typed := _parse(cleaned, is_key):
-            return Typed(typed.values, typed.kind, respelt=True)
+            return replace(typed, respelt=True)
     return typed or as_text(column)
+
+
+def type_columns(
+    table: pa.Table, untyped: Container[str], keys: Container[str], texts: Container[str] = ()
+) -> dict[str, Typed]:
+    """Columns in `texts` stay unparsed."""
+    typed = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if name not in untyped:
+            typed[name] = from_typed(column)
+        elif name in texts:
+            typed[name] = as_text(column)
+        else:
+            typed[name] = from_text(column, is_key=name in keys)
+    return typed
 
 
 def convert(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:
@@ -101,23 +123,55 @@ def integer_type(low: int, high: int) -> pa.DataType:
 
 
 def _parse(column: pa.ChunkedArray, is_key: bool) -> Typed | None:
-    longest = pc.max(pc.binary_length(column)).as_py()
-    integers = _try_cast(column, pa.int64())
+    array = column.combine_chunks()
+    content, edges = text_bytes(array)
+    if content.size == len(array) and not array.null_count:  # most census columns are one digit
+        digits = content - np.uint8(ord("0"))
+        if digits.max() <= 9 and (edges[1:] > edges[:-1]).all():
+            return Typed(pa.chunked_array([digits.view(np.int8)]), Kind.INTEGER)
+    column, lengths = pa.chunked_array([array]), np.diff(edges)
+    integers = try_cast(column, pa.int64())
     if integers is not None:
-        if longest == 1 or integers.cast(pa.string()).equals(column):
+        starts = edges[:-1][lengths > 1]
+        starts = starts + (content[starts] == ord("-"))
+        if not np.isin(content[starts], list(b"0+")).any():
             return Typed(_narrow_integer(integers), Kind.INTEGER)
         if pc.any(pc.match_substring_regex(column, "^-?0.")).as_py():  # leading zeros
             return as_text(column)
-    reals = None if is_key else _try_cast(column, pa.float64())
+    reals = None if is_key else try_cast(column, pa.float64())
     if reals is None or pc.any(pc.is_nan(reals)).as_py():
         return None
-    if longest <= _LONGEST_CODE:
-        return Typed(column, Kind.SHORT_DECIMAL)
-    too_long_for_reals = pc.max(pc.abs(reals)).as_py() >= 2**53
-    return as_text(column) if too_long_for_reals else _narrow_real(reals, respelt=True)
+    places, padded = _decimal_places(array, content, edges)
+    # pandas writes 3.0 in a file that has a gap in that column, and 3 in the others.
+    if lengths.max() <= _LONGEST_CODE and not pc.all(pc.ends_with(column, ".0")).as_py():
+        return Typed(column, Kind.SHORT_DECIMAL, False, places, padded)
+    values = reals.to_numpy()
+    if max(np.nanmax(values), -np.nanmin(values)) >= 2**53:  # too long for reals
+        return as_text(column)
+    typed = _narrow_real(reals, respelt=True)
+    return replace(typed, places=places, padded=padded) if typed.kind == Kind.REAL else typed
 
 
-def _try_cast(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray | None:
+def _decimal_places(array: pa.Array, content: Array, edges: Array) -> tuple[frozenset[int], bool]:
+    """The least and the most places, and whether any value ends as 101.10 does."""
+    ends_in_zero = content[edges[1:] - 1] == ord("0")
+    for rows in (np.flatnonzero(ends_in_zero | (np.arange(len(array)) < 256)), None):
+        part = array if rows is None else array.take(rows)
+        point = pc.find_substring(part, ".").fill_null(-1).to_numpy()
+        after = np.diff(text_bytes(part)[1]) - point - 1
+        places = after[point >= 0]
+        if places.size and places.min() < places.max():  # the other rows can add nothing
+            break
+    padded = (point >= 0) & (after > 1) & (ends_in_zero if rows is None else ends_in_zero[rows])
+    texts = part.filter(padded)
+    is_padded = (
+        len(texts) > 0 and not pc.all(pc.match_substring(texts, "e", ignore_case=True)).as_py()
+    )
+    span = frozenset([int(places.min()), int(places.max())] if places.size else [])
+    return span, is_padded
+
+
+def try_cast(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray | None:
     try:
         column[:64].cast(target)  # a failing cast is slow, so let it fail early
         return column.cast(target)
@@ -133,7 +187,7 @@ def _narrow_integer(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _narrow_real(column: pa.ChunkedArray, *, respelt: bool) -> Typed:
     if column.null_count == len(column):
         return Typed(column, Kind.EMPTY)
-    integers = _try_cast(column, pa.int64())
+    integers = try_cast(column, pa.int64())
     if integers is not None:
         return Typed(_narrow_integer(integers), Kind.INTEGER, respelt)
     return Typed(column, Kind.REAL, respelt)

@@ -1,140 +1,185 @@
-"""Stream CSV, Parquet and DataFrames as Arrow tables of bounded size."""
+"""The one way in: any file or DataFrame, as Arrow tables of bounded size."""
 
-import contextlib
-import csv
-import io
-import re
-import zlib
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-import fsspec
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv as arrow_csv
+import pyarrow.compute as pc
 import pyarrow.parquet as parquet
 
-from sae_dist.errors import InputError, listing
-from sae_dist.inputs.files import SourceFile, open_filesystem, public_url
+from sae_dist.errors import InputError
+from sae_dist.inputs.delimited import read_delimited
+from sae_dist.inputs.files import SourceFile
+from sae_dist.inputs.frames import frame_chunks
+from sae_dist.inputs.headers import respell_names, tidy_names
+from sae_dist.inputs.marks import Marks
+from sae_dist.inputs.missing_codes import blank, declared_missing
+from sae_dist.inputs.reading import Reading, Request, chunk_rows
+from sae_dist.inputs.statistical import read_spss_or_sas, read_stata
+from sae_dist.inputs.unpacking import open_seekable
+from sae_dist.inputs.workbooks import read_excel, read_r
 
-CHUNK_VALUES = 6_000_000
-_CSV_BLOCK_BYTES = 2**20
+Made = TypeVar("Made")
+
+# The formats that have a use for each option.
+_USERS = {
+    "encoding": {"csv", "stata", "spss", "sas", "r"},
+    "separator": {"csv"},
+    "decimal": {"csv", "excel"},
+    "header_row": {"csv", "excel"},
+    "sheet": {"excel", "r"},
+}
+
+
+def read_file(
+    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+) -> tuple[Made, Reading]:
+    """Give `use` the file's rows in order. Untyped columns come as text.
+
+    `use` is called afresh if late rows show that the marks in early numbers were misjudged.
+    """
+    settled = None
+    while True:
+        reading = Reading(file, request, {"format": file.format})
+        marks = Marks(reading, settled)
+        made = use(_chunks(reading, marks), reading)
+        if marks.finish() or settled:
+            return made, reading
+        settled = marks.decimals()
 
 
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
-    """The file's rows in order. CSV columns and hive keys come as text, exactly as written."""
+    """For a look at the first rows, with every option detected and nothing verified."""
+    reading = Reading(file, Request(prefix=None))
+    return _chunks(reading, Marks(reading))
+
+
+def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:
+    for table in frame_chunks(frame):
+        table = table.rename_columns(respell_names(table.column_names, request.areas))
+        missing = declared_missing(table.column_names, request, "the DataFrame")
+        yield blank(table, missing, by_value=True)
+
+
+def refuse_idle_options(sources: Iterable[object], request: Request) -> None:
+    formats = {source.format for source in sources if isinstance(source, SourceFile)}
+    for option in request.options.given().keys() & _USERS.keys():
+        if not formats & _USERS[option]:
+            raise InputError(
+                f"`{request.prefix}{option}` is for {' and '.join(sorted(_USERS[option]))} files, "
+                "and none is read. Remove it."
+            )
+
+
+def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
+    file, rows = reading.file, 0
+    for table in _gather(_guarded(reading)):
+        names = respell_names(table.column_names, reading.request.areas)
+        for old, new in zip(table.column_names, names, strict=True):
+            if old != new and old in reading.untyped:
+                reading.untyped.add(new)
+            if old != new and old in reading.value_labels:
+                reading.value_labels[new] = reading.value_labels.pop(old)
+        table = table.rename_columns(names)
+        if file.format in ("csv", "excel"):
+            table = _without_empty_rows(table, reading)
+        keys = respell_names(list(file.folder_keys), [*names, *reading.request.areas])
+        for name, value in zip(keys, file.folder_keys.values(), strict=True):
+            if name not in names:
+                folder = pa.repeat(pa.scalar(value, pa.string()), len(table))
+                table = table.append_column(name, folder)
+            # A file may hold its folder's key as well, with a type.
+            if table[name].type == pa.string():
+                reading.untyped.add(name)
+        if len(table):
+            missing = declared_missing(table.column_names, reading.request, file.name)
+            table = marks.rewrite(blank(table, missing, by_value=False), rows)
+            yield blank(table, missing, by_value=True)
+        rows += len(table)
+    reading.detected["rows"] = rows
+
+
+def _guarded(reading: Reading) -> Iterator[pa.Table]:
+    name = reading.file.name
     try:
-        batches = _parquet_batches(file.url) if file.is_parquet else _csv_batches(file.url)
-        for table in _gather(batches):
-            for name, value in file.folder_keys.items():
-                if name not in table.column_names:
-                    table = table.append_column(
-                        name, pa.repeat(pa.scalar(value, pa.string()), len(table))
-                    )
-            yield table
-    except (pa.ArrowException, OSError, EOFError, zlib.error, UnicodeError, csv.Error) as error:
-        raise InputError(f"Cannot read {public_url(file.url)}: {_reason(error)}") from None
-
-
-def frame_chunks(frame: pd.DataFrame) -> Iterator[pa.Table]:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    names = [str(name) for name in frame.columns]
-    _check_names(names, "The DataFrame")
-    step = max(CHUNK_VALUES // max(len(names), 1), 1)
-    for start in range(0, len(frame), step):
-        rows = frame.iloc[start : start + step]
-        yield pa.table([_to_arrow(rows.iloc[:, i]) for i in range(len(names))], names=names)
-
-
-def _to_arrow(series: pd.Series) -> pa.Array:
-    # Text serves for mixed types, integers beyond 64 bits, periods and the intervals of pd.cut.
-    with contextlib.suppress(pa.ArrowException, OverflowError):
-        array = pa.array(series, from_pandas=True)
-        held = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-        if not isinstance(held, pa.BaseExtensionType):
-            return array
-    return pa.array(series.astype(object).map(str, na_action="ignore"), from_pandas=True)
-
-
-def _gather(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    held: list[pa.RecordBatch] = []
-    values = 0
-    for batch in batches:
-        held.append(batch)
-        values += batch.num_rows * batch.num_columns
-        if values >= CHUNK_VALUES:
-            yield pa.Table.from_batches(held)
-            held, values = [], 0
-    if values:
-        yield pa.Table.from_batches(held)
-
-
-def _parquet_batches(url: str) -> Iterator[pa.RecordBatch]:
-    filesystem, path = open_filesystem(url)
-    with filesystem.open(path, "rb") as stream:
-        file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-        names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        _check_names(names, public_url(url))
-        yield from file.iter_batches(32_768, columns=names, use_threads=False)
-
-
-def _csv_batches(url: str) -> Iterator[pa.RecordBatch]:
-    filesystem, path = open_filesystem(url)
-    compression = fsspec.utils.infer_compression(public_url(url))
-    with filesystem.open(path, "rb", compression=compression) as stream:
-        start = stream.read(_CSV_BLOCK_BYTES)
-    if start.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in start:
-        raise UnicodeError
-    text = start.decode("utf-8-sig", errors="replace").lstrip("\r\n")
-    names = next(csv.reader(io.StringIO(text, newline="")), None)
-    if not names:
-        raise InputError(f"{public_url(url)} is empty.")
-    if len(names) == 1 and re.search("[;\t|]", names[0]):
+        yield from _READERS[reading.file.format](reading)
+    except (InputError, ImportError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except (PermissionError, ConnectionError, TimeoutError) as error:
+        raise InputError(f"Cannot read {name}: {error.strerror or type(error).__name__}.") from None
+    # Decoders report damage in many ways, Rust's panics among them, and may quote a row.
+    except BaseException as error:
+        reason = getattr(error, "strerror", None) or type(error).__name__
         raise InputError(
-            f"The columns of {public_url(url)} are not separated by commas. "
-            "Save it as comma-separated CSV, with points in decimal numbers."
-        )
-    tidy = [name.strip() for name in names]
-    _check_names([name for name in tidy if name], public_url(url))
-    tidy = [name or f"unnamed_{place + 1}" for place, name in enumerate(tidy)]
-    with filesystem.open(path, "rb", compression=compression) as stream:
-        reader = arrow_csv.open_csv(
-            stream,
-            arrow_csv.ReadOptions(use_threads=False, block_size=_CSV_BLOCK_BYTES),
-            arrow_csv.ParseOptions(newlines_in_values=True),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
-            ),
-        )
-        last = ""
-        for batch in reader:
-            if batch.num_rows:
-                last = batch.columns[-1][-1].as_py() or ""
-            yield batch.rename_columns(tidy)
-    # Arrow takes all that follows an unclosed quotation mark in the last column as one value.
-    if any(line.count(",") >= len(names) - 1 for line in last.splitlines()[1:]):
-        raise pa.ArrowInvalid("CSV ends inside a quoted value")
+            f"Cannot read {name}: it is damaged, cut short or not the format that its name says "
+            f"({reason})."
+        ) from None
 
 
-def _check_names(names: list[str], where: str) -> None:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise InputError(f"{where} has more than one column named {listing(repeated)}.")
+def _gather(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    rows = 0
+    for table in tables:
+        if held and table.schema != held[0].schema:
+            yield _emptied(held)
+            rows = 0
+        held.append(table)
+        rows += len(table)
+        if rows >= chunk_rows(table.num_columns):
+            yield _emptied(held)
+            rows = 0
+    if rows:
+        yield _emptied(held)
 
 
-def _reason(error: Exception) -> str:
-    # Arrow quotes the offending row, which is confidential: keep only what it says about it.
-    message = str(error)
-    if match := re.search(r"Row #(\d+): Expected (\d+) columns, got (\d+)", message):
-        return (
-            f"row {match[1]} has {match[3]} fields where the header has {match[2]}. The header "
-            "must be the first line, and the file must be whole and separated by commas."
-        )
-    if isinstance(error, UnicodeError) or "UTF8" in message:
-        return "it is not UTF-8 text. Save it with the encoding UTF-8."
-    if "CSV" in message or "straddl" in message:
-        return "it is not a well-formed CSV file. Look for a quotation mark that is never closed."
-    return f"it is damaged, cut short or not the format that its name says ({message})."
+def _emptied(tables: list[pa.Table]) -> pa.Table:
+    whole = pa.concat_tables(tables)
+    tables.clear()
+    return whole
+
+
+def _without_empty_rows(table: pa.Table, reading: Reading) -> pa.Table:
+    empty = None
+    for column in table.columns:
+        gaps = column.is_null()
+        if column.type == pa.string():
+            gaps = pc.utf8_is_space(column).fill_null(True)
+        empty = gaps if empty is None else pc.and_(empty, gaps)
+        if not pc.any(empty).as_py():
+            return table
+    reading.detected["empty_rows"] = reading.detected.get("empty_rows", 0) + pc.sum(empty).as_py()
+    return table.filter(pc.invert(empty))
+
+
+def _read_parquet(reading: Reading) -> Iterator[pa.Table]:
+    with open_seekable(reading.file) as stream:
+        file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
+        own = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
+        names = tidy_names(own, reading.file.name)
+        rows = min(32_768, chunk_rows(len(names)))
+        for batch in file.iter_batches(rows, columns=own, use_threads=False):
+            yield pa.table(batch.columns, names)
+
+
+def _read_feather(reading: Reading) -> Iterator[pa.Table]:
+    with open_seekable(reading.file) as stream:
+        file = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
+        own = [name for name in file.schema.names if not name.startswith("__index_level_")]
+        names = tidy_names(own, reading.file.name)
+        for number in range(file.num_record_batches):
+            batch = file.get_batch(number)
+            batch.validate(full=True)  # Arrow trusts what it maps
+            yield pa.table(batch.select(own).columns, names)
+
+
+_READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
+    "csv": read_delimited,
+    "parquet": _read_parquet,
+    "feather": _read_feather,
+    "stata": read_stata,
+    "spss": read_spss_or_sas,
+    "sas": read_spss_or_sas,
+    "excel": read_excel,
+    "r": read_r,
+}

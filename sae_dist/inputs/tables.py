@@ -1,9 +1,9 @@
 """Read a table that fits in memory, such as the survey, and decide what its columns hold."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import pandas as pd
 import pyarrow as pa
@@ -11,42 +11,164 @@ import pyarrow.compute as pc
 
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import MISSING_WORDS, NUMBER, factorise, is_text
-from sae_dist.inputs.files import find_files
-from sae_dist.inputs.readers import frame_chunks, read_chunks
-from sae_dist.job import as_list
+from sae_dist.inputs.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
+from sae_dist.inputs.files import SourceFile, find_files
+from sae_dist.inputs.headers import respell_names
+from sae_dist.inputs.marks import first_text
+from sae_dist.inputs.readers import read_file, read_frame, refuse_idle_options
+from sae_dist.inputs.reading import Reading, Request
+from sae_dist.inputs.regions import Region, agree
+from sae_dist.inputs.unpacking import check_fits_memory
+from sae_dist.inputs.value_labels import Side
+from sae_dist.job import Job, as_list
 
 
 @dataclass(frozen=True)
 class TableFile:
     table: pa.Table
     untyped: frozenset[str]  # columns whose text may yet be numbers: a CSV file declares no types
+    # The next three are by column.
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    ambiguous: dict[str, str] = field(default_factory=dict)  # numbers with an unclear mark
+    text_at: dict[str, str] = field(default_factory=dict)  # the first text among numbers
+    detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
+    warnings: tuple[str, ...] = ()
 
-
-def read_table(source: Any, key: str) -> TableFile:
-    """`key` is the job's key that named it."""
-    if isinstance(source, pd.DataFrame):
-        chunks = [(table, False) for table in frame_chunks(source)]
-    elif all(isinstance(path, str) for path in as_list(source)):
-        files = find_files(as_list(source))
-        chunks = [(table, not file.is_parquet) for file in files for table in read_chunks(file)]
-    else:
-        raise InputError(f"`{key}` must be a file or a DataFrame, not a {type(source).__name__}.")
-    if not chunks:
-        raise InputError(f"The {key} has no rows.")
-    tables = [
-        pa.table(
-            [kinds.as_text(c).values if is_csv else _declared(c) for c in table.columns],
-            table.column_names,
+    def renamed(self, wanted: Iterable[str]) -> Self:
+        """Columns take the spelling in `wanted`, where only case or padding differs."""
+        old = self.table.column_names
+        new = dict(zip(old, respell_names(old, wanted), strict=True))
+        return replace(
+            self,
+            table=self.table.rename_columns(list(new.values())),
+            untyped=frozenset(new[name] for name in self.untyped),
+            value_labels={new[name]: each for name, each in self.value_labels.items()},
+            ambiguous={new[name]: each for name, each in self.ambiguous.items()},
+            text_at={new[name]: each for name, each in self.text_at.items()},
         )
-        for table, is_csv in chunks
+
+    def respelt(self, name: str, texts: Mapping[str, str]) -> Self:
+        if all(old == new for old, new in texts.items()):
+            return self
+        place, column = self.table.column_names.index(name), respell(self.table[name], texts)
+        table = self.table.set_column(place, name, column)
+        return replace(self, table=table, untyped=self.untyped - {name})
+
+
+def request_of(job: Job, key: str, areas: Sequence[str]) -> Request:
+    return Request(job.read_options(key), tuple(areas), f"read.{key}.")
+
+
+def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
+    """A table that needs no other to be understood. `key` is the job's key that named it.
+
+    Columns whose codes are all labelled come as their labels.
+    """
+    request = request_of(job, key, as_list(job.area)) if job else Request(prefix=None)
+    file = read_coded(source, key, request)
+    for name, doubt in file.ambiguous.items():
+        raise InputError(f"The {key}'s {name!r} has {doubt}. " + request.advice("decimal", '","'))
+    for warning in file.warnings:
+        Notes().warn(warning)
+    for name, labels in file.value_labels.items():
+        if (side := Side(factorise(file.table[name])[1], labels)).is_fully_labelled:
+            file = file.respelt(name, dict(zip(side.values, side.shown, strict=True)))
+    return file
+
+
+def read_coded(source: Any, key: str, request: Request) -> TableFile:
+    """Labelled columns keep their codes, and doubts are left to whoever uses the column."""
+    if isinstance(source, pd.DataFrame):
+        refuse_idle_options([], request)
+        if not (chunks := list(read_frame(source, request))):
+            raise InputError(f"The {key} has no rows.")
+        return TableFile(_stack([_typed(chunk, frozenset()) for chunk in chunks]), frozenset())
+    if not all(isinstance(path, str) for path in as_list(source)):
+        raise InputError(f"`{key}` must be a file or a DataFrame, not a {type(source).__name__}.")
+    files = find_files(as_list(source))
+    refuse_idle_options(files, request)
+    parts = [part for file in files if (part := _read_whole(file, request))]
+    if not parts:
+        raise InputError(f"The {key} has no rows.")
+    return _join(parts)
+
+
+def _read_whole(file: SourceFile, request: Request) -> tuple[pa.Table, Reading] | None:
+    def keep(chunks: Iterator[pa.Table], reading: Reading) -> list[pa.Table]:
+        tables, size = [], 0
+        for chunk in chunks:
+            tables.append(_typed(chunk, frozenset(reading.untyped)))
+            check_fits_memory(size := size + chunk.nbytes, file.name)
+        return tables
+
+    tables, reading = read_file(file, request, keep)
+    return (_stack(tables), reading) if tables else None
+
+
+def _join(parts: list[tuple[pa.Table, Reading]]) -> TableFile:
+    regions = []
+    for table, reading in parts:
+        regions.append(replace(Region.of(reading), columns=table.column_names))
+        if len(parts) > 1:
+            typed = kinds.type_columns(table, reading.untyped, reading.request.areas)
+            regions[-1].add(typed, alone=False)
+    agreement = agree(regions)
+    tables, ambiguous, text_at = [], dict[str, str](), dict[str, str]()
+    untyped = set[str]()
+    for (table, reading), region in zip(parts, regions, strict=True):
+        own, table = region.own(agreement.names), agreement.apply(table, reading)
+        tables.append(pa.table({name: table[own[name]] for name in agreement.names}))
+        for name in agreement.names:
+            column = tables[-1][name]
+            if own[name] in reading.untyped or not is_text(column):
+                untyped.add(name)
+            if own[name] in reading.ambiguous:
+                ambiguous.setdefault(name, reading.ambiguous[own[name]])
+            elif is_text(column) and (place := first_text(column)) is not None:
+                text_at.setdefault(name, f"row {place + 1:,} of {reading.file.name}")
+    table = _stack(tables)
+    return TableFile(
+        table,
+        frozenset(name for name in untyped if is_text(table[name])),
+        agreement.value_labels,
+        ambiguous,
+        text_at,
+        {reading.file.name: reading.detected for _, reading in parts},
+        (*(text for _, reading in parts for text in reading.warnings), *agreement.warnings),
+    )
+
+
+def _typed(chunk: pa.Table, untyped: frozenset[str]) -> pa.Table:
+    columns = [
+        kinds.as_text(column).values if name in untyped else _declared(column)
+        for name, column in zip(chunk.column_names, chunk.columns, strict=True)
     ]
-    try:
-        table = pa.concat_tables(tables, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise InputError(f"The {key}'s files do not have the same columns: {error}") from None
-    is_csv = any(is_csv for _, is_csv in chunks)
-    return TableFile(table, frozenset(table.column_names if is_csv else ()))
+    return pa.table(columns, chunk.column_names)
+
+
+def _stack(tables: list[pa.Table]) -> pa.Table:
+    """A column that is text anywhere is text everywhere."""
+    if len(tables) == 1:
+        return tables[0]
+    columns = {}
+    for name in tables[0].column_names:
+        parts = [table[name] for table in tables]
+        types = {part.type for part in parts if part.null_count < len(part)} or {pa.string()}
+        if len(types) > 1 and pa.string() not in types:
+            types = {pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()}
+        target = types.pop() if len(types) == 1 else pa.string()
+        columns[name] = pa.chunked_array(
+            [chunk for part in parts for chunk in kinds.convert(part, target).chunks], target
+        )
+    return pa.table(columns)
+
+
+def may_be_numbers(file: TableFile, name: str) -> bool:
+    """As `holds_numbers`, with no warning and no error."""
+    column = file.table[name]
+    if not is_text(column):
+        return True
+    return name in file.untyped and kinds.from_text(column).kind != kinds.Kind.TEXT
 
 
 def _declared(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -78,9 +200,10 @@ def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
     numeric = [label for label in labels if re.fullmatch(r"[+-]?[\d.,\s]*\d", label)]
     if len(numeric) > 20 and len(numeric) > len(labels) / 2:
         example = f", because of values like {listing(strays, 3)}" if strays else ""
+        example += f", first in {file.text_at[name]}" if name in file.text_at else ""
         raise InputError(
-            f"The survey's {name!r} looks like numbers but is text{example}. Make it numeric, with "
-            f"decimal points, or write C({name}) if it is a factor."
+            f"The survey's {name!r} looks like numbers but is text{example}. Make it numeric, name "
+            f"such values in `read.survey.missing_values`, or write C({name}) if it is a factor."
         )
     if strays and len(numeric) > len(labels) / 2:
         notes.warn(
@@ -102,12 +225,12 @@ def settle_missing_words(file: TableFile, name: str, notes: Notes) -> TableFile:
         return file
     cleaned = pc.if_else(typed.values.is_null(), None, column)
     place = file.table.column_names.index(name)
-    return TableFile(file.table.set_column(place, name, cleaned), file.untyped)
+    return replace(file, table=file.table.set_column(place, name, cleaned))
 
 
 def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:
     if doubtful := [label for label in labels if label.strip() in MISSING_WORDS]:
         notes.warn(
             f"The survey's {name!r} has the text {listing(doubtful)}, which is taken as a level. "
-            "If it means missing, leave those fields blank."
+            "If it means missing, leave those fields blank, or set `read.survey.missing_values`."
         )

@@ -22,6 +22,7 @@ from sae_dist.job import (
     limits,
     model,
     prediction,
+    reading,
     robust,
 )
 from sae_dist.job.keys import PATH, SHARED
@@ -38,6 +39,7 @@ class Job(
     fuzzy.FuzzyKeys,
     prediction.PredictionKeys,
     model.ModelKeys,
+    reading.ReadingKeys,
     data.DataKeys,
 ):
     """Everything that defines a run. The manual's job reference describes each key.

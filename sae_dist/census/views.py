@@ -1,0 +1,46 @@
+"""A store as one job sees it: its columns under the job's names, and its codes as labels."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from sae_dist.census.formats import Spelling
+from sae_dist.census.store import Census, manifest_of
+from sae_dist.inputs.headers import respell_names
+
+
+def renamed(census: Census, wanted: Iterable[str]) -> Census:
+    manifest = manifest_of(census)
+    new = dict(zip(census.columns, respell_names(census.columns, wanted), strict=True))
+    if all(old == name for old, name in new.items()):
+        return census
+    view = replace(
+        manifest,
+        area_columns=[new[name] for name in manifest.area_columns],
+        columns={new[name]: info for name, info in manifest.columns.items()},
+        partitions=[
+            replace(part, digests={new[name]: digest for name, digest in part.digests.items()})
+            for part in manifest.partitions
+        ],
+    )
+    return Census(census.path, view)
+
+
+def respelt(census: Census, spellings: Mapping[str, Spelling]) -> Census:
+    """These columns become text when they are read."""
+    manifest = manifest_of(census)
+    columns = dict(manifest.columns)
+    for name, spelling in spellings.items():
+        known = columns[name].levels or columns[name].values
+        levels = sorted(map(spelling.of, known)) if known else None
+        columns[name] = replace(columns[name], type="string", levels=levels, values=None)
+    areas = manifest.areas
+    if spellings.keys() & set(census.area):
+        areas = [
+            [
+                spellings[name].of(label) if name in spellings else label
+                for name, label in zip(census.area, labels, strict=True)
+            ]
+            for labels in areas
+        ]
+    view = replace(manifest, columns=columns, areas=areas)
+    return Census(census.path, view, spellings=dict(spellings))
