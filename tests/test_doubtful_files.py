@@ -118,12 +118,13 @@ def test_likely_missing_codes_get_a_warning_that_the_key_ends(key, code):
     ("values", "codes"),
     [
         (range(100), []),
-        ([18, 64, 99], []),
-        ([-1, 0, 1], []),
+        ([18, 64, 99, 99, 99], []),
+        ([-1, -1, -1, 0, 1], []),
         (range(-99, 500), []),
         ([-9, -4, 3], []),
         ([0, 99999, 150000], []),
-        ([1, 2, 3, 98, 99], ["98", "99"]),
+        ([1, 2, 3, 99], []),
+        ([1, 2, 3, *[98, 99] * 3], ["98", "99"]),
         ([-9, -8, 0, 1], ["-9", "-8"]),
         ([-2.5, 1.5, -999], ["-999"]),
         (["0.5", "1.5", "999.0"], ["999"]),
@@ -212,3 +213,13 @@ def test_a_zip_file_beside_its_unpacked_copy(tmp_path):
     write(COUNTRY.census, tmp_path / "c.csv")
     with pytest.raises(sae.InputError, match="count its rows twice"):
         sae.ingest(tmp_path, tmp_path / "s", area="area")
+
+
+@pytest.mark.parametrize(
+    ("late", "message"),
+    [(b"a," + b"x" * 2**21, "a line of over"), (b"\xe4,x", "line 5,002 is not in that encoding")],
+    ids=["long", "encoding"],
+)
+def test_a_fault_far_into_a_file(tmp_path, late, message):
+    with pytest.raises(sae.InputError, match=message):
+        ingested(tmp_path, ("area,note\n" + ("ä," + "x" * 999 + "\n") * 5000).encode() + late)

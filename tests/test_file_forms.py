@@ -221,3 +221,26 @@ def test_options_and_findings_from_the_command_line(tmp_path):
         **{"decimal": ",", "thousands": ".", "rows": len(survey)},
     }
     assert record["read"]["census"][str(tmp_path / "c.csv")]["encoding"] == "utf-16"
+
+
+def test_r_s_factors_and_labelled_columns(tmp_path):
+    def texts(*values):
+        return f"16 {len(values)} " + " ".join(f"262153 {len(v)} {v}" for v in values)
+
+    def attributes(**named):
+        return " ".join(f"1026 1 262153 {len(k)} {k} {v}" for k, v in named.items()) + " 254"
+
+    # R's own ASCII serialisation of a tibble, as haven::read_sav(user_na = TRUE) makes one.
+    labels = f"526 2 1 2 {attributes(names=texts('tin', 'tile'))}"
+    haven = texts("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+    roof = f"782 3 2 9 1 {attributes(labels=labels, na_values='14 1 9', **{'class': haven})}"
+    sex = f"781 3 2 NA 1 {attributes(levels=texts('f', 'm'), **{'class': texts('factor')})}"
+    about = {"names": texts("roof", "sex", "n"), "row.names": "13 2 NA -3"}
+    about["class"] = texts("tbl_df", "tbl", "data.frame")
+    content = f"A 2 262400 131840 787 3 {roof} {sex} 13 3 4 NA 6 {attributes(**about)} "
+    (tmp_path / "t.rds").write_text(content.replace(" ", "\n"))
+    assert read_table(str(tmp_path / "t.rds"), "survey").table.to_pydict() == {
+        "roof": ["tile", None, "tin"],
+        "sex": ["m", None, "f"],
+        "n": [4, None, 6],
+    }

@@ -170,9 +170,9 @@ def test_ingest_loses_and_reorders_nothing(tmp_path_factory, keys, area, most, c
 
 @both_formats
 def test_a_large_area_spans_partitions_and_spill_batches(tmp_path, format):
-    area = np.random.default_rng(0).choice(["a", "b", "c"], 9000, p=[0.1, 0.8, 0.1])
-    frame = pd.DataFrame({"area": area, "row": range(9000)})
-    census = sae.ingest(frame, tmp_path / "s", area="area", partition_rows=2500, format=format)
+    area = np.random.default_rng(0).choice(["a", "b", "c"], 30_000, p=[0.1, 0.8, 0.1])
+    frame = pd.DataFrame({"area": area, "row": range(30_000)})
+    census = sae.ingest(frame, tmp_path / "s", area="area", partition_rows=9000, format=format)
     assert census.n_partitions == 5
     assert stored(census) == by_area(frame)
 

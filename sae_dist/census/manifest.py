@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from sae_dist.errors import InputError
@@ -53,7 +53,7 @@ class Manifest:
 def write_manifest(url: str, manifest: Manifest) -> None:
     filesystem, root = open_filesystem(url)
     fields = vars(manifest) | {
-        "columns": {name: asdict(info) for name, info in manifest.columns.items()},
+        "columns": {name: vars(info) for name, info in manifest.columns.items()},
         "partitions": [vars(partition) for partition in manifest.partitions],
     }
     record = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields)} | fields

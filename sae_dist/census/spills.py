@@ -30,7 +30,7 @@ from sae_dist.inputs.regions import Agreement, Region
 SEPARATOR = "\0"
 MOST_LEVELS = 10_000
 MOST_VALUES = 1000
-_BATCH_ROWS = 4096
+_BATCH_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,7 @@ def _spill(
         spills.append(Spill(f"{url}-{len(spills)}", columns))
         _write_arrow(spills[-1].url, table, _BATCH_ROWS)
         _write_arrow(f"{spills[-1].url}.areas", area_rows, None)
+    pa.default_memory_pool().release_unused()  # or it stays with this thread
     return SpilledSource(spills, region, reading)
 
 
@@ -126,6 +127,7 @@ def assemble_partition(
     table = pa.concat_tables(parts)
     del parts
     table, _ = _sort_by_area(table, area)
+    pa.default_memory_pool().release_unused()
     write_partition(url, table)
     return {
         name: WrittenColumn(
@@ -150,7 +152,8 @@ def _sort_by_area(table: pa.Table, area: Sequence[str]) -> tuple[pa.Table, pa.Ta
     ascending = pc.sort_indices(keys).to_numpy()
     rank = np.argsort(ascending).astype(np.min_scalar_type(first.size))[group]
     area_rows = pa.table({"key": keys.take(ascending), "rows": np.bincount(rank)})
-    return table.take(np.argsort(rank, kind="stable")), area_rows
+    order = np.argsort(rank, kind="stable")
+    return pc.take(table, order, boundscheck=False), area_rows
 
 
 def _labels(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -115,8 +115,7 @@ class Alignment:
         for name in sorted(self._numbers & self._uses.in_census & set(census.columns)):
             info = manifest.columns[name]
             _refuse_doubts("census", name, info.ambiguous, info.text_at, request)
-            if warning := code_warning("census", name, info.likely_codes, request):
-                self._notes.warn(warning)
+            _warn_of_codes("census", name, info.likely_codes, self._uses, request, self._notes)
 
 
 def factors_of(file: TableFile, uses: Uses) -> set[str]:
@@ -143,8 +142,16 @@ def check_numbers(file: TableFile, key: str, uses: Uses, job: Job, notes: Notes)
         _refuse_doubts(key, name, file.ambiguous.get(name), text_at, request)
         if name not in factors:
             codes = likely_codes([extremes(file.table[name])])
-            if warning := code_warning(key, name, codes, request):
-                notes.warn(warning)
+            _warn_of_codes(key, name, codes, uses, request, notes)
+
+
+def _warn_of_codes(
+    key: str, name: str, codes: dict[str, int], uses: Uses, request: Request, notes: Notes
+) -> None:
+    if name in uses.positive:
+        codes = {code: rows for code, rows in codes.items() if int(code) > 0}
+    if warning := code_warning(key, name, codes, request):
+        notes.warn(warning)
 
 
 def _present(names: Iterable[str], file: TableFile) -> list[str]:

@@ -46,11 +46,12 @@ class Uses:
     factors: set[str]
     bare: set[str]  # terms that stand alone, and are factors or numbers as the survey has them
     numbers: set[str]
+    positive: set[str]  # numbers that are refused elsewhere if they are negative
     in_census: set[str]
 
 
 def uses_of(job: Job) -> Uses:
-    domains, factors, bare, numbers, survey_only, others = (set[str]() for _ in range(6))
+    domains, factors, bare, numbers, positive, survey_only, others = (set[str]() for _ in range(7))
     for run in runs_of(job).values():
         scale = run.error_scale or ""
         texts = [run.formula, f"`(welfare)` {scale}" if scale.lstrip().startswith("~") else None]
@@ -61,15 +62,16 @@ def uses_of(job: Job) -> Uses:
             survey_only.add(formula.response)
         keys = [run.area, run.levels, run.subarea, run.benchmark, run.area_data_key]
         domains |= _parts([*keys, list(run.census_means or ())])
-        numbers.update(_texts([run.household_size, run.census_count, run.poverty_line, scale]))
+        positive.update(_texts([run.household_size, run.census_count, run.poverty_line, scale]))
         survey_only.update(_texts([getattr(run, key) for key in _SURVEY_NUMBERS]))
         others |= _parts([getattr(run, key) for key in run.model_fields_set - _NO_COLUMNS])
     for entry in _texts(list((job.census_means or {}).values())):
         factor = re.fullmatch(r"C\(\s*`?(.+?)`?\s*\)", entry)
         (factors if factor else bare).add(factor[1] if factor else entry)
+    numbers |= positive
     in_census = domains | factors | bare | numbers
     names = [*as_list(job.area), *sorted(in_census | survey_only), *sorted(others)]
-    return Uses(names, domains, factors, bare, numbers | survey_only, in_census)
+    return Uses(names, domains, factors, bare, numbers | survey_only, positive, in_census)
 
 
 def _parts(value: Any) -> set[str]:

@@ -59,6 +59,11 @@ def distinct_values(column: pa.ChunkedArray, most: int) -> list[str] | None:
     """The labels of a column's values, or None if there are more than `most`."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
+    if pa.types.is_int8(column.type):  # counting is far quicker than hashing
+        values = column.drop_null().to_numpy()
+        low, high = (int(values.min()), int(values.max())) if values.size else (0, -1)
+        if high - low < 16:
+            return [str(value) for value in range(low, high + 1) if (values == value).any()]
     for part in (column[: 2 * most], column):  # identifiers show in the first rows
         distinct = part.unique().drop_null()
         if len(distinct) > most:
@@ -136,7 +141,7 @@ def combine_codes(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
 
 def canonical(label: str) -> str:
     """One spelling for "007", "7.0" and " 7", and for composed and decomposed accents."""
-    text = unicodedata.normalize("NFC", label.strip())
+    text = unicodedata.normalize("NFC", " ".join(label.split()))
     text = re.sub(r"^(\d+),00?$", r"\1", text) if "," in text else text  # 7,0
     if len(text) < 40 and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE]\+\d\d)?", text):
         return format((Decimal(text) + 0).normalize(), "f")

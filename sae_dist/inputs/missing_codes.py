@@ -96,7 +96,8 @@ def likely_codes(parts: Iterable[Extremes]) -> dict[str, int]:
     counts = sum((Counter(part.codes) for part in parts), Counter[int]())
 
     def is_likely(code: int, rows: int) -> bool:
-        if low > high:
+        # One or two rows of 99, or of -1, are as likely to be true.
+        if low > high or (rows < _HEAP and -1 <= code < 100):
             return False
         if code in _NINES and rows >= _HEAP:
             return True

@@ -18,6 +18,7 @@ from sae_dist.inputs.missing_codes import blank, declared_missing
 from sae_dist.inputs.reading import Reading, Request, chunk_rows
 from sae_dist.inputs.statistical import read_spss_or_sas, read_stata
 from sae_dist.inputs.unpacking import open_seekable
+from sae_dist.inputs.value_labels import show_labels
 from sae_dist.inputs.workbooks import read_excel, read_r
 
 Made = TypeVar("Made")
@@ -52,7 +53,8 @@ def read_file(
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
     """For a look at the first rows, with every option detected and nothing verified."""
     reading = Reading(file, Request(prefix=None))
-    return _chunks(reading, Marks(reading))
+    for table in _chunks(reading, Marks(reading)):
+        yield show_labels(table, reading.value_labels)
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:

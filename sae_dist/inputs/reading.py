@@ -6,7 +6,7 @@ from typing import Any
 from sae_dist.inputs.files import SourceFile
 from sae_dist.job.reading import ReadOptions
 
-CHUNK_VALUES = 6_000_000
+CHUNK_VALUES = 3_000_000
 
 
 @dataclass(frozen=True)

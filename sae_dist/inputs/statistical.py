@@ -38,7 +38,7 @@ def read_stata(reading: Reading) -> Iterator[pa.Table]:
             _keep_labels(reading, name, {int(code): next(texts) for code in own})
         with pd.read_stata(path, chunksize=chunk_rows(len(names)), **options) as reader:
             for frame in reader:
-                columns = [to_arrow(column) for _, column in frame.items()]
+                columns = [to_arrow(column.to_numpy()) for _, column in frame.items()]
                 for place, column in enumerate(columns):
                     if not is_unicode and not pa.types.is_primitive(column.type):
                         codes, labels = factorise(pa.chunked_array([column]))
@@ -91,7 +91,7 @@ def read_spss_or_sas(reading: Reading) -> Iterator[pa.Table]:
         names = tidy_names(about.column_names, reading.file.name)
         for name, own in zip(names, about.column_names, strict=True):
             _keep_labels(reading, name, about.variable_value_labels.get(own, {}))
-        done, step = 0, chunk_rows(3 * len(names))  # each value is a Python object at first
+        done, step = 0, chunk_rows(len(names))
         while True:
             values = read(row_offset=done, row_limit=step)[0]
             columns = [to_arrow(values.pop(name)) for name in about.column_names]

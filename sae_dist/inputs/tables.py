@@ -19,7 +19,7 @@ from sae_dist.inputs.readers import read_file, read_frame, refuse_idle_options
 from sae_dist.inputs.reading import Reading, Request
 from sae_dist.inputs.regions import Region, agree
 from sae_dist.inputs.unpacking import check_fits_memory
-from sae_dist.inputs.value_labels import Side
+from sae_dist.inputs.value_labels import show_labels
 from sae_dist.job import Job, as_list
 
 
@@ -70,10 +70,7 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
         raise InputError(f"The {key}'s {name!r} has {doubt}. " + request.advice("decimal", '","'))
     for warning in file.warnings:
         Notes().warn(warning)
-    for name, labels in file.value_labels.items():
-        if (side := Side(factorise(file.table[name])[1], labels)).is_fully_labelled:
-            file = file.respelt(name, dict(zip(side.values, side.shown, strict=True)))
-    return file
+    return replace(file, table=show_labels(file.table, file.value_labels), value_labels={})
 
 
 def read_coded(source: Any, key: str, request: Request) -> TableFile:

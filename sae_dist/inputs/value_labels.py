@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import pyarrow as pa
+
 from sae_dist.errors import Notes, listing
-from sae_dist.inputs.columns import match_labels
+from sae_dist.inputs.columns import factorise, match_labels, respell
 
 
 def distinct_labels(labels: Mapping[str, str], values: Iterable[str] = ()) -> dict[str, str]:
@@ -38,6 +40,15 @@ class Side:
     @property
     def is_fully_labelled(self) -> bool:
         return bool(self.labels) and set(self.values) <= self.labels.keys()
+
+
+def show_labels(table: pa.Table, value_labels: Mapping[str, Mapping[str, str]]) -> pa.Table:
+    """Labels in place of codes, in the columns whose every value has one."""
+    for name, labels in value_labels.items():
+        if (side := Side(factorise(table[name])[1], labels)).is_fully_labelled:
+            column = respell(table[name], dict(zip(side.values, side.shown, strict=True)))
+            table = table.set_column(table.column_names.index(name), name, column)
+    return table
 
 
 def translate(ours: Side, theirs: Side, subject: str, notes: Notes) -> dict[str, str]:
