@@ -153,3 +153,14 @@ def measure(names, welfare, weights, line, domains):
             for r in domains.values()
         ]
     )
+
+
+def fuzzy_degrees(values, weights, alpha, oneself=1):
+    """Each row's degree, by a full sort. A census leaves `oneself` out of the people."""
+    order = np.argsort(values)
+    beyond = np.searchsorted(values[order], values, side="right")
+    people, total = (
+        np.append(np.cumsum(amount[order][::-1])[::-1], 0) for amount in (weights, weights * values)
+    )
+    share = np.minimum(people[beyond] / (people[0] - oneself), 1)
+    return share ** (alpha - 1) * total[beyond] / total[0]

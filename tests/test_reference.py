@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
+from sae_dist.methods.benchmark import Benchmark
 
 SPAIN = "income ~ age2 + age3 + age4 + age5 + nat1 + educ1 + educ3 + labor1 + labor2"
 AUSTRIA = (
@@ -104,6 +105,44 @@ def test_census_eb_equals_emdi(shared, austria, variant, keys):
         result.model, json.loads(reference.with_name(f"{reference.name}_fit.json").read_text())
     )
     assert_equal_within_noise(beside(result, f"{reference}.csv", EMDI))
+
+
+@pytest.mark.parametrize(
+    ("variant", "keys"),
+    [
+        ("boxcox", {"transform": "box-cox"}),
+        ("dual", {"transform": "dual"}),
+        ("logshift", {"transform": "log-shift"}),
+        ("log_weighted", {"pseudo_eb": True, "survey_weight": "weight"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:About .* simulated censuses", "ignore:Some census rows")
+def test_chosen_transformations_and_weights_give_emdis_estimates(shared, austria, variant, keys):
+    result = sae.estimate(**austria, **keys, draws=1000, bootstrap=0)
+    assert_equal_within_noise(beside(result, shared / f"reference/austria_ebp_{variant}.csv", EMDI))
+
+
+@pytest.mark.parametrize("level", ["national", "state"])
+@pytest.mark.parametrize(("ours", "theirs"), [("ratio", "ratio"), ("additive", "raking")])
+@pytest.mark.filterwarnings("ignore:Benchmarking took 'fgt0' out of range")
+def test_benchmarking_equals_povmap(shared, austria, monkeypatch, level, ours, theirs):
+    rows = pd.read_csv(shared / "reference/austria_benchmark.csv")
+    rows = rows[(rows["level"] == level) & (rows["type"] == theirs)]
+    table = rows.pivot(index="district", columns="indicator")
+    start, expected = (
+        table[name][["Mean", "Head_Count"]] for name in ("unbenchmarked", "estimate")
+    )
+    adjust = Benchmark.estimates
+
+    def from_their_start(self, values):  # theirs carry Monte Carlo noise
+        values[: len(start)] = start
+        return adjust(self, values)
+
+    monkeypatch.setattr(Benchmark, "estimates", from_their_start)
+    keys = {"benchmark": level, "benchmark_method": ours, "indicators": ["mean", "fgt0"]}
+    wide = sae.estimate(**austria | keys, survey_weight="weight", bootstrap=0).wide()
+    assert list(wide["district"]) == list(start.index)
+    assert_allclose(wide[["mean", "fgt0"]], expected, rtol=1e-6, atol=1e-8)
 
 
 def test_states_equal_emdi(shared, austria):

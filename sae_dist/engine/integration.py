@@ -18,8 +18,9 @@ from sae_dist.kernels.integrate import Normals, integrate
 from sae_dist.kernels.random import normals
 
 _CALL_VALUES = 1_000_000
-# Gauss-Legendre nodes. A fractional power of the gap is not smooth at the line, and needs more.
-_NODES, _NODES_IF_ROUGH = 20, 64
+# Gauss-Legendre nodes. Fractional powers need more, and ordernorm's broken line many more. The
+# bootstrap can do with fewer than the estimate, as its two sides share most of the error.
+_NODES, _NODES_FOR_MEANS, _NODES_IF_ROUGH, _NODES_IF_JAGGED = 20, 28, 64, 512
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Integration(Route):
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
-        tiling, terms, rules = units.tiling(served.of_segment), self.terms(), self._rules()
+        tiling, terms, rules = units.tiling(served.of_segment), self.terms(), self._rules(scenarios)
         step = max(_CALL_VALUES // (units.weight.size + 8 * units.segments.length.size), 1)
         for chunk in split(draws, step):
             law = normal_law(self, units, scenarios, chunk)
@@ -83,12 +84,14 @@ class Integration(Route):
         # Households that come out richer are less poor.
         return noise.T[:, :, None] * np.where(self.terms().kind == codes.WELFARE, 1, -1)
 
-    def _rules(self) -> tuple[Array, Array]:
+    def _rules(self, scenarios: Scenarios) -> tuple[Array, Array]:
+        """For below a line, and for the mean."""
+        transform, single = self.recipe.transform, len(scenarios) == 1
+        if transform.knots is not None:
+            return (_rule(_NODES_IF_JAGGED if single else _NODES_IF_ROUGH),) * 2
         rough = {codes.POWERED_GAP, codes.LOG_GAP} & set(self.terms().kind)
-        # Ordernorm's inverse is jagged. The bootstrap's two sides share the quadrature's error.
-        jagged = self.recipe.transform.knots is not None and not self.use_cells
-        below = _NODES_IF_ROUGH if rough or jagged else _NODES
-        return _rule(below), _rule(_NODES if self.use_cells else _NODES_IF_ROUGH)
+        below = _NODES_IF_ROUGH if rough or (single and transform.power) else _NODES
+        return _rule(below), _rule(_NODES_IF_ROUGH if single else _NODES_FOR_MEANS)
 
 
 @functools.cache

@@ -87,9 +87,10 @@ def plan_routes(
     # A user's function needs all of a domain's values at once, which no other measure should pay.
     add(Simulation, take(_is_custom), households, exact=np.ones(rows.size, bool), drawn=drawn)
     if not plain and subsample is None:
-        # One scenario is cheap enough to integrate household by household.
+        # One scenario is cheap enough to integrate household by household, except under ordernorm.
         is_single = sum(map(len, sets)) == 1 and not sets[0].realised
-        add(Integration, take(lambda m: m.indicator.linear), rows, use_cells=not is_single)
+        use_cells = not is_single or recipe.transform.knots is not None
+        add(Integration, take(lambda m: m.indicator.linear), rows, use_cells=use_cells)
         if any(_is_smooth(measures[place]) for place in left) and _has_smooth_law(recipe, sets):
             sets = [scenarios.framed(recipe) for scenarios in sets]
             large = _large_domains(population, sets) & ~mostly_observed

@@ -1,6 +1,7 @@
 """The keys of the fuzzy indices."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Annotated, Any, Literal
 
 from pydantic import field_validator
@@ -19,7 +20,7 @@ class FuzzyKeys(Keys):
     @field_validator("fuzzy_alpha", mode="before")
     @classmethod
     def _check_alpha(cls, value: Any) -> Any:
-        if value != "calibrated" and (isinstance(value, str) or not 1 <= value <= 10_000):
+        if not (value == "calibrated" or (isinstance(value, Real) and 1 <= float(value) <= 10_000)):
             raise ValueError('it is a number from 1 to 10,000, or "calibrated"')
         return value
 

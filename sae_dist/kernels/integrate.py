@@ -160,6 +160,8 @@ def _poverty_moments(
     lower, upper, kink, density = scratch[0], scratch[1], scratch[2], scratch[3]
     y, welfare, values = scratch[4], scratch[5], scratch[6]
     reach, floor = f32(_REACH), varying_range(inverse, scenario)[0]
+    if inverse.kind == codes.DUAL:  # it bends sharply where shifted welfare is 1
+        floor = f32(-inverse.parameters[scenario, ORIGIN] / inverse.parameters[scenario, UNIT])
     if terms.floor > 0:
         floor = max(floor, to_model_scale(inverse, scenario, f32(terms.floor)))
     lowest, cap = lowest_welfare(inverse, scenario), inverse.parameters[scenario, CAP]

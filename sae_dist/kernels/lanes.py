@@ -35,7 +35,9 @@ def _dot_lanes(typing: Any, left: Any, right: Any, start: Any, blocks: Any) -> A
         total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
         with cgutils.for_range(builder, values[3]) as loop:
             offset = builder.add(values[2], builder.mul(loop.index, loop.index.type(LANES)))
-            starts = (builder.bitcast(builder.gep(a, [offset]), vector.as_pointer()) for a in arrays)
+            starts = (
+                builder.bitcast(builder.gep(a, [offset]), vector.as_pointer()) for a in arrays
+            )
             factors = [builder.load(pointer, align=1) for pointer in starts]
             builder.store(builder.call(fused, [*factors, builder.load(total)]), total)
         sums, width = builder.load(total), LANES

@@ -57,9 +57,14 @@ class Correlation:
         return cls(*np.clip([errors, effects], -_STRONGEST, _STRONGEST).tolist())
 
     def given_survey(self, first: Fit, second: Fit) -> Array:
-        """The correlation of the two predictions' errors, in each surveyed area."""
+        """By surveyed area, the correlation of what is drawn round the two predicted effects.
+
+        Each is predicted from its own outcome alone, so the predictions' covariance is not the
+        effects'. This makes up the difference, or the two indices would overlap by too much.
+        """
         signal, noise = _shares(first, second)
-        return noise * self.effects + signal * self.errors
+        predicted = signal * (signal * self.effects + noise * self.errors)
+        return np.clip((self.effects - predicted) / np.maximum(noise, 1e-9), -1, 1)
 
 
 def _shares(first: Fit, second: Fit) -> tuple[Array, Array]:
