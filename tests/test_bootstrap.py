@@ -1,5 +1,7 @@
 """The MSE: against the textbook bootstrap, the fast paths against plain draws, and coverage."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import zarr
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
+from sae_dist.methods import eb, mse
 from tests import oracle
 from tests.countries import FORMULA, LINE, make_country
 
@@ -46,35 +49,35 @@ def textbook_mse(country, method, linked, replicates):
 )
 def test_the_bootstrap_is_the_textbook_one(method, linked):
     # Half of an area is surveyed, so the three schemes differ by far more than the tolerance.
-    country = make_country([24] * 45, surveyed=12)
+    country = make_country([24] * 225, surveyed=12)
     keys = {"method": method, "unit_id": "id" if linked else None, "household_size": "size"}
-    table = sae.estimate(**country.job(**keys, bootstrap=2000)).table
-    ratio = table["mse"].to_numpy().reshape(-1, 4) / textbook_mse(country, method, linked, 2000)
+    table = sae.estimate(**country.job(**keys, bootstrap=400)).table
+    ratio = table["mse"].to_numpy().reshape(-1, 4) / textbook_mse(country, method, linked, 400)
     surveyed = table["n_survey"].to_numpy(int)[::4] > 0
     assert_allclose(ratio[surveyed].mean(), 1, atol=0.03)
     assert_allclose(ratio[~surveyed].mean(), 1, atol=0.03)
 
 
-def mse_by_path(country, plain_draws, **keys):
-    """The fast MSE over that of plain Monte Carlo, by level and indicator.
+def mse_by_path(country, monkeypatch, **keys):
+    """The fast MSE over that of plain Monte Carlo, by level and indicator, and the paths taken.
 
     Both runs draw the same area effects and surveys, which takes most noise out of the ratio.
-    Plain Monte Carlo's own error is taken out of its MSE by a run with half its draws.
+    Plain Monte Carlo's own error is measured from its draws, and taken out of its MSE.
     """
     job = country.job(household_size="size", **keys)
-    fast = sae.estimate(**job, draws=400)
-    more, fewer = (
-        sae.estimate(**job, plain_monte_carlo=True, draws=d).table["mse"]
-        for d in (plain_draws, plain_draws // 2)
-    )
-    table = fast.table.assign(
-        ratio=(fast.table["mse"] - fast.table["mc_se"] ** 2) / (2 * more - fewer)
-    )
-    paths = {
-        path["path"]
-        for path in fast.run["methods"][job.get("method", "census-eb")]["paths"]["bootstrap"]
-    }
-    return table.groupby(["level", "indicator"])["ratio"].mean(), paths
+    fast = sae.estimate(**job)
+    draw_round, compare = eb.draw_round, mse._compare
+
+    def in_batches(*arguments):
+        drawn = draw_round(*arguments)
+        return replace(drawn, predicted=replace(drawn.predicted, batches=drawn.predicted.draws))
+
+    monkeypatch.setattr(eb, "draw_round", in_batches)
+    monkeypatch.setattr(mse, "_compare", lambda _, *rest: compare(0, *rest))
+    plain = sae.estimate(**job, plain_monte_carlo=True, draws=12).table["mse"]
+    table = fast.table.assign(ratio=(fast.table["mse"] - fast.table["mc_se"] ** 2) / plain)
+    paths = next(iter(fast.run["methods"].values()))["paths"]["bootstrap"]
+    return table.groupby(["level", "indicator"])["ratio"].mean(), {path["path"] for path in paths}
 
 
 @pytest.mark.parametrize(
@@ -92,33 +95,31 @@ def mse_by_path(country, plain_draws, **keys):
         "no log",
     ],
 )
-def test_cells_give_the_mse_of_plain_monte_carlo(shape, keys):
+def test_cells_give_the_mse_of_plain_monte_carlo(shape, keys, monkeypatch):
     country = make_country([800, 1500] * 9, **{"surveyed": 40} | shape)
     if "transform" in keys:  # welfare that is normal itself
         country.survey["income"] = 5 * np.log(country.survey["income"])
     ratios, paths = mse_by_path(
         country,
-        16,
+        monkeypatch,
         indicators=LINEAR + RANKED,
         levels=["area:sex", "national"],
-        bootstrap=2000,
+        bootstrap=1000,
         **keys,
     )
-    print(ratios.unstack().round(3), paths)
     assert {"exact integration over cells", "distributions from cells"} <= paths
     assert_allclose(ratios[["area", "area:sex"]], 1, atol=0.03)
 
 
-def test_the_short_inner_loop_gives_the_mse_of_plain_monte_carlo():
+def test_the_short_inner_loop_gives_the_mse_of_plain_monte_carlo(monkeypatch):
     country = make_country([15, 40, 120] * 30, surveyed=8)
     ratios, paths = mse_by_path(
         country,
-        16,
+        monkeypatch,
         indicators=[*LINEAR, *RANKED, "theil", "sen"],
         levels=["region"],
-        bootstrap=2000,
+        bootstrap=1000,
     )
-    print(ratios.unstack().round(3), paths)
     assert "Monte Carlo" in paths
     assert_allclose(ratios["area"], 1, atol=0.03)
 
@@ -145,7 +146,6 @@ def test_intervals_cover_the_truth():
         )
     table = pd.concat(rows)
     coverage = table.groupby([table["n_survey"] > 0, "indicator"])["covered"].mean()
-    print(coverage)
     assert coverage.between(0.93, 0.97).all()
 
 

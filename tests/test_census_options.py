@@ -62,7 +62,10 @@ OPTIONS = {
 @pytest.mark.filterwarnings("ignore:About .* simulated censuses", "ignore:`benchmark` leaves")
 def test_estimates_are_unbiased_and_intervals_cover(option):
     shape, keys = OPTIONS[option]
-    country, names = country_with(900 if option == "together" else 2400, **shape), ["mean", "fgt0", "median"]
+    country, names = (
+        country_with(900 if option == "together" else 2400, **shape),
+        ["mean", "fgt0", "median"],
+    )
     job = country.job(**keys, indicators=names, unit_id="id", household_size="size")
     table = sae.estimate(**job, levels=["national"], bootstrap=120, draws=30).table
     people = country.people
@@ -74,11 +77,6 @@ def test_estimates_are_unbiased_and_intervals_cover(option):
     table = table.assign(truth=truth[order].ravel()).eval("covered = lower <= truth <= upper")
     coverage = table.query("level == 'area'").groupby("indicator")["covered"].mean()
     nation = table.query("level == 'national'")
-    print(
-        option,
-        coverage.round(3).to_dict(),
-        ((nation["estimate"] - nation["truth"]) / nation["mse"] ** 0.5).round(1).tolist(),
-    )
     assert coverage.between(0.93, 0.97).all()
     assert ((nation["estimate"] - nation["truth"]).abs() < 3.5 * nation["mse"] ** 0.5).all()
     # The MSE would own up to a bias, as the wild one does to that from heavy tails.
@@ -158,7 +156,6 @@ def test_integration_and_simulation_equal_a_dense_oracle(keys):
     )
     expected = terms.groupby(country.people["area"]).mean()
     found = result.wide()[names]
-    print(keys, np.abs(found.to_numpy() / expected.to_numpy() - 1).max(0))
     assert_allclose(found, expected, rtol=1e-4)
     drawn = sae.estimate(**job, plain_monte_carlo=True, draws=1000).table
     z = (drawn["estimate"] - expected.to_numpy().ravel()) / drawn["mc_se"]

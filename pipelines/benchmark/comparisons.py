@@ -7,6 +7,7 @@ from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.process import ProcessError
 from pipelines.benchmark.report import (
     MEMORY,
+    NATIONAL,
     USUAL,
     Row,
     Target,
@@ -15,7 +16,7 @@ from pipelines.benchmark.report import (
     table,
     verdict,
 )
-from pipelines.benchmark.workload import DRAWS, Workload
+from pipelines.benchmark.workload import COVARIATES, DRAWS, Workload
 from sae_dist import InputError
 
 
@@ -38,9 +39,43 @@ class Comparison:
     households: int = USUAL  # the size that the target was set for
 
 
+_FUZZY = {"indicators": ["fuzzy_monetary"], "poverty_line": None}
+_NO_MSE = {"bootstrap": 0}
+_HEAD_COUNT = {"indicators": ["fgt0"]} | _NO_MSE
+_AND_GAP = {"indicators": ["fgt0", "fgt1"]}
+_PLAIN = {"plain_monte_carlo": True} | _NO_MSE
+_WEIGHTED = {"pseudo_eb": True, "survey_weight": "weight"}
+_TRADITIONAL = {"method": "ell", "ell_form": "traditional", "subarea": "cluster"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    **{name: {"transform": name} for name in ("log-shift", "box-cox", "dual", "ordernorm")},
+    "pseudo-EB": _WEIGHTED,
+    "weighted Henderson III": _WEIGHTED | {"fit": "h3"},
+    "known k": {"error_scale": "k"},
+    "variance model": {"error_scale": "~ b0 + b1 + c0"},
+    "two folds": {"subarea": "cluster"},
+    "wild bootstrap": {"bootstrap_type": "wild"},
+    "double bootstrap": {"double_bootstrap": True},
+    "benchmarking": {"benchmark": "national", "survey_weight": "weight"},
+    "census means": {
+        "census_means": {"area": ["c0", "b0"]},
+        "formula": f"income ~ {' + '.join(COVARIATES)} + c0_by_area + b0_by_area",
+    },
+}
 COMPARISONS = [
-    Comparison("no transformation", {"transform": "none"}, most=5),
-    Comparison("maximum likelihood", {"fit": "ml"}, most=5),
+    Comparison("fuzzy: monetary index", _FUZZY | _NO_MSE, 1 / 4, Textbook(), NATIONAL),
+    Comparison("fuzzy: with its MSE", _FUZZY, 6 / 4, Textbook(), NATIONAL),
+    Comparison("fast EB", _HEAD_COUNT | {"method": "fast-eb"}, 2, _HEAD_COUNT, NATIONAL),
+    Comparison("rival: HB", {"method": "hb"}, 3, _PLAIN),
+    Comparison("rival: parametric ELL", {"method": "ell"}, 3, _PLAIN),
+    Comparison("rival: traditional ELL", _TRADITIONAL, 3, _PLAIN),
+    Comparison(
+        "rival: ELL, resampled, alpha model",
+        _TRADITIONAL | _OPTIONS["variance model"] | {"ell_errors": "empirical"},
+        3,
+        _PLAIN,
+    ),
+    Comparison("rival: M-quantile", _AND_GAP | {"method": "m-quantile"}, 3, _AND_GAP),
+    *(Comparison(f"option: {name}", keys, 5) for name, keys in _OPTIONS.items()),
 ]
 
 

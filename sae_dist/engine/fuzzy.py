@@ -66,7 +66,7 @@ class Fuzzy(Route):
             here = range(chunk.first, chunk.first + chunk.scenario.size)
             yield Chunk(here, self._combine(sums[served.whole]), parts)
 
-    def read(self, summary: Summary) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         assert summary.sums is not None
         return self._combine(summary.sums)
 

@@ -29,6 +29,8 @@ MOST_SORTED = 2048
 LEAST_EFFECTIVE = 300
 # With fewer of a domain's households than this in an area, drawing them is quicker than cells.
 _LEAST_PER_AREA = 128
+# Under ordernorm an integral takes so many nodes that a larger census is put in cells.
+_MOST_JAGGED = 250_000
 # Limits in standard deviations of the errors, which keep the cells' grid short and their curves
 # inside their windows.
 _WIDEST_REACH, _LARGEST_EFFECT, _LARGEST_SIGMA = 40, 30, 1.4
@@ -87,9 +89,12 @@ def plan_routes(
     # A user's function needs all of a domain's values at once, which no other measure should pay.
     add(Simulation, take(_is_custom), households, exact=np.ones(rows.size, bool), drawn=drawn)
     if not plain and subsample is None:
-        # One scenario is cheap enough to integrate household by household, except under ordernorm.
+        # One scenario is cheap enough to integrate household by household.
         is_single = sum(map(len, sets)) == 1 and not sets[0].realised
-        use_cells = not is_single or recipe.transform.knots is not None
+        is_slow = (
+            recipe.transform.knots is not None and rows[population.of_areas].sum() > _MOST_JAGGED
+        )
+        use_cells = bool(not is_single or is_slow)
         add(Integration, take(lambda m: m.indicator.linear), rows, use_cells=use_cells)
         if any(_is_smooth(measures[place]) for place in left) and _has_smooth_law(recipe, sets):
             sets = [scenarios.framed(recipe) for scenarios in sets]

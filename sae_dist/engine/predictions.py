@@ -109,12 +109,15 @@ class Prediction(Route):
                 part = {"bins": self._histograms(own)} if binned[domain] else {"values": own}
                 part["sums"] = sums[domain]
                 if whole[domain]:
-                    values[domain] = self.read(Summary(0, 0.0, **part))
+                    values[domain] = self._read(Summary(0, 0.0, **part))
                 else:
                     parts.append(part)
             yield Chunk(chunk, values[whole], parts)
 
-    def read(self, summary: Summary) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
+        return self._read(summary)
+
+    def _read(self, summary: Summary) -> Array:
         assert summary.sums is not None
         if summary.bins is None:
             packed = np.array(summary.values, order="C")

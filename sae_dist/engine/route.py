@@ -91,16 +91,12 @@ class Route(ABC):
     ) -> Iterator[Chunk]: ...
 
     @abstractmethod
-    def read(self, summary: Summary) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         """The measures (draws, measures) of a whole domain."""
 
     @abstractmethod
     def summary_bytes(self, domains: Array) -> Array:
         """The size of one draw's `Summary` for each of these domains."""
-
-    def read_block(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
-        """As `read`, for a route that must know which draws it reads."""
-        return self.read(summary)
 
     def conclude(self, values: Values) -> Values:
         """A last step, on the averages over draws."""
@@ -174,7 +170,7 @@ class Route(ABC):
         for number, (scenarios, draws) in enumerate(zip(sets, blocks, strict=True)):
             tally = Tally.empty(scenarios, draws, len(whole), len(self.statistics.measures))
             for place, summaries in enumerate(finished if draws else ()):
-                values = self.read_block(summaries[number], scenarios, draws)[None]
+                values = self.read(summaries[number], scenarios, draws)[None]
                 tally.add(scenarios.slots(np.array(draws)), values, slice(place, place + 1))
             tallies.append(Tally.stacked([tally, *(leaf.tallies[number] for leaf in leaves)]))
         domains = np.concatenate([np.array(whole, np.int64), *(leaf.finished for leaf in leaves)])

@@ -89,7 +89,7 @@ class Simulation(Route):
                     parts[-1]["bins"] = histograms[np.searchsorted(binning.domains, domain)]
             yield Chunk(here, self.statistics.combine(values[served.whole]), parts)
 
-    def read(self, summary: Summary) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         assert summary.sums is not None
         values = [self._averages(summary.sums, summary.weight)]
         if summary.bins is not None:

@@ -137,7 +137,7 @@ class Smearing(Route):
             parts = [{"sums": part} for part in sums[~served.whole]]
             yield Chunk(chunk, self.statistics.combine(values), parts)
 
-    def read(self, summary: Summary) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         assert summary.sums is not None
         return self.statistics.combine(summary.sums / summary.weight)
 

@@ -64,10 +64,7 @@ class Smoothing(Route):
             parts = [{"bins": part} for part in masses[~served.whole]]
             yield Chunk(chunk, self._read(masses, extents, scenarios, chunk)[served.whole], parts)
 
-    def read(self, summary: Summary) -> Array:
-        raise NotImplementedError  # the grid's welfare depends on the draws: see `read_block`
-
-    def read_block(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
+    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
         assert summary.bins is not None
         extents = np.tile([0, self.size], (1, len(summary.bins), 1))
         return self._read(np.array(summary.bins[None]), extents, scenarios, draws)[0]

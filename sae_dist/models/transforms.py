@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, plural
 
@@ -22,10 +21,6 @@ class Transform:
     knots: tuple[Array, Array] | None = None
     # Under cloglog, what `forward` takes scores of 0 and of 1 to be.
     ends: tuple[float, float] = (0.0, 1.0)
-
-    @property
-    def code(self) -> int:
-        return codes.LOGARITHM if self.name == "log" else codes.IDENTITY
 
     @property
     def lowest_welfare(self) -> float:
