@@ -50,11 +50,11 @@ def refused():
     ("keys", "message"),
     [
         ({"area": "aera"}, "The survey has no column 'aera'. Did you mean 'area'?"),
-        ({"levels": "area:Sex"}, "The census has no column 'Sex'. Did you mean 'sex'?"),
+        ({"levels": "area:sexe"}, "The census has no column 'sexe'. Did you mean 'sex'?"),
         ({"household_size": "sizes"}, "no column 'sizes'. Did you mean 'size'?"),
         ({"survey_weight": "weight"}, "The survey has no column 'weight'"),
         ({"poverty_line": "line"}, "The census has no column 'line'"),
-        ({"unit_id": "ID"}, "no column 'ID'. Did you mean 'id'?"),
+        ({"unit_id": "ids"}, "no column 'ids'. Did you mean 'id'?"),
         ({"census_count": "n"}, "The census has no column 'n'"),
         ({"census": CENSUS.drop(columns="roof")}, "The census has no column 'roof'"),
         ({"census": CENSUS[:0]}, "The census has no rows"),
@@ -218,7 +218,8 @@ def test_collinear_columns_are_named(refused):
 
 def test_a_missing_value_code_in_the_census_is_noticed(refused):
     census = with_value(CENSUS, CENSUS.index < 1, "school", 9999999)
-    refused("because of 'school'", "9999999", census=census)
+    with pytest.warns(sae.InputWarning, match="looks like a code for a missing value"):
+        refused("because of 'school'", "9999999", census=census)
 
 
 LINKED = {"method": "eb", "unit_id": "id"}

@@ -24,7 +24,7 @@ class DomainTotals:
 
 def read_domain_totals(job: Job, categories: list[str]) -> DomainTotals:
     """`categories` are the model's terms after the intercept."""
-    table: pa.Table = read_table(job.domain_totals, "domain_totals").table
+    table: pa.Table = read_table(job.domain_totals, "domain_totals", job).table
     names = [POPULATION, *categories]
     require_columns(table.column_names, as_list(job.area), "`domain_totals`")
     if absent := [name for name in names if name not in table.column_names]:

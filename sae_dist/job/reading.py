@@ -9,7 +9,7 @@ from pydantic import field_validator, model_validator
 from sae_dist.errors import InputError, suggest
 from sae_dist.job.keys import NOT_A_SWITCH, SHARED, Keys
 
-_TABLES = ("survey", "census", "area_data")
+_TABLES = ("survey", "census", "area_data", "domain_totals", "benchmark_targets")
 
 
 class ReadOptions(Keys):

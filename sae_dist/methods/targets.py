@@ -49,7 +49,7 @@ def official_targets(
     job: Job, survey: Survey, groups: list[tuple[str, ...]], measures: list[Measure], notes: Notes
 ) -> Array:
     """Shaped (groups, measures), and NaN where the table has no figure."""
-    table = read_table(job.benchmark_targets, "benchmark_targets").table
+    table = read_table(job.benchmark_targets, "benchmark_targets", job).table
     keys = [] if job.benchmark == NATIONAL else str(job.benchmark).split(":")
     require_columns(table.column_names, keys, "`benchmark_targets`")
     row_label, labels = label_rows(table, keys)
