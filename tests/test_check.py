@@ -89,6 +89,15 @@ def test_other_units_and_codes_are_flagged(side, column, change, term):
     assert findings.means["flagged"][term]
 
 
+def test_other_units_of_a_rare_amount_are_flagged():
+    def rent(frame, unit):
+        return frame.assign(rent=unit * (frame["id"] % 30 == 0) * frame["size"])
+
+    for unit, expected in ((1, []), (12, ["rent"]), (1 / 12, ["rent"])):
+        keys = {"survey": rent(SURVEY, unit), "census": rent(CENSUS, 1), "transform": "none"}
+        assert gaps(check(formula="income ~ rent", **keys)) == expected
+
+
 def test_a_run_warns_alike_and_keeps_the_comparison(tmp_path):
     survey = SURVEY.assign(school=SURVEY["school"] * 100)
     with pytest.warns(sae.InputWarning, match=r"'school' averages .* survey's is \d+") as caught:

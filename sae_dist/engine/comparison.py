@@ -27,6 +27,7 @@ from sae_dist.models.sampling import Clusters
 # larger, as the survey may have favoured some households.
 _STANDARD_ERRORS = 5
 _DEVIATIONS, _DEVIATIONS_UNWEIGHTED = 0.25, 0.5
+_MULTIPLE = 3  # a ratio of means that is large whatever their deviations
 _ROUNDING = 1e-4
 # From this many surveyed areas on, their spread reveals clusters that the job does not name.
 _ENOUGH_AREAS = 20
@@ -98,19 +99,22 @@ def compare_means(
         expected = centre + np.sum(area_weight * census.by_area[k])
         gap = mean - expected
         influence = weight * (x - centre - census.by_area[k, survey.area] - gap)
-        variances = [
-            clusters.variance(everyone, influence[:, None])[0, 0],
-            variance_factor * census.variance[k],
-        ]
+        by_design = clusters.variance(everyone, influence[:, None])[0, 0]
         if not job.cluster and n_areas >= _ENOUGH_AREAS:
-            variances.append(np.sum(np.bincount(survey.area, influence) ** 2))
-        se = max(variances) ** 0.5
+            by_design = max(by_design, np.sum(np.bincount(survey.area, influence) ** 2))
+        errors = by_design**0.5, (variance_factor * census.variance[k]) ** 0.5
+        se = max(errors)
         deviation = min(census.variance[k], np.sum(weight * (x - mean) ** 2)) ** 0.5
-        tolerated = max(critical * se, least * deviation, _ROUNDING * (abs(mean) + abs(centre)))
+        large = abs(gap) > max(least * deviation, _ROUNDING * (abs(mean) + abs(centre)))
+        flagged = large and abs(gap) > critical * se
+        if abs(gap) > _ROUNDING * abs(centre) and _is_multiple(mean, expected):
+            # Other units also scale the errors, which can hide the gap but not the ratio.
+            relative = max(errors[0] / abs(mean), errors[1] / abs(expected))
+            flagged |= abs(np.log(mean / expected)) > critical * relative
         figures = {"survey": mean, "expected": expected, "census": centre + census.whole[k]}
         record[term] = {name: float(f"{value:.6g}") for name, value in figures.items()} | {
             "se": float(f"{se:.3g}"),
-            "flagged": bool(abs(gap) > tolerated),
+            "flagged": bool(flagged),
         }
     return record
 
@@ -192,8 +196,12 @@ def _critical_value(clusters: Clusters, weight: Array) -> float:
     return float(np.sqrt(freedom * np.expm1(normal**2 / freedom)))
 
 
+def _is_multiple(ours: float, theirs: float) -> bool:
+    return ours * theirs > 0 and not 1 / _MULTIPLE < theirs / ours < _MULTIPLE
+
+
 def _ratio(ours: float, theirs: float) -> str:
-    if ours * theirs <= 0 or 1 / 3 < theirs / ours < 3:
+    if not _is_multiple(ours, theirs):
         return ""
     larger, ratio = ("census", theirs / ours) if theirs / ours > 1 else ("survey", ours / theirs)
     return f": the {larger}'s is {float(f'{ratio:.3g}'):,g} times as large"
