@@ -253,3 +253,13 @@ def test_the_double_bootstrap_corrects_by_a_second_round():
     single, double = (sae.estimate(**job, double_bootstrap=d).table for d in (False, True))
     assert single["estimate"].equals(double["estimate"])
     assert not np.allclose(single["mse"], double["mse"], rtol=0.01)
+
+
+def test_ordernorm_over_cells_equals_it_household_by_household(monkeypatch):
+    job = make_country([60, 400, 3000] * 3, surveyed=60).job(transform="ordernorm", bootstrap=0)
+    exact = sae.estimate(**job).wide()
+    monkeypatch.setattr("sae_dist.engine.plan._MOST_JAGGED", 0)
+    cells = sae.estimate(**job).wide()
+    assert not cells.equals(exact)
+    assert_allclose(cells["mean"], exact["mean"], rtol=1e-4)
+    assert_allclose(cells[["fgt0", "fgt1", "fgt2"]], exact[["fgt0", "fgt1", "fgt2"]], atol=1e-4)

@@ -344,3 +344,16 @@ def test_a_failing_function_is_named():
 
     with pytest.raises(sae.InputError, match=r"'broken' failed.*welfare and weights"):
         estimate(indicators=[broken])
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_distributions_from_cells_equal_plain_monte_carlo(skewed):
+    country = make_country([900, 2500] * 3, surveyed=150, skewed=skewed, sigma_u=0.1)
+    keys = {"indicators": ["gini", "qsr", "q5", "median", "q95"], "levels": ["sex", "national"]}
+    fast = estimate(country, **keys, draws=1000)
+    (path, *_) = fast.run["methods"]["census-eb"]["paths"]["estimate"]
+    assert (path["path"], path["domains"] >= 6) == ("distributions from cells", True)
+    ours, plain = fast.table, estimate(country, **keys, draws=4000, plain_monte_carlo=True).table
+    z = (ours["estimate"] - plain["estimate"]) / np.hypot(ours["mc_se"], plain["mc_se"])
+    assert z.abs().max() < 4
+    assert abs(z.mean()) < 1

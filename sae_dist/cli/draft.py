@@ -12,6 +12,7 @@ from sae_dist.census.store import is_store, open_census, partition_files
 from sae_dist.cli.guesses import Columns, Guesses, Sample, guess, term_for
 from sae_dist.errors import InputError
 from sae_dist.inputs.files import find_files
+from sae_dist.inputs.headers import respell_names
 from sae_dist.inputs.kinds import as_text, from_typed
 from sae_dist.inputs.readers import read_chunks
 from sae_dist.inputs.tables import read_table
@@ -24,7 +25,8 @@ _MOST_NAMES = 200
 def draft_job(survey: str, census: str) -> str:
     ours = _samples(read_table(survey, "survey").table)
     start, stored_area = _census_start(census)
-    theirs = _samples(start[:_CENSUS_ROWS])
+    theirs = _samples(start[:_CENSUS_ROWS].rename_columns(respell_names(start.column_names, ours)))
+    stored_area = respell_names(stored_area, ours)
     found = guess(ours, theirs, stored_area)
     sections = [
         _comment(
