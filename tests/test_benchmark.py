@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from pipelines.benchmark import comparisons, process, rival, textbook
+from pipelines.benchmark import comparisons, process, rival, sections, textbook
 from pipelines.benchmark.__main__ import main
 from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.comparisons import Comparison, Textbook
@@ -64,9 +64,10 @@ def test_the_kernel_and_whole_processes_are_measured(work):
 
 
 @pytest.mark.usefixtures("in_process")
-def test_rows_say_whether_their_targets_are_met(work):
+def test_rows_say_whether_their_targets_are_met(work, monkeypatch):
+    monkeypatch.setattr(sections, "_alone_and_paired", lambda: (1, 1))
     rows, _ = benchmark(work, "scaling", "shapes")
-    assert [row["met"] for row in rows] == ["yes", "**no**"] * 2 + ["**no**"] * 9
+    assert [row["met"] for row in rows] == ["yes", "**no**"] * 2 + [""] + ["**no**"] * 9
     assert rows[-1]["areas"] == "50 of 400"
 
 

@@ -215,6 +215,7 @@ def test_the_error_measure_says_that_it_excludes_the_bias():
     assert any("no survey ('a002'" in text for text in result.warnings)
 
 
+@pytest.mark.filterwarnings("ignore:'roof.* averages")
 def test_a_replicate_may_lose_a_rare_category_or_a_whole_area():
     country = weighted_country()
     survey = country.survey.copy()

@@ -1,6 +1,10 @@
 """The standard jobs: their kernel, their whole runs, their scaling and extreme shapes."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+
+import numpy as np
 
 from pipelines.benchmark.bench import Bench, Run
 from pipelines.benchmark.process import cpu_seconds
@@ -97,7 +101,36 @@ def scaling(bench: Bench) -> str:
                 }
                 | verdict((target, first / second))
             )
-    return table(rows, "Whole processes, start-up included.")
+    alone, paired = _alone_and_paired()
+    rows.append(
+        {
+            "job": "control",
+            "time": "wall, two NumPy loops in turn against at once",
+            "seconds": f"{figure(2 * alone)} against {figure(paired)}",
+            "ratio": figure(2 * alone / paired),
+        }
+    )
+    return table(
+        rows,
+        "Whole processes, start-up included. The control is what this machine's second processor "
+        "adds to work that shares nothing: 2 for a core of its own, less for a hyperthread.",
+    )
+
+
+def _alone_and_paired() -> tuple[float, float]:
+    def loop(_: int) -> None:
+        values = np.linspace(0, 1, 2**16, dtype=np.float32)
+        out = np.empty_like(values)
+        for _ in range(50_000):
+            np.exp(values, out=out)
+
+    def wall(threads: int) -> float:
+        start = time.perf_counter()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(loop, range(threads)))
+        return time.perf_counter() - start
+
+    return wall(1), wall(2)
 
 
 def shapes(bench: Bench) -> str:

@@ -26,15 +26,12 @@ _NODES, _NODES_FOR_MEANS, _NODES_IF_ROUGH, _NODES_IF_JAGGED = 20, 28, 64, 512
 @dataclass(frozen=True)
 class Integration(Route):
     name = "integrate"
+    is_exact = True
     use_cells: bool
 
     @property
     def on_cells(self) -> bool:
         return self.use_cells
-
-    @property
-    def is_exact(self) -> bool:
-        return True
 
     def adapt(self, scenarios: Scenarios) -> Scenarios:
         return replace(scenarios, draws=1, batches=1)

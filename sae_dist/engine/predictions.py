@@ -68,6 +68,7 @@ class Prediction(Route):
     """A scenario's `beta` and `effect_mean` predict ln(welfare + 1)."""
 
     name = "predict"
+    is_exact = True
     reading: Reading
     adjustment: Adjustment | None
     use_cells: bool
@@ -77,10 +78,6 @@ class Prediction(Route):
     @property
     def on_cells(self) -> bool:
         return self.use_cells
-
-    @property
-    def is_exact(self) -> bool:
-        return True
 
     @property
     def _binned(self) -> Array:

@@ -65,6 +65,7 @@ class Progress:
 class Route(ABC):
     name: ClassVar[str]
     draws_households: ClassVar[bool] = False  # its work grows with households times draws
+    is_exact: ClassVar[bool] = False  # it has no Monte Carlo error
     recipe: Recipe
     statistics: Statistics
     places: list[int]  # of its measures among the job's
@@ -75,10 +76,6 @@ class Route(ABC):
 
     @property
     def on_cells(self) -> bool:
-        return False
-
-    @property
-    def is_exact(self) -> bool:
         return False
 
     def adapt(self, scenarios: Scenarios) -> Scenarios:

@@ -110,15 +110,12 @@ class Smearing(Route):
     """
 
     name = "smear"
+    is_exact = True
     use_cells: bool
 
     @property
     def on_cells(self) -> bool:
         return self.use_cells
-
-    @property
-    def is_exact(self) -> bool:
-        return True
 
     def adapt(self, scenarios: Scenarios) -> Scenarios:
         return replace(scenarios, draws=1, batches=1)

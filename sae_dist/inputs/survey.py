@@ -127,9 +127,11 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     subarea, subareas = area, list[tuple[str, ...]]()
     if job.subarea:
         subarea, subareas = label_rows(table, [*area_columns, job.subarea])
-    order = np.lexsort(
-        [*(values[name] for name in needs.numbers), size, weight, *x, welfare, subarea]
-    )
+    # Every column in use breaks ties, as a bootstrap tells equal rows apart by their place.
+    ties = [label_rows(table, [name])[0] for name in dict.fromkeys([*other_labels, *needs.labels])]
+    ties += [values[name] for name in [*positive, *needs.numbers]]
+    ties += [column for _, own in scales for column in own]
+    order = np.lexsort([*ties, *x, welfare, subarea])
     return Survey(
         table=table.take(order),
         design=design,

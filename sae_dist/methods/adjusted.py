@@ -16,7 +16,6 @@ from sae_dist.indicators.measures import Measure, Statistics, measures_of
 from sae_dist.inputs.columns import match_labels
 from sae_dist.inputs.survey import Needs, label_rows, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.ties import census_columns, sorted_by
 from sae_dist.job import Job, as_list, indicators_of, levels_of
 from sae_dist.kernels.random import stream_key
 from sae_dist.methods.estimator import Estimator
@@ -58,7 +57,6 @@ class Adjusted(Estimator):
         needs = Needs(
             weighted=True, as_census=as_census, labels=labels, numbers=tuple(as_list(job.fpc))
         )
-        file = sorted_by(file, [*labels, *census_columns(job)])
         self.survey = prepare_survey(file, job, notes, needs)
         with one_blas_thread():
             self.predictor = LogPredictor(self.survey)

@@ -20,7 +20,7 @@ from sae_dist.job import Job, levels_of
 from sae_dist.methods.adjusted import Adjusted, Samples
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.percentile_adjusted import scan_for
-from sae_dist.methods.placement import _is_integer
+from sae_dist.methods.placement import is_integer
 from sae_dist.models.calibration import calibrate
 from sae_dist.results.estimates import Domains
 
@@ -88,7 +88,7 @@ class FrequencyCalibrated(Adjusted):
         if not job.household_size:  # with sizes the table counts people, and not households
             n_census[: len(table.areas)] = table.totals[:, 0]
         integer = {
-            level: [all(map(_is_integer, parts)) for parts in zip(*own, strict=True)]
+            level: [all(map(is_integer, parts)) for parts in zip(*own, strict=True)]
             for level, own in labels.items()
         }
         self.domains = Domains(levels, labels, integer, n_survey, n_census, {})

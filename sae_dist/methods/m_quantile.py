@@ -23,7 +23,6 @@ from sae_dist.indicators.measures import Statistics, measures_of
 from sae_dist.inputs.columns import natural_key
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.ties import census_columns, sorted_by
 from sae_dist.job import Job, indicators_of
 from sae_dist.methods.bootstrap import Round
 from sae_dist.methods.domains import domains_of
@@ -45,9 +44,7 @@ class MQuantile(Estimator):
         super().__init__(job, file, notes)
         linked = bool(job.unit_id or job.census_excludes_survey or job.census_count)
         needs = Needs(weighted=bool(job.household_size), keeps_surveyed=linked)
-        self.survey = survey = prepare_survey(
-            sorted_by(file, [job.unit_id, *census_columns(job)]), job, notes, needs
-        )
+        self.survey = survey = prepare_survey(file, job, notes, needs)
         with one_blas_thread():
             self.fit = AreaLines(survey.x, survey.welfare, survey.area, list(survey.design.columns))
             self.model = self._record()

@@ -15,7 +15,7 @@ from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
 from sae_dist.inputs.columns import match_labels, natural_key
 from sae_dist.inputs.survey import Needs, Survey, label_rows, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, as_list, levels_of
+from sae_dist.job import Job, levels_of
 from sae_dist.methods.domains import domains_of
 from sae_dist.results.estimates import Domains
 
@@ -46,11 +46,6 @@ def prepare_for_placing(file: TableFile, job: Job, notes: Notes, needs: Needs) -
     levels = dict(list(levels_of(job).items())[1:])
     if job.census is not None and not job.census_excludes_survey:
         levels = {name: columns for name, columns in levels.items() if present.issuperset(columns)}
-    # `prepare_survey` leaves rows of equal values in the file's order, which must not matter.
-    told_apart_by = [name for columns in levels.values() for name in columns]
-    told_apart_by += [*needs.labels, *as_list(job.poverty_line)]
-    if order := [(name, "ascending") for name in dict.fromkeys(told_apart_by) if name in present]:
-        file = replace(file, table=file.table.sort_by(order))
     own = job.model_copy(update={"levels": list(levels), "unit_id": None})
     return prepare_survey(file, own, notes, replace(needs, as_census=True))
 
@@ -65,7 +60,7 @@ def place_in_survey(job: Job, survey: Survey) -> Placement:
         of_row.append(np.argsort(order)[place] + sum(map(len, labels.values())))
         labels[level] = [found[i] for i in order]
     integer = {
-        level: [all(map(_is_integer, column)) for column in zip(*own, strict=True)]
+        level: [all(map(is_integer, column)) for column in zip(*own, strict=True)]
         for level, own in labels.items()
     }
     n_survey = np.bincount(np.concatenate(of_row)).astype(float)
@@ -102,5 +97,5 @@ def place_in_census(
     return population, Placement(domains_of(job, population), of_row, unknown)
 
 
-def _is_integer(label: str) -> bool:
+def is_integer(label: str) -> bool:
     return bool(re.fullmatch(r"0|-?[1-9]\d{0,17}", label))
