@@ -53,6 +53,24 @@ def test_a_rate_stays_below_one():
         assert estimate(**keys, benchmark_method="additive").table["estimate"].max() > 1
 
 
+def test_areas_do_not_depend_on_the_other_levels():
+    poorest = COUNTRY.survey.loc[COUNTRY.survey["income"].idxmin(), "id"]
+    census = COUNTRY.census.assign(alone=COUNTRY.census["id"] == poorest)
+    keys = {"census": census, "method": "eb", "unit_id": "id", "indicators": ["fgt0"]}
+    keys["benchmark_targets"] = OFFICIAL.assign(fgt0=0.35)
+    with pytest.warns(sae.InputWarning, match="held at 1"):
+        cut = estimate(**keys, levels=["alone"])
+    assert_allclose(cut.wide()["fgt0"], estimate(**keys).wide()["fgt0"], rtol=1e-5)
+    assert cut.wide("alone")["fgt0"].max() == 1
+
+
+def test_what_the_targets_settle_has_no_monte_carlo_error():
+    keys = {"levels": ["region"], "indicators": ["mean"], "bootstrap": 50}
+    fast = estimate(**keys, method="fast-eb", fast_sample=10, draws=2).table
+    assert list(fast["mc_se"] == 0) == list(fast["level"] == "region")
+    assert_allclose(fast["mse"][-3:], estimate(**keys).table["mse"][-3:], rtol=1e-4)
+
+
 def test_each_replicate_is_benchmarked(tmp_path):
     keys = {"indicators": ["fgt0"], "levels": ["region"], "bootstrap": 300}
     plain, direct, official = (

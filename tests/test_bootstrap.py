@@ -151,10 +151,11 @@ def test_intervals_cover_the_truth():
 
 def test_an_mse_is_positive_with_a_single_replicate():
     table = sae.estimate(
-        **make_country([30] * 200).job(indicators=["gini", "median", "theil"], bootstrap=1, draws=1)
+        **make_country([30] * 200).job(indicators=["gini", "median", "theil"], bootstrap=1, draws=2)
     ).table
     assert (table["mse"] > 0).all()
-    assert table["mc_se"].isna().all()
+    with pytest.raises(sae.InputError, match="single draw cannot be measured"):
+        sae.estimate(**make_country().job(draws=1))
 
 
 def test_intervals_stay_in_range_and_cv_is_a_fraction():

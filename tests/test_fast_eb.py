@@ -30,9 +30,10 @@ def samples(census=COUNTRY.census, **keys):
     return seen
 
 
-@pytest.mark.parametrize("levels", [[], ["area:sex"]])
-def test_a_sample_has_the_stated_size_and_stands_for_its_area(levels):
-    seen = samples(fast_sample=30, household_size=None, draws=1, levels=levels)
+def test_a_sample_has_the_stated_size_and_stands_for_its_area():
+    cut = samples(fast_sample=250, household_size=None, draws=1, levels=["area:sex"])
+    assert {(250, 3000), (250, 2500)} <= {(own.size, own.sum()) for own in cut}
+    seen = samples(fast_sample=30, household_size=None, draws=1)
     found = {(own.size, own.sum()) for own in seen}
     assert {(30, 40), (30, 3000), (30, 300), (30, 2500), (25, 25), (30, 700)} <= found
     sizes = sorted(own.size for own in samples(fast_sample=1, draws=1))
@@ -67,6 +68,16 @@ def test_the_limit_is_census_eb(form):
     room = 4.5 * np.hypot(fast["mc_se"], whole["mc_se"]) + whole["estimate"] / 500
     assert ((fast["estimate"] - whole["estimate"]).abs() < room).all()
     assert (fast["mc_se"] > 0).all()
+
+
+def test_a_small_domain_across_unequal_areas_is_not_biased():
+    census = COUNTRY.census
+    rare = census["area"].isin(["a000", "a001"]) & (census.groupby("area").cumcount() < 10)
+    keys = {"census": census.assign(rare=rare), "levels": ["rare"], "fast_sample": 50}
+    fast = estimate(**keys).query("domain == '1'")
+    whole = estimate(**keys | {"fast_sample": 500}, method="census-eb").query("domain == '1'")
+    room = 4.5 * np.hypot(fast["mc_se"], whole["mc_se"])
+    assert list((fast["estimate"] - whole["estimate"]).abs() < room) == [True] * len(NAMES)
 
 
 @pytest.mark.filterwarnings("ignore:The direct variance")

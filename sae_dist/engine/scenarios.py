@@ -17,6 +17,8 @@ from sae_dist.kernels.random import normals, stream_key
 from sae_dist.models.fit import ErrorScale
 from sae_dist.models.transforms import Transform
 
+_LEAST_DRAWN = 100
+
 
 class Sampling(Enum):
     """How the standard normals v of the area effects are spread over a scenario's draws."""
@@ -32,11 +34,21 @@ class Subsample:
 
     least: int
     n_survey: Array  # (surveyed areas,)
+    # By domain, its households if its level cuts across areas, and otherwise infinity.
+    cut_households: Array
 
-    def sizes(self, surveyed: Array) -> Array:
-        sizes = np.full(surveyed.size, self.least)
-        sizes[surveyed] = np.maximum(self.n_survey, self.least)
-        return sizes
+    def sizes(self, units: Units) -> tuple[Array, Array]:
+        """For each segment, the sample of its area, and whether it is drawn in full instead.
+
+        It is, where a domain would otherwise rest on so few households that it would be biased.
+        """
+        sizes = np.full(units.surveyed.size, self.least)
+        sizes[units.surveyed] = np.maximum(self.n_survey, self.least)
+        total = units.area_totals[units.segments.area]
+        sizes = np.minimum(sizes[units.segments.area], total)
+        smallest = self.cut_households[units.segments.domains].min(axis=1)
+        in_full = smallest * sizes < _LEAST_DRAWN * total
+        return np.where(in_full, total, sizes), in_full
 
 
 @dataclass(frozen=True)

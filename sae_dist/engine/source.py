@@ -17,6 +17,7 @@ from sae_dist.kernels.subsample import find_slots, gather, pick_rows
 
 _CALL_VALUES = 4_000_000
 _EFFECTS_AT_ONCE = 2_000_000
+_APART = 2**30  # keeps the errors of rows drawn in full from being those of an area's blocks
 
 
 class Source:
@@ -27,15 +28,15 @@ class Source:
         self.units, self._slots = units, None
         if scenarios.subsample is not None:
             total = units.area_totals[units.segments.area]
-            wanted = scenarios.subsample.sizes(units.surveyed)[units.segments.area]
-            self._slots = find_slots(
-                units.segments.start, np.array(units.position), total, np.minimum(wanted, total)
-            )
+            wanted, in_full = scenarios.subsample.sizes(units)
+            self._slots = find_slots(units.segments.start, np.array(units.position), total, wanted)
             first, segment, block = self._slots[:, :3].T
             slots = replace(units, x=units.x[:0]).take(
                 first, replace(units.segments, length=np.bincount(segment))
             )
-            self.units = replace(slots, position=block.astype(np.uint32))
+            self.units = replace(
+                slots, position=(block + _APART * in_full[segment]).astype(np.uint32)
+            )
         self._keys = self.units.row_keys()
 
     def step(self, draws: range, most: int = 2**30) -> int:

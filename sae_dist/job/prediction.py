@@ -30,6 +30,11 @@ def _check_prediction(job: Any) -> None:
             "`bootstrap_type` and `double_bootstrap` say how to bootstrap, and `bootstrap` is 0. "
             "Remove them, or ask for replicates."
         )
+    if job.bootstrap and job.draws == 1 and not job.plain_monte_carlo:
+        raise InputError(
+            "The Monte Carlo error of a single draw cannot be measured, so the MSE would be too "
+            "small. Raise `draws`, or set `bootstrap` to 0."
+        )
     if job.bootstrap_type == "wild" and job.deprivation:
         raise InputError(
             "The wild bootstrap resamples welfare's residuals alone, so it cannot go with "

@@ -64,6 +64,7 @@ class Benchmark:
             self._targets = self._direct.of(survey.welfare)
         else:
             self._targets = official_targets(job, survey, self._labels, linear, notes)
+        self._capped = False
         self._report_targets()
 
     def estimates(self, values: Array) -> Array:
@@ -79,6 +80,21 @@ class Benchmark:
                     f"Benchmarking took {self._measures[place].indicator.name!r} out of range in "
                     f'{plural(count, "domain")}. Under benchmark_method = "ratio" rates stay in.'
                 )
+        if self._capped:
+            self._notes.warn(
+                "Benchmarking would take a rate above 1 in a domain that cuts across areas. It is "
+                "held at 1 there, so that level adds up to a little less than the target."
+            )
+        return result
+
+    def settled(self, shape: tuple[int, int]) -> Array:
+        """(domains, measures): where targets alone give the value, so no draw can move it."""
+        result = np.zeros(shape, bool)
+        for parts in self._parts:
+            is_group = self._is_group(parts)
+            for place, target in zip(self._linear, self._targets.T, strict=True):
+                result[parts.domain, place] = True
+                result[parts.domain[~is_group | np.isnan(target[parts.group])], place] = False
         return result
 
     def replicates(self, welfare: list[Array], predicted: Replicates, truth: Replicates) -> None:
@@ -103,22 +119,32 @@ class Benchmark:
         areas, groups = self._parts[0], len(targets)
         total = _average(values[areas.ids], areas.group, areas.people, groups)
         targets = np.where(np.isnan(targets), total, targets)
+        is_rate = self._measures[place].indicator.bounds == (0, 1)
         with np.errstate(all="ignore"):
             slope = targets / total
-            if self._measures[place].indicator.bounds == (0, 1):
+            if is_rate:
+                # Where an area's rate would pass 1, the complements are scaled instead.
                 highest = np.zeros(total.shape)
-                for parts in self._parts:
-                    np.maximum.at(highest, parts.group, values[parts.ids])
-                # Where a rate would pass 1, its complement is scaled instead.
+                np.fmax.at(highest, areas.group, values[areas.ids])
                 slope = np.where(slope * highest <= 1, slope, (1 - targets) / (1 - total))
         usable = np.isfinite(slope) & (slope >= 0) & (self._job.benchmark_method == "ratio")
         slope = np.where(usable, slope, 1)
         shift, result = targets - slope * total, values.copy()
         for parts in self._parts:
             adjusted = slope[parts.group] * values[parts.ids] + shift[parts.group]
+            whole = self._is_group(parts)  # a subsample's group is not quite the sum of its areas
+            adjusted[whole] = targets[parts.group[whole]]
+            if is_rate and self._job.benchmark_method == "ratio":
+                # The areas alone choose the map, so a part of one may still pass 1.
+                highest = np.maximum(values[parts.ids], 1)
+                self._capped |= bool((adjusted > highest + 1e-6).any())
+                adjusted = np.minimum(adjusted, highest)
             domains, member = np.unique(parts.domain, return_inverse=True)
             result[domains] = _average(adjusted, member, parts.people, domains.size)
         return result
+
+    def _is_group(self, parts: _Parts) -> Array:
+        return np.bincount(parts.group)[parts.group] == 1
 
     def _report_targets(self) -> None:
         names = np.array([":".join(label) or NATIONAL for label in self._labels])
@@ -187,6 +213,8 @@ def _cut_levels(
 
 
 def _average(values: Array, group: Array, weights: Array, groups: int) -> Array:
-    sums = np.zeros((groups, values.shape[1]))
-    np.add.at(sums, group, values * weights[:, None])
-    return sums / np.bincount(group, weights, groups)[:, None]
+    """Over the members that have a value."""
+    sums, totals = np.zeros((2, groups, values.shape[1]))
+    np.add.at(sums, group, np.nan_to_num(values) * weights[:, None])
+    np.add.at(totals, group, ~np.isnan(values) * weights[:, None])
+    return np.divide(sums, totals, out=np.full(sums.shape, np.nan), where=totals > 0)

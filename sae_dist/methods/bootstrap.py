@@ -92,7 +92,9 @@ def _draw_surveys(
             observed = [scale.inverse(y).astype(np.float32) for scale, y in drawn]
         if parent.correlation:
             if fits[0].transform is not scales[0]:
-                responses[0] = fits[0].transform.forward(scales[0].inverse(responses[0]))
+                welfare = scales[0].inverse(responses[0])
+                least = welfare[welfare > fits[0].transform.lowest_welfare].min()
+                responses[0] = fits[0].transform.forward(np.maximum(welfare, least))
             correlation = Correlation.of(models, fits, responses)
         surveys.append(Evidence(fits, observed, correlation))
     return surveys

@@ -84,11 +84,16 @@ class EmpiricalBest(Estimator):
         details: dict[str, Any] = {"paths": ask(population, [point, *clipped, *rounds], cluster)}
         for question in clipped:
             details["outside_domain"] = question.report(self.notes)
-        estimate, own = point.value, slice(self._shown.n_domains)
+        estimate, own, settled = point.value, slice(self._shown.n_domains), None
         if self._benchmark:
             estimate = self._benchmark.estimates(estimate)
+            settled = self._benchmark.settled(self._topic.shape)
+            point.mc_variance[settled] = 0
             details["benchmark_targets"] = self._benchmark.describe()
-        mse, replicates = self._mse(point, rounds), rounds[0].replicates if rounds else None
+        mse, replicates = (
+            self._mse(point, rounds, settled),
+            rounds[0].replicates if rounds else None,
+        )
         if replicates is not None:
             replicates.keep_first(own.stop)
         kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
@@ -119,10 +124,10 @@ class EmpiricalBest(Estimator):
             rounds.append(SquaredErrors(self._topic, f"{prefix}bootstrap", drawn, keep, adjust))
         return rounds
 
-    def _mse(self, point: Expectation, rounds: list[SquaredErrors]) -> Array:
+    def _mse(self, point: Expectation, rounds: list[SquaredErrors], settled: Array | None) -> Array:
         if not rounds:
             return np.full(self._topic.shape, np.nan)
-        levels = [each.mse() for each in rounds]
+        levels = [each.mse(settled) for each in rounds]
         mse = double_bootstrap(*levels) if len(levels) > 1 else levels[0]
         # The textbook's replicates carry the estimate's Monte Carlo error already.
         return mse if self.job.plain_monte_carlo else mse + np.nan_to_num(point.mc_variance)

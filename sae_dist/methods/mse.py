@@ -58,9 +58,11 @@ class SquaredErrors(Question):
         elif answer.request is self.requests[1]:
             self._noise[here] = by_measure
 
-    def mse(self) -> Array:
-        """(domains, measures), once all answers are in."""
+    def mse(self, settled: Array | None = None) -> Array:
+        """(domains, measures), once all answers are in. No draw moves what is `settled`."""
         if self._apart:
+            if settled is not None:
+                self._noise[settled] = 0
             truth, predicted = self._apart.values()
             if self._adjust:
                 self._adjust(predicted, truth)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.engine import scan
 from sae_dist.engine.correlated import Correlated
 from sae_dist.engine.pieces import survey_subarea_keys
 from sae_dist.engine.population import Population
@@ -51,7 +52,7 @@ class Laws:
             "sampling": Sampling.INDEPENDENT if plain else Sampling.STRATIFIED,
         }
         if job.method == "fast-eb":
-            shared["subsample"] = Subsample(job.fast_sample, np.bincount(self.survey.area))
+            shared["subsample"] = self._subsample()
         laws = []
         for outcome, fits in enumerate(zip(*(each.fits for each in surveys), strict=True)):
             laws.append(
@@ -87,6 +88,13 @@ class Laws:
             )
         rho = np.array([[each.correlation.effects] for each in surveys if each.correlation])
         return _joined(laws, surveys, np.broadcast_to(rho, by_area) if rho.size else rho)
+
+    def _subsample(self) -> Subsample:
+        population = self.population
+        counts = [len(labels) for labels in population.labels.values()]
+        is_cut = np.repeat((population.enclosing == -1).any(axis=0), counts)
+        households = np.where(is_cut, population.sums[:, scan.HOUSEHOLDS], np.inf)
+        return Subsample(self.job.fast_sample, np.bincount(self.survey.area), households)
 
     def _parameters(self, fits: Sequence[Fit], purpose: str, outcome: int) -> dict[str, Any]:
         own = outcome or any(fit.transform is not self.population.recipe.transform for fit in fits)
