@@ -65,7 +65,7 @@ def test_a_key_that_does_nothing_yet_is_refused_and_not_ignored():
     [
         ({"census": None, "area": None}, "must also give 'census', 'area'"),
         ({"method": "eb"}, "Give `unit_id`, or set `census_excludes_survey`"),
-        ({"census_excludes_survey": True}, "an option of method 'eb', which this job does not run"),
+        ({"census_excludes_survey": True}, "option of 'eb', 'hb', .* runs none of them"),
     ],
 )
 def test_a_job_that_cannot_run_is_refused_before_any_file_is_opened(keys, message):

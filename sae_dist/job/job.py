@@ -195,12 +195,11 @@ def check_runnable(job: Job) -> None:
         indicators += indicators_of(run)
     fuzzy.check_fuzzy_keys_are_used(job, indicators)
     # Every method adds the survey to such a census, but one of them must gain by it.
-    if job.census_excludes_survey and not any(
-        "census_excludes_survey" in method.options for method in methods
-    ):
+    users = {name: m for name, m in METHODS.items() if "census_excludes_survey" in m.options}
+    if job.census_excludes_survey and not any(method in users.values() for method in methods):
         raise InputError(
-            "`census_excludes_survey` is an option of method 'eb', which this job does not run. "
-            'Set method = "eb", or remove the key.'
+            f"`census_excludes_survey` is an option of {listing(users, 20)}, and this job runs "
+            "none of them. Choose one, or remove the key."
         )
 
 

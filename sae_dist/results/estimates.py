@@ -134,14 +134,18 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]
             continue
         indicator = measure.indicator
         where = f"{plural(short.size, 'domain')} ({listing((names[d] for d in short), 5)})"
+        reason = _WHY_UNDEFINED.get(indicator.name, "it is not a number")
         if indicator.needs_positive_welfare:
             notes.warn(
                 f"{indicator.name!r} needs positive welfare, and is left empty in {where} where "
                 "the model also gives welfare of 0 or less. Set a positive `bottom_code`, or use "
                 "the log with no shift."
             )
+        elif not shares[short].any():  # always so for a method that draws nothing
+            notes.warn(
+                f"{indicator.name!r} does not exist where {reason}, and is left empty in {where}."
+            )
         else:
-            reason = _WHY_UNDEFINED.get(indicator.name, "it is not a number")
             notes.warn(
                 f"{indicator.name!r} does not exist where {reason}, as in some draws of {where}. "
                 f"It is averaged over the other draws, as few as {shares.min():.0%} of them, and "
