@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -82,7 +83,7 @@ def write_inputs(people: pd.DataFrame, folder: Path) -> Path:
 
 def true_values(job: sae.Job, people: pd.DataFrame) -> pd.Series:
     """The direct estimate from a survey of everybody is the truth."""
-    keys = {"census": None, "survey_weight": None, "unit_id": None, "bootstrap": 0}
+    keys: dict[str, Any] = {"census": None, "survey_weight": None, "unit_id": None, "bootstrap": 0}
     result = sae.estimate(
         job, survey=people, method="direct", draws=sae.Job().draws, threads=0, **keys
     )
