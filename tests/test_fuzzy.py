@@ -111,7 +111,6 @@ def two_outcomes(seed, rho_e, rho_u):
 def test_intervals_cover_the_truth_of_correlated_outcomes(monkeypatch):
     # Items give a score of ranks, which no model generates; here the model holds exactly.
     monkeypatch.setattr(fuzzy, "score", lambda dimensions, _: (dimensions[0][0], [np.ones(1)]))
-    monkeypatch.setattr("sae_dist.methods.bootstrap._SMALL_CENSUS", 0)
     tables = []
     for seed, method in enumerate(["census-eb", "eb", "fast-eb"]):
         country = two_outcomes(seed, 0.6, -0.4)

@@ -124,7 +124,6 @@ def test_chosen_transformations_and_weights_give_emdis_estimates(shared, austria
 
 @pytest.mark.parametrize("level", ["national", "state"])
 @pytest.mark.parametrize(("ours", "theirs"), [("ratio", "ratio"), ("additive", "raking")])
-@pytest.mark.filterwarnings("ignore:Benchmarking took 'fgt0' out of range")
 def test_benchmarking_equals_povmap(shared, austria, monkeypatch, level, ours, theirs):
     rows = pd.read_csv(shared / "reference/austria_benchmark.csv")
     rows = rows[(rows["level"] == level) & (rows["type"] == theirs)]
@@ -140,7 +139,9 @@ def test_benchmarking_equals_povmap(shared, austria, monkeypatch, level, ours, t
 
     monkeypatch.setattr(Benchmark, "estimates", from_their_start)
     keys = {"benchmark": level, "benchmark_method": ours, "indicators": ["mean", "fgt0"]}
-    wide = sae.estimate(**austria | keys, survey_weight="weight", bootstrap=0).wide()
+    with pytest.warns(sae.InputWarning) as caught:
+        wide = sae.estimate(**austria | keys, survey_weight="weight", bootstrap=0).wide()
+    assert any("leave out the other 8%" in str(each.message) for each in caught)
     assert list(wide["district"]) == list(start.index)
     assert_allclose(wide[["mean", "fgt0"]], expected, rtol=1e-6, atol=1e-8)
 

@@ -61,6 +61,7 @@ class Benchmark:
         linear, self._direct = [measures[place] for place in self._linear], None
         if job.benchmark_targets is None:
             self._direct = DirectTargets(job, survey, population, linear, firsts[level])
+            self._direct.warn_of_unsurveyed(population, notes)
             self._targets = self._direct.of(survey.welfare)
         else:
             self._targets = official_targets(job, survey, self._labels, linear, notes)

@@ -13,6 +13,7 @@ from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.engine import scan
 from sae_dist.engine.scenarios import Sampling, Scenarios
 from sae_dist.engine.wild import Wild, arrange_donors
+from sae_dist.job import indicators_of
 from sae_dist.methods.predictor import Evidence, Laws, with_draws, with_observed
 from sae_dist.models.fitted import FittedSurvey
 from sae_dist.models.joint import Correlation
@@ -20,6 +21,7 @@ from sae_dist.models.joint import Correlation
 # Antithetic pairs of draws in a replicate's inner loop. A small census can afford more of them,
 # which makes its MSE a little less noisy.
 _PAIRS, _PAIRS_IF_SMALL, _SMALL_CENSUS = 2, 8, 100_000
+_RANKING = 10  # how much dearer a draw of a small census is if it is ranked nationally
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ def draw_round(
     if job.plain_monte_carlo:
         return Round(truth, with_draws(predicted, batches=1), surveys)
     households = population.sums[population.of_areas, scan.HOUSEHOLDS].sum()
-    pairs = _PAIRS_IF_SMALL if households <= _SMALL_CENSUS else _PAIRS
+    ranked = job.relative_line == "census" or any(each.is_fuzzy for each in indicators_of(job))
+    pairs = _PAIRS_IF_SMALL if households * (_RANKING if ranked else 1) <= _SMALL_CENSUS else _PAIRS
     short = with_draws(predicted, draws=2 * pairs, batches=pairs, sampling=Sampling.ANTITHETIC)
     return Round(truth, short, surveys)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.engine import scan
 from sae_dist.engine.population import Population
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.lines import share_of_median
@@ -37,6 +38,19 @@ class DirectTargets:
         group = np.where((area >= 0) & (domain >= 0), domain - first, -1)
         self._members = Members(group[None], len(population.labels[level]))
         self._survey, self._measures = survey, measures
+
+    def warn_of_unsurveyed(self, population: Population, notes: Notes) -> None:
+        """Weights that add up to the surveyed areas alone make a target that speaks only for them."""
+        survey, areas = self._survey, population.of_areas
+        weighted = survey.weight[self._members.row].sum()
+        households = population.sums[areas, scan.HOUSEHOLDS]
+        surveyed = households[population.n_survey[areas] > 0].sum()
+        if abs(weighted / surveyed - 1) < 0.005 and surveyed < 0.97 * households.sum():
+            notes.warn(
+                "The survey's weights add up to the surveyed areas' households alone, so the targets "
+                f"of `benchmark` leave out the other {1 - surveyed / households.sum():.0%}, whose "
+                "areas are still made to fit them. If those differ, give `benchmark_targets`."
+            )
 
     def of(self, welfare: Array) -> Array:
         """Shaped (groups, measures), and NaN for a group with no survey."""
