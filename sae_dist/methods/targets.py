@@ -40,14 +40,14 @@ class DirectTargets:
         self._survey, self._measures = survey, measures
 
     def warn_of_unsurveyed(self, population: Population, notes: Notes) -> None:
-        """Weights that add up to the surveyed areas alone make a target that speaks only for them."""
+        """Weights that add up to the surveyed areas alone make a target for those alone."""
         survey, areas = self._survey, population.of_areas
         weighted = survey.weight[self._members.row].sum()
         households = population.sums[areas, scan.HOUSEHOLDS]
         surveyed = households[population.n_survey[areas] > 0].sum()
         if abs(weighted / surveyed - 1) < 0.005 and surveyed < 0.97 * households.sum():
             notes.warn(
-                "The survey's weights add up to the surveyed areas' households alone, so the targets "
+                "The survey's weights add up to the surveyed areas' households alone, so targets "
                 f"of `benchmark` leave out the other {1 - surveyed / households.sum():.0%}, whose "
                 "areas are still made to fit them. If those differ, give `benchmark_targets`."
             )
