@@ -1,0 +1,1 @@
+"""The published comparisons of estimators, repeated through `sae_dist.estimate`."""
