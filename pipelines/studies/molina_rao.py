@@ -122,7 +122,7 @@ def _measure_rows(outcomes: Outcomes, method: str, checks: Checks) -> Iterator[R
             "indicator": INDICATORS[name],
             "true MSE": _true_mse(series),
             "reported": f"{_UNIT * series.reported_mse():.2f}{_beside(checks, method, name)}",
-            "reported / true": f"{ratio:.2f} ± {error:.2f}",
+            "reported / true": _with_error(ratio, error),
             "95% intervals cover": f"{series.coverage():.1f}%",
         }
 
@@ -136,14 +136,19 @@ def _orderings(outcomes: Outcomes, *methods: str) -> Iterator[str]:
             ratio, error = mse_ratio(*pair), standard_error(mse_ratio, *pair)
             verdicts.append(
                 f"{better} beats {worse}: {yes_or_no(ratio + 3 * error < 1)} "
-                f"(ratio of MSEs {ratio:.3f} ± {error:.3f})."
+                f"(ratio of MSEs {_with_error(ratio, error)})."
             )
         yield " ".join([f"{INDICATORS[name].capitalize()}.", *verdicts])
 
 
 def _true_mse(series: Series) -> str:
-    error = standard_error(Series.true_mse, series)
-    return f"{_UNIT * series.true_mse():.2f} ± {_UNIT * error:.2f}"
+    mse, error = _UNIT * series.true_mse(), _UNIT * standard_error(Series.true_mse, series)
+    return _with_error(mse, error)
+
+
+def _with_error(value: float, error: float) -> str:
+    digits = 2 if error >= 0.01 else 3
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
 def _beside(checks: Checks, method: str, indicator: str) -> str:
