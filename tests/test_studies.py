@@ -217,6 +217,13 @@ def test_the_command_gives_the_same_on_a_worker_process(laboratory, tmp_path):
     assert_array_equal(*(pd.read_parquet(f / "one-population.parquet").estimate for f in folders))
 
 
+def test_the_command_uses_a_running_cluster(client, tmp_path):
+    arguments = ["design-based", "--populations=2", f"--scheduler={client.scheduler.address}"]
+    result = CliRunner().invoke(main, [*arguments, f"--out={tmp_path}"], catch_exceptions=False)
+    assert "2 samples" in result.stdout
+    assert "one-population" in client.cluster.scheduler.task_prefixes
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
