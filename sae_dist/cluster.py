@@ -20,6 +20,30 @@ from tqdm.auto import tqdm
 from sae_dist.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
+# In one process, Dask's sampling profiler and its watch on the GIL take turns from the workers.
+_QUIET_WORKER = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+
+
+class _Call:
+    """A function with its plain arguments, which Dask would otherwise search and hash."""
+
+    def __init__(self, key: Any, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+        self._key, self._function = key, function
+        self._open = [place for place, each in enumerate(arguments) if isinstance(each, TaskRef)]
+        self._arguments = [None if isinstance(each, TaskRef) else each for each in arguments]
+
+    def __call__(self, *inputs: Any) -> Any:
+        arguments = list(self._arguments)
+        for place, value in zip(self._open, inputs, strict=True):
+            arguments[place] = value
+        return self._function(*arguments)
+
+    def __dask_tokenize__(self) -> Any:
+        return self._key
 
 
 class Graph:
@@ -32,7 +56,8 @@ class Graph:
 
     def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
         key = self._key(name)
-        self.nodes[key] = Task(key, function, *arguments)
+        inputs = [argument for argument in arguments if isinstance(argument, TaskRef)]
+        self.nodes[key] = Task(key, _Call(key, function, arguments), *inputs)
         return TaskRef(key)
 
     def data(self, name: str, value: Any) -> TaskRef:
@@ -120,6 +145,7 @@ class Cluster:
             if self._threads is None:
                 with contextlib.suppress(ValueError):
                     return default_client()
+            self._owned.enter_context(dask.config.set(_QUIET_WORKER))
             cluster = self._owned.enter_context(_local_cluster(self._threads or CPU_COUNT))
             client = self._owned.enter_context(Client(cluster, set_as_default=False))
         print(f"Dask dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as parquet
 import xxhash
 
@@ -78,11 +79,16 @@ class PartitionFile:
 
 def digest(column: pa.ChunkedArray) -> str:
     """A hash of the values that does not depend on how a format encodes them."""
-    if is_text(column):
-        codes, labels = factorise(column)
-        hashes = [xxhash.xxh3_64_intdigest(label.encode()) for label in labels]
-        return xxhash.xxh3_64_hexdigest(np.array([*hashes, 0], "<u8")[codes].data)
     hasher = xxhash.xxh3_64()
+    if is_text(column):
+        texts = column.cast(pa.large_string()).combine_chunks()
+        lengths = pc.binary_length(texts).fill_null(-1).to_numpy()
+        hasher.update(lengths.data)
+        if total := int(np.maximum(lengths, 0).sum()):
+            texts = texts.drop_null()
+            _, offsets, data = texts.buffers()
+            hasher.update(data.slice(int(np.frombuffer(offsets, "<i8")[texts.offset]), total))
+        return hasher.hexdigest()
     if column.null_count:
         hasher.update(column.is_null().to_numpy().data)
         column = column.fill_null(0)

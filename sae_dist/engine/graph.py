@@ -171,11 +171,13 @@ class _Builder:
     def _cells(self, numbers: tuple[int, ...]) -> TaskRef:
         if (numbers, True) not in self._inputs:
             rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
+            step = tasks.condense if len(numbers) > 1 else tasks.condense_whole
             sums = [
-                self.graph.task("sum-cells", tasks.condense, self._node, self._units(n), rows)
+                self.graph.task("sum-cells", step, self._node, self._units(n), rows)
                 for n in numbers
             ]
-            self._inputs[numbers, True] = self.graph.task("join-cells", join_cells, *sums)
+            joined = self.graph.task("join-cells", join_cells, *sums) if sums[1:] else sums[0]
+            self._inputs[numbers, True] = joined
         return self._inputs[numbers, True]
 
     def _count_blocks(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.engine.cells import Cells, sum_cells
+from sae_dist.engine.cells import Cells, join_cells, sum_cells
 from sae_dist.engine.nation import Distributions, Partials, merge_partials
 from sae_dist.engine.route import Progress, Route
 from sae_dist.engine.rows import Piece, Recipe
@@ -50,6 +50,10 @@ def read(shared: Shared, unread: Unread, *_after: Any) -> Units:
 
 def condense(shared: Shared, units: Units, stored_rows: Array) -> Cells:
     return sum_cells(units, shared.recipe, stored_rows)
+
+
+def condense_whole(shared: Shared, units: Units, stored_rows: Array) -> Cells:
+    return join_cells(condense(shared, units, stored_rows))
 
 
 def rank(
