@@ -135,11 +135,8 @@ def domain_rows(frame, levels):
         if level == "national":
             rows[level, level] = np.arange(len(frame))
         else:
-            names = (
-                frame[level.split(":")].astype(str).agg(":".join, axis=1)
-                if ":" in level
-                else frame[level]
-            )
+            first, *others = (frame[name].astype(str) for name in level.split(":"))
+            names = first.str.cat(others, sep=":") if others else first
             rows |= {(level, str(name)): own for name, own in frame.groupby(names).indices.items()}
     return rows
 

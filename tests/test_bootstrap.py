@@ -124,7 +124,8 @@ def test_the_short_inner_loop_gives_the_mse_of_plain_monte_carlo(monkeypatch):
     assert_allclose(ratios["area"], 1, atol=0.03)
 
 
-def test_intervals_cover_the_truth():
+def test_intervals_cover_the_truth(monkeypatch):
+    monkeypatch.setattr("sae_dist.methods.bootstrap._SMALL_CENSUS", 0)  # as for a whole country
     names, rows = ["mean", "fgt0", "fgt1", "gini", "median"], []
     for seed in range(12):
         country = make_country([60, 150, 700, 90] * 75, surveyed=15, seed=seed)

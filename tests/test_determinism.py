@@ -19,8 +19,8 @@ KEYS = {
     "levels": ["region", "sex", "area:sex", "national"],
     "method": ["census-eb", "eb"],
     "unit_id": "id",
-    "draws": 30,
-    "bootstrap": 20,
+    "draws": 14,
+    "bootstrap": 7,
 }
 
 

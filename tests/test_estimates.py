@@ -47,9 +47,9 @@ def law(country, log=True, shift=0):
 
 
 def assert_averages(result, name, terms, people, rtol):
-    found = column(result)
+    found, size = column(result).to_dict(), people["size"].to_numpy()
     for key, rows in oracle.domain_rows(people, ["area", *LEVELS]).items():
-        expected = np.average(terms[rows], weights=people["size"].iloc[rows])
+        expected = np.average(np.asarray(terms)[rows], weights=size[rows])
         assert found[*key, name] == pytest.approx(expected, rel=rtol), (key, name)
 
 

@@ -49,13 +49,20 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("package", [wheel, git_url])
-def test_the_demo_runs_when_installed(source, tmp_path, package):
-    site, work = tmp_path / "site", tmp_path / "work"
+def installed_files(site):
+    files = [*site.glob("sae_dist/**/*.py"), site / "bin/sae-dist"]
+    return {path.relative_to(site): path.read_bytes() for path in files}
+
+
+def test_the_demo_runs_when_installed_from_a_wheel_or_a_git_url(source, tmp_path):
+    site, other, work = tmp_path / "site", tmp_path / "other", tmp_path / "work"
     work.mkdir()
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", site]
-    run(*install, package(source), folder=work)
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target"]
+    run(*install, site, git_url(source), folder=work)
+    run(*install, other, wheel(source), folder=work)
     shutil.rmtree(source)
+    # The same files, so one run serves both: a second would spend its time compiling them again.
+    assert installed_files(site) == installed_files(other)
 
     installed = {"folder": work, "PYTHONPATH": str(site)}
     origin = run(sys.executable, "-c", "import sae_dist; print(sae_dist.__file__)", **installed)

@@ -15,6 +15,11 @@ from tests import oracle
 
 
 @numba.njit
+def words(stream, area, position, quad):
+    return philox(stream, area, position, quad)
+
+
+@numba.njit
 def exp_and_log(x, y):
     return np.array([exp32(value) for value in x]), np.array([log32(value) for value in y])
 
@@ -46,7 +51,7 @@ def test_exp_and_log_have_single_precision():
 )
 def test_philox_gives_the_published_words(counter, key, expected):
     stream, area = np.uint64(key[0] | key[1] << 32), np.uint64(counter[2] | counter[3] << 32)
-    assert list(philox(stream, area, np.uint32(counter[0]), np.uint32(counter[1]))) == expected
+    assert list(words(stream, area, np.uint32(counter[0]), np.uint32(counter[1]))) == expected
 
 
 def draw(units=1_000_000, count=8, stream=1, area=5):

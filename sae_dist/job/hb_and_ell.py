@@ -18,12 +18,12 @@ class HbAndEllKeys(Keys):
 
 
 def _check_draws(job: Any) -> None:
-    EB_METHODS["census-eb"].check(job)  # the keys that they share must agree in the same way
     if job.draws < 2:
         raise InputError(
             f"Method {job.method!r} takes its error from the spread of its draws, so `draws` must "
             "be 2 or more."
         )
+    EB_METHODS["census-eb"].check(job)  # the keys that they share must agree in the same way
 
 
 def _check_hb(job: Any) -> None:
