@@ -37,7 +37,7 @@ class Axis(NamedTuple):
 class Distribution(NamedTuple):
     """Pairs along a last axis are shares of all people and of all welfare."""
 
-    bins: Array  # (bins, 4): the histogram's shares above each bin, then those within it
+    bins: Array  # for each bin in turn, the histogram's shares above it, then those within it
     first_listed: Array  # (bins + 1,)
     listed: Array  # their y, ascending
     listed_above: Array  # (listed + 1, 2): the shares of the listed from each one up
@@ -54,12 +54,13 @@ def _place(axis: Axis, y: f32) -> tuple[np.int32, f32]:
     """The bin of y, and the share of the bin's width above it, read off floating-point bits."""
     distance = (y - f32(axis.centre)) * f32(1 / axis.spread)
     bits = np.int32(f32(min(abs(distance), f32(_REACH)) + f32(1)).view(np.int32) - _BITS_OF_ONE)
+    # Each step is cast, as Numba would widen it to 64 bits and halve the vectors' lanes.
     spare, half = np.int32(23 - axis.bits), np.int32(_OCTAVES << axis.bits)
-    step = np.int32(bits >> spare)
-    outward = f32(np.int32(bits - (step << spare))) * f32(1 / (1 << spare))
-    if distance >= 0:
-        return np.int32(half + 1 + step), f32(1) - outward
-    return np.int32(half - step), outward
+    step = np.int32(u32(bits) >> u32(spare & 31))
+    outward = f32(np.int32(bits & np.int32((1 << spare) - 1))) * f32(1 / (1 << spare))
+    is_above = distance >= f32(0)
+    k = np.int32(half + 1 + step) if is_above else np.int32(half - step)
+    return k, f32(1) - outward if is_above else outward
 
 
 @loop
@@ -78,13 +79,16 @@ def _locate(
     top = np.int32((2 * _OCTAVES << axis.bits) + 1)
     for i in range(y.size):
         clamped[i] = min(max(y[i], low), high)
-        k, share = _place(axis, y[i])
+    for i in range(y.size):
+        bins[i], above[i] = _place(axis, clamped[i])
+    for i in range(y.size if low > -1e20 or high < 1e20 else 0):
         # A bin that a limit cuts holds households in only a part of its width.
+        k = np.int32(bins[i])
         most = above_low if k == low_bin else f32(1)
         least = above_high if k == high_bin else f32(0)
-        inside = low < y[i] < high
-        above[i] = (share - least) / max(most - least, f32(1e-6)) if inside else f32(0)
-        bins[i] = k if inside else (np.int32(0) if y[i] <= low else top)
+        inside = (low < clamped[i]) & (clamped[i] < high)
+        above[i] = (above[i] - least) / max(most - least, f32(1e-6)) if inside else f32(0)
+        bins[i] = k if inside else (np.int32(0) if clamped[i] <= low else top)
 
 
 @kernel
@@ -103,7 +107,8 @@ def tally(
     Returns how many were listed.
     """
     clamped, welfare, above = np.empty(TILE, f32), np.empty(TILE, f32), np.empty(TILE, f32)
-    bins, apart = np.empty(TILE, u32), np.empty(TILE, np.bool_)
+    bins, apart = np.empty(TILE, u32), np.empty(TILE, np.int32)
+    flat = histogram.reshape(histogram.size)
     limits, floor, count = _limits(axis, inverse, scenario), f32(axis.floor), 0
     most_people, most_welfare = f32(axis.most_people), f32(axis.most_welfare)
     centre, reach = f32(axis.centre), f32(axis.spread * _REACH)
@@ -113,15 +118,18 @@ def tally(
         fill_welfare(inverse, scenario, clamped, welfare, weight.size)
         for i in range(weight.size):
             welfare[i] = weight[i] * max(welfare[i], floor)
+        for i in range(weight.size):
             is_heavy = (weight[i] > most_people) | (welfare[i] > most_welfare)
-            apart[i] = (known[i] | is_heavy | (abs(clamped[i] - centre) > reach)) & (weight[i] > 0)
+            is_far = abs(clamped[i] - centre) > reach
+            apart[i] = np.int32((known[i] | is_heavy | is_far) & (weight[i] > f32(0)))
         for i in range(weight.size):
             if apart[i]:
                 listed[count] = pack(clamped[i], weight[i])
                 count += 1
             else:
-                histogram[bins[i], 0] += weight[i]
-                histogram[bins[i], 1] += welfare[i]
+                k = u64(bins[i]) << u64(1)
+                flat[k] += weight[i]
+                flat[k + u64(1)] += welfare[i]
     return count
 
 
@@ -156,7 +164,9 @@ def cumulate(
         for i in range(y.size):
             listed_above[i, column] /= total
         people = total if column == 0 else people
-    return Distribution(shares.astype(f32), first_listed, y, listed_above.astype(f32), people)
+    return Distribution(
+        shares.astype(f32).reshape(4 * size), first_listed, y, listed_above.astype(f32), people
+    )
 
 
 @loop
@@ -165,10 +175,12 @@ def _shares_above(
 ) -> None:
     """shares[:, i] becomes the shares of people and of welfare strictly above y[i]."""
     table, listed, first_listed = whole.bins, whole.listed, whole.first_listed
-    for i in range(count):
-        k = bins[i]
-        shares[0, i] = table[k, 0] + above[i] * table[k, 2]
-        shares[1, i] = table[k, 1] + above[i] * table[k, 3]
+    people, welfare = shares[0], shares[1]
+    for i in range(u64(count)):
+        k, part = u64(bins[i]) << u64(2), above[i]
+        first, second = table[k] + part * table[k + u64(2)], table[k + u64(1)]
+        second += part * table[k + u64(3)]
+        people[i], welfare[i] = first, second
     for i in range(count if listed.size else 0):
         low, high = u64(first_listed[bins[i]]), u64(first_listed[bins[i] + u64(1)])
         while low < high:
@@ -199,9 +211,13 @@ def degrees(
         own = y[base : base + TILE]
         _locate(axis, limits, own, clamped, bins, above)
         _shares_above(whole, clamped, bins, above, shares, own.size)
+        people, welfare = shares[0], shares[1]
         for i in range(own.size):
-            people = min(shares[0, i] * scale, f32(1))
-            own[i] = exp32(power * log32(people)) * shares[1, i] if people > 0 else f32(0)
+            people[i] = min(people[i] * scale, f32(1))
+        for i in range(0 if power == 1 else own.size):
+            people[i] = exp32(power * log32(people[i])) if people[i] > f32(0) else f32(0)
+        for i in range(own.size):
+            own[i] = people[i] * welfare[i]
 
 
 @kernel
