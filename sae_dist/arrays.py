@@ -1,4 +1,4 @@
-"""The array types used in annotations, and the guard that keeps array algebra repeatable."""
+"""Array types, a mean that skips gaps, and the guard that keeps array algebra repeatable."""
 
 import functools
 from typing import Any, TypeAlias
@@ -9,6 +9,13 @@ from threadpoolctl import ThreadpoolController
 
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = int | np.integer[Any]
+
+
+def finite_mean(values: Array) -> Array:
+    """Over the last axis, of the values that exist."""
+    exists = np.isfinite(values)
+    with np.errstate(all="ignore"):
+        return np.where(exists, values, 0).sum(axis=-1) / exists.sum(axis=-1)
 
 
 def one_blas_thread() -> Any:

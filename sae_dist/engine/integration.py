@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.engine.cells import Cells
+from sae_dist.engine.expected import ExpectedSums
 from sae_dist.engine.route import Chunk, Route, Served
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.source import split
-from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.kernels.integrate import Normals, integrate
 from sae_dist.kernels.random import normals
@@ -24,20 +24,8 @@ _NODES, _NODES_FOR_MEANS, _NODES_IF_ROUGH, _NODES_IF_JAGGED = 20, 28, 64, 512
 
 
 @dataclass(frozen=True)
-class Integration(Route):
+class Integration(ExpectedSums):
     name = "integrate"
-    is_exact = True
-    use_cells: bool
-
-    @property
-    def on_cells(self) -> bool:
-        return self.use_cells
-
-    def adapt(self, scenarios: Scenarios) -> Scenarios:
-        return replace(scenarios, draws=1, batches=1)
-
-    def summary_bytes(self, domains: Array) -> Array:
-        return np.full(domains.size, 8 * len(self.statistics))
 
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
@@ -60,14 +48,7 @@ class Integration(Route):
             )
             if scenarios.realised:
                 sums += np.sqrt(variance) * self._noise(units, scenarios, chunk)
-            sums = served.sum(sums)
-            averages = sums[served.whole] / served.weight[served.whole, None, None]
-            parts = [{"sums": part} for part in sums[~served.whole]]
-            yield Chunk(chunk, self.statistics.combine(averages), parts)
-
-    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
-        assert summary.sums is not None
-        return self.statistics.combine(summary.sums / summary.weight)
+            yield self.chunk_of(chunk, sums, served)
 
     def _noise(self, cells: Units, scenarios: Scenarios, chunk: range) -> Array:
         """Standard normals for the sampling noise of each segment's own households.

@@ -9,12 +9,12 @@ import numpy as np
 from sae_dist import codes
 from sae_dist.arrays import Array
 from sae_dist.engine.cells import Cells
+from sae_dist.engine.expected import ExpectedSums
 from sae_dist.engine.generated import Generated
-from sae_dist.engine.route import Chunk, Route, Served
+from sae_dist.engine.route import Chunk, Served
 from sae_dist.engine.rows import Recipe
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.source import split
-from sae_dist.engine.summaries import Summary
 from sae_dist.engine.units import Units
 from sae_dist.indicators.definitions import Average, Indicator
 from sae_dist.kernels.random import normals
@@ -103,25 +103,13 @@ def can_be_smeared(indicator: Indicator) -> bool:
 
 
 @dataclass(frozen=True)
-class Smearing(Route):
+class Smearing(ExpectedSums):
     """The mean and FGT0-2, with no Monte Carlo error.
 
     A realised census is their expectation plus normal noise of the right variance.
     """
 
     name = "smear"
-    is_exact = True
-    use_cells: bool
-
-    @property
-    def on_cells(self) -> bool:
-        return self.use_cells
-
-    def adapt(self, scenarios: Scenarios) -> Scenarios:
-        return replace(scenarios, draws=1, batches=1)
-
-    def summary_bytes(self, domains: Array) -> Array:
-        return np.full(domains.size, 8 * len(self.statistics))
 
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
@@ -129,14 +117,7 @@ class Smearing(Route):
         assert isinstance(scenarios, Smeared)
         width = units.weight.size + units.surveyed.size * len(units.x) + scenarios.own.shape[-1]
         for chunk in split(draws, max(_VALUES_AT_ONCE // width, 1)):
-            sums = served.sum(self._totals(units, scenarios, chunk))
-            values = sums[served.whole] / served.weight[served.whole, None, None]
-            parts = [{"sums": part} for part in sums[~served.whole]]
-            yield Chunk(chunk, self.statistics.combine(values), parts)
-
-    def read(self, summary: Summary, scenarios: Scenarios, draws: range) -> Array:
-        assert summary.sums is not None
-        return self.statistics.combine(summary.sums / summary.weight)
+            yield self.chunk_of(chunk, self._totals(units, scenarios, chunk), served)
 
     def _totals(self, units: Units, scenarios: Smeared, chunk: range) -> Array:
         """Shaped (segments, scenarios, statistics)."""

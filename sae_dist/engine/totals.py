@@ -1,5 +1,6 @@
 """One pass over the census for the sums that linear estimators need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,15 +30,22 @@ class Totals:
         return sums
 
 
-def census_totals(population: Population, cluster: Cluster) -> Totals:
+def sum_pieces(
+    population: Population, cluster: Cluster, summed: Callable[..., tuple[Array, ...]]
+) -> list[Array]:
+    """The arrays that `summed(piece, recipe, domain_ids)` gives, each joined over the pieces."""
     graph = Graph()
     recipe = graph.data("recipe", population.recipe)
     tasks = [
-        graph.task("sum-census", _sum_piece, piece, recipe, ids)
+        graph.task("sum-census", summed, piece, recipe, ids)
         for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
     ]
     pieces = cluster.gather(graph, tasks, "Summing the census")
-    domains, sums = _merged(*map(np.concatenate, zip(*pieces, strict=True)))
+    return list(map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def census_totals(population: Population, cluster: Cluster) -> Totals:
+    domains, sums = _merged(*sum_pieces(population, cluster, _sum_piece))
     people, squared_sizes, centred = sums[:, 0], sums[:, 1], sums[:, 2:]
     x = centred + people[:, None] * population.recipe.centre
     return Totals(domains, people, squared_sizes, x)

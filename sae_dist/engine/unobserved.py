@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.cluster import Cluster, Graph
+from sae_dist.cluster import Cluster
 from sae_dist.engine.population import Population
 from sae_dist.engine.rows import Piece, Recipe
+from sae_dist.engine.totals import sum_pieces
 from sae_dist.engine.units import load_units
 from sae_dist.inputs.columns import combine_codes
 
@@ -25,14 +26,7 @@ class Unobserved:
 
 
 def sum_unobserved(population: Population, cluster: Cluster) -> Unobserved:
-    graph = Graph()
-    recipe = graph.data("recipe", population.recipe)
-    tasks = [
-        graph.task("sum-covariates", _piece_totals, piece, recipe, ids)
-        for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
-    ]
-    parts = zip(*cluster.gather(graph, tasks, "Summing the census"), strict=True)
-    domain, area, sums = _by_pair(*map(np.concatenate, parts))
+    domain, area, sums = _by_pair(*sum_pieces(population, cluster, _piece_totals))
     return Unobserved(domain, area, sums[:, 3:], *sums[:, :3].T)
 
 

@@ -23,7 +23,7 @@ from sae_dist.inputs.design import Design
 from sae_dist.inputs.expressions import AsFactor, Call, Column, HasLabel, Labelled
 from sae_dist.inputs.formula import Formula, learn_design, parse_formula
 from sae_dist.inputs.tables import TableFile, holds_numbers, settle_missing_words
-from sae_dist.job import Job, as_list, levels_of
+from sae_dist.job import Job, as_list, levels_of, regional_lines
 
 
 @dataclass(frozen=True)
@@ -195,8 +195,7 @@ def _further_columns(job: Job, needs: Needs) -> tuple[list[str], list[str]]:
     if job.pseudo_eb:
         positive.append(job.survey_weight)
     if needs.as_census:
-        regional = [line for line in lines if isinstance(line, str) and not share_of_median(line)]
-        positive += [job.household_size, *regional]
+        positive += [job.household_size, *regional_lines(job)]
         labels += [name for columns in levels_of(job).values() for name in columns]
     return [name for name in positive if name], [name for name in labels if name]
 

@@ -4,16 +4,18 @@ from sae_dist.job.job import (
     METHODS,
     NATIONAL,
     Job,
-    as_list,
     census_area_columns,
     check_runnable,
+    columns_of,
     describe,
     indicators_of,
     levels_of,
+    regional_lines,
     require,
     runs_of,
     with_keys,
 )
+from sae_dist.job.keys import as_list
 
 __all__ = [
     "METHODS",
@@ -22,9 +24,11 @@ __all__ = [
     "as_list",
     "census_area_columns",
     "check_runnable",
+    "columns_of",
     "describe",
     "indicators_of",
     "levels_of",
+    "regional_lines",
     "require",
     "runs_of",
     "with_keys",

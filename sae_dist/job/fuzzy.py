@@ -8,7 +8,7 @@ from pydantic import field_validator
 
 from sae_dist.errors import InputError, listing
 from sae_dist.indicators.definitions import Indicator
-from sae_dist.job.keys import NOT_A_SWITCH, Keys
+from sae_dist.job.keys import NOT_A_SWITCH, Keys, as_list
 
 FUZZY_OPTIONS = ("fuzzy_alpha", "deprivation")
 
@@ -59,8 +59,7 @@ def check_fuzzy(run: Any, indicators: Sequence[Indicator], options: Sequence[str
         raise InputError(f"{listing(scored)} needs `deprivation`, the survey's items by dimension.")
     if len(set(columns := item_columns(run))) < len(columns):
         raise InputError("`deprivation` has an item more than once. Name each once.")
-    lines = run.poverty_line if isinstance(run.poverty_line, list) else [run.poverty_line]
-    if fuzzy and run.fuzzy_alpha == "calibrated" and (len(lines) != 1 or lines[0] is None):
+    if fuzzy and run.fuzzy_alpha == "calibrated" and len(as_list(run.poverty_line)) != 1:
         raise InputError(
             'fuzzy_alpha = "calibrated" matches the head count at one poverty line, so the job '
             "must give exactly one `poverty_line`."

@@ -13,6 +13,7 @@ from pydantic import model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
+from sae_dist.indicators.lines import share_of_median
 from sae_dist.job import (
     area_level,
     covariates,
@@ -25,7 +26,7 @@ from sae_dist.job import (
     reading,
     robust,
 )
-from sae_dist.job.keys import PATH, SHARED
+from sae_dist.job.keys import PATH, SHARED, as_list
 
 NATIONAL = "national"
 METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
@@ -119,12 +120,6 @@ _OPTIONS = {key for method in METHODS.values() for key in method.options} - {
 }
 
 
-def as_list(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
 def with_keys(job: Job, **keys: Any) -> Job:
     return Job(**{key: getattr(job, key) for key in job.model_fields_set} | keys)
 
@@ -139,10 +134,20 @@ def census_area_columns(job: Job) -> list[str]:
     return as_list(job.census_area or job.area)
 
 
+def regional_lines(job: Job) -> list[str]:
+    """The poverty lines that are columns."""
+    lines = as_list(job.poverty_line)
+    return [line for line in lines if isinstance(line, str) and not share_of_median(line)]
+
+
+def columns_of(level: str) -> list[str]:
+    return [] if level == NATIONAL else level.split(":")
+
+
 def levels_of(job: Job) -> dict[str, list[str]]:
     """Each level's columns, by the level's name. The areas come first."""
     area = as_list(job.area)
-    further = {name: [] if name == NATIONAL else name.split(":") for name in job.levels}
+    further = {name: columns_of(name) for name in job.levels}
     return {":".join(area): area} | {name: cols for name, cols in further.items() if cols != area}
 
 

@@ -25,6 +25,12 @@ Switch = pydantic.StrictBool
 Table = Annotated[Any, PATH]  # a file, or in Python a DataFrame
 
 
+def as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
 class Keys(pydantic.BaseModel):
     """A group of a job's keys. `Job` inherits from every group."""
 

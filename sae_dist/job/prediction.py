@@ -7,7 +7,7 @@ from pydantic import Field
 from sae_dist.errors import InputError
 from sae_dist.indicators.lines import share_of_median
 from sae_dist.job.fuzzy import FUZZY_OPTIONS
-from sae_dist.job.keys import Count, Keys, Method, Switch, Table
+from sae_dist.job.keys import Count, Keys, Method, Switch, Table, as_list
 from sae_dist.job.model import MODEL_OPTIONS
 
 
@@ -50,8 +50,7 @@ def _check_prediction(job: Any) -> None:
         raise InputError(
             'A target has one poverty line, so `benchmark` cannot go with relative_line = "census".'
         )
-    lines = job.poverty_line if isinstance(job.poverty_line, list) else [job.poverty_line]
-    if job.relative_line == "census" and not any(map(share_of_median, lines)):
+    if job.relative_line == "census" and not any(map(share_of_median, as_list(job.poverty_line))):
         raise InputError(
             'relative_line = "census" is for a `poverty_line` like "60% median", and there is none.'
         )

@@ -10,7 +10,7 @@ from numpy import uint64 as u64
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel
-from sae_dist.kernels.random import QUAD, philox
+from sae_dist.kernels.random import QUAD, fill_words
 
 
 class Donors(NamedTuple):
@@ -43,10 +43,7 @@ def donate(
         for draw in range(effects.shape[0]):
             quad, lane = divmod(first + draw, QUAD)
             if draw == 0 or lane == 0:
-                for i in range(own.size):
-                    words[0, i], words[1, i], words[2, i], words[3, i] = philox(
-                        stream, own_keys[i], places[i], u32(quad)
-                    )
+                fill_words(stream, own_keys, places, quad, words)
             word, effect, out = words[lane], effects[draw], result[draw, base:]
             for i in range(own.size):
                 place = (own[i] + effect[u32(own_group[i])] - low) * per_step

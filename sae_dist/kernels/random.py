@@ -65,16 +65,21 @@ def _normal_pair(first: u32, second: u32) -> tuple[f32, f32]:
 
 
 @loop
+def fill_words(stream: u64, areas: Array, positions: Array, quad: int, words: Array) -> None:
+    """words[j, i] becomes the random word of unit i in draw 4 quad + j."""
+    for i in range(positions.size):
+        words[0, i], words[1, i], words[2, i], words[3, i] = philox(
+            stream, areas[i], u32(positions[i]), u32(quad)
+        )
+
+
+@loop
 def fill_normals(
     stream: u64, areas: Array, positions: Array, quad: int, words: Array, normals: Array
 ) -> None:
     """normals[j, i] becomes draw 4 quad + j of unit i. `words` is scratch of the same shape."""
-    count = positions.size
-    for i in range(count):
-        words[0, i], words[1, i], words[2, i], words[3, i] = philox(
-            stream, areas[i], positions[i], u32(quad)
-        )
-    for i in range(count):
+    fill_words(stream, areas, positions, quad, words)
+    for i in range(positions.size):
         # Both pairs in one loop, as each alone would wait on its own long chain of operations.
         first, second = (
             _normal_pair(words[0, i], words[1, i]),

@@ -8,7 +8,7 @@ from numpy import uint64 as u64
 from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel
-from sae_dist.kernels.random import QUAD, philox
+from sae_dist.kernels.random import QUAD, fill_words
 from sae_dist.kernels.tiles import Tiling
 
 
@@ -30,10 +30,7 @@ def resample(
         for draw in range(pools.shape[0]):
             quad, lane = divmod(first + draw, QUAD)
             if draw == 0 or lane == 0:
-                for i in range(own_keys.size):
-                    words[0, i], words[1, i], words[2, i], words[3, i] = philox(
-                        stream, own_keys[i], places[i], u32(quad)
-                    )
+                fill_words(stream, own_keys, places, quad, words)
             word, out = words[lane], result[draw, base:]
             for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
                 group = tiling.group[tiling.run_segment[run]]

@@ -11,7 +11,7 @@ from numpy import uint64 as u64
 
 from sae_dist.arrays import Array
 from sae_dist.kernels.jit import kernel, scalar
-from sae_dist.kernels.random import QUAD, philox
+from sae_dist.kernels.random import QUAD, fill_words
 
 
 @scalar
@@ -52,10 +52,7 @@ def pick_rows(
     for draw in range(draws):
         quad, lane = divmod(first + draw, QUAD)
         if draw == 0 or lane == 0:
-            for i in range(count):
-                words[0, i], words[1, i], words[2, i], words[3, i] = philox(
-                    stream, keys[i], u32(slots[i, 2]), u32(quad)
-                )
+            fill_words(stream, keys, slots[:, 2], quad, words)
         for i in range(count):
             low, length = slots[i, 0], slots[i, 4]
             last = (slots[i + 1, 0] if i + 1 < count else positions.size) - 1

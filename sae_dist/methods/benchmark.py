@@ -14,7 +14,7 @@ from sae_dist.engine.population import Population
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.survey import Survey
-from sae_dist.job import NATIONAL, Job, levels_of
+from sae_dist.job import NATIONAL, Job, columns_of, levels_of
 from sae_dist.methods.targets import DirectTargets, official_targets
 from sae_dist.results.replicates import Replicates
 
@@ -170,12 +170,8 @@ def without_benchmark_levels(job: Job, population: Population) -> Population:
     return replace(population, labels=labels, **arrays)
 
 
-def _columns(level: str) -> list[str]:
-    return [] if level == NATIONAL else level.split(":")
-
-
 def _parts_level(job: Job, level: str) -> str:
-    return ":".join(dict.fromkeys(_columns(level) + _columns(str(job.benchmark)))) or NATIONAL
+    return ":".join(dict.fromkeys(columns_of(level) + columns_of(str(job.benchmark)))) or NATIONAL
 
 
 def _groups_of_areas(population: Population, level: str) -> Array:
@@ -201,12 +197,12 @@ def _cut_levels(
 
     def places(labels: list[tuple[str, ...]], columns: list[str], level: str) -> Array:
         number = {label: place for place, label in enumerate(population.labels[level])}
-        picked = [columns.index(name) for name in _columns(level)]
+        picked = [columns.index(name) for name in columns_of(level)]
         return np.array([number[tuple(label[i] for i in picked)] for label in labels])
 
     for level in list(levels_of(job))[1:]:
         cut = _parts_level(job, level)
-        labels, columns = population.labels[cut], _columns(cut)
+        labels, columns = population.labels[cut], columns_of(cut)
         ids = firsts[cut] + np.arange(len(labels))
         group, domain = places(labels, columns, str(job.benchmark)), places(labels, columns, level)
         result.append(_Parts(ids, group, firsts[level] + domain, people[ids]))

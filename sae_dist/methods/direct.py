@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, finite_mean
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.engine.totals import census_totals
@@ -195,9 +195,7 @@ class Direct(Estimator):
 
 def mean_square(errors: Array) -> Array:
     """Over the last axis, and over the replicates in which the error exists."""
-    exists = np.isfinite(errors)
-    with np.errstate(invalid="ignore"):
-        return np.square(np.where(exists, errors, 0), dtype=float).sum(-1) / exists.sum(-1)
+    return finite_mean(np.square(errors, dtype=float))
 
 
 def replicates_matching(errors: Array | None, mse: Array) -> Replicates | None:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, finite_mean
 from sae_dist.engine.graph import Answer
 from sae_dist.engine.summaries import Values
 from sae_dist.engine.wild import Wild
@@ -88,12 +88,12 @@ def _compare(
 ) -> tuple[Array, Array | None]:
     error = (predicted.mean - truth.mean).transpose(0, 2, 1)
     noise = np.where(np.isfinite(error), predicted.variance.transpose(0, 2, 1), np.nan)
-    mse, error = _debias(error, _mean(noise), least)
+    mse, error = _debias(error, finite_mean(noise), least)
     return mse, error.astype(np.float32, order="C") if keep else None
 
 
 def _means(values: Values) -> tuple[Array, Array]:
-    noise = _mean(values.variance.transpose(0, 2, 1))
+    noise = finite_mean(values.variance.transpose(0, 2, 1))
     return noise, values.mean.transpose(0, 2, 1).astype(np.float32, order="C")
 
 
@@ -103,15 +103,9 @@ def _debias(error: Array, noise: Array, least: float | None) -> tuple[Array, Arr
     Unless `least` is None, the inner loop's own variance is taken out: what remains is the squared
     error of the exact predictor.
     """
-    raw = _mean(error**2)
+    raw = finite_mean(error**2)
     if least is None:
         return raw, error
     mse = np.maximum(raw - np.nan_to_num(noise), raw * least)
     with np.errstate(all="ignore"):
         return mse, error * np.where(raw > 0, np.sqrt(mse / raw), 1)[..., None]
-
-
-def _mean(values: Array) -> Array:
-    exists = np.isfinite(values)
-    with np.errstate(all="ignore"):
-        return np.where(exists, values, 0).sum(axis=-1) / exists.sum(axis=-1)

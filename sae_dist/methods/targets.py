@@ -9,21 +9,18 @@ from sae_dist.arrays import Array
 from sae_dist.engine import scan
 from sae_dist.engine.population import Population
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.lines import share_of_median
 from sae_dist.indicators.measures import Measure
 from sae_dist.indicators.sample import Members, Sample
 from sae_dist.inputs.columns import match_labels, numbers, require_columns
 from sae_dist.inputs.survey import Needs, Survey, label_rows
 from sae_dist.inputs.tables import read_table
-from sae_dist.job import NATIONAL, Job, as_list
+from sae_dist.job import NATIONAL, Job, columns_of, regional_lines
 
 
 def with_target_needs(needs: Needs, job: Job) -> Needs:
     if job.benchmark is None or job.benchmark_targets is not None:
         return needs
-    lines = [line for line in as_list(job.poverty_line) if isinstance(line, str)]
-    regional = [line for line in lines if not share_of_median(line)]
-    return replace(needs, weighted=True, numbers=(*needs.numbers, *regional))
+    return replace(needs, weighted=True, numbers=(*needs.numbers, *regional_lines(job)))
 
 
 class DirectTargets:
@@ -64,7 +61,7 @@ def official_targets(
 ) -> Array:
     """Shaped (groups, measures), and NaN where the table has no figure."""
     table = read_table(job.benchmark_targets, "benchmark_targets", job).table
-    keys = [] if job.benchmark == NATIONAL else str(job.benchmark).split(":")
+    keys = columns_of(str(job.benchmark))
     require_columns(table.column_names, keys, "`benchmark_targets`")
     row_label, labels = label_rows(table, keys)
     if repeated := [labels[label] for label, n in Counter(row_label.tolist()).items() if n > 1]:

@@ -92,8 +92,7 @@ class FittedSurvey:
     def subarea_effects(self, fit: Fit) -> Array:
         """The best predictor of each surveyed subarea's own effect, in a two-fold model."""
         assert fit.subareas is not None
-        assert self.survey.subarea is not None
-        area = self.survey.area[np.unique(self.survey.subarea, return_index=True)[1]]
+        area = self.survey.subarea_area
         return fit.subareas.gamma * (fit.subareas.residual - fit.effect[area])
 
     @cached_property

@@ -9,9 +9,8 @@ from sae_dist import codes
 from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators import fuzzy
-from sae_dist.indicators.lines import share_of_median
 from sae_dist.inputs.survey import Needs, Survey
-from sae_dist.job import Job, as_list, indicators_of
+from sae_dist.job import Job, indicators_of, regional_lines
 from sae_dist.job.fuzzy import item_columns
 
 
@@ -20,8 +19,7 @@ def with_fuzzy_needs(needs: Needs, job: Job) -> Needs:
     columns = item_columns(job) if any(each.ranks_score for each in indicators) else []
     calibrated = job.fuzzy_alpha == "calibrated" and any(each.is_fuzzy for each in indicators)
     weighted = needs.weighted or calibrated or bool(columns)
-    lines = as_list(job.poverty_line) if calibrated else []
-    columns += [line for line in lines if isinstance(line, str) and not share_of_median(line)]
+    columns += regional_lines(job) if calibrated else []
     return replace(needs, weighted=weighted, numbers=(*needs.numbers, *columns))
 
 
