@@ -155,6 +155,8 @@ def estimate(
     job: Job | None = None,
     /,
     *,
+    out: str | os.PathLike[str] | None = None,
+    report: bool = True,
     client: "Client | str | None" = None,
     threads: int | None = None,
     **keys: Any,
@@ -168,10 +170,10 @@ def estimate(
     whole = _job_from(job, keys)
 
     from sae_dist.cluster import Cluster
-    from sae_dist.run import run_job
+    from sae_dist.destination import run_to_folder
 
     with Cluster(client, threads) as cluster:
-        return run_job(whole, cluster)
+        return run_to_folder(whole, cluster, out, report)
 
 
 def _for_survey_alone(job: Job) -> Job:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import sae_dist
-from sae_dist.census.store import Census, fingerprint
+from sae_dist.census.store import Census, fingerprint, manifest_of
 from sae_dist.cluster import Cluster
 from sae_dist.engine.comparison import RunNotes
 from sae_dist.errors import InputError, Notes
@@ -18,7 +18,10 @@ from sae_dist.job.job import check_size
 from sae_dist.methods.estimator import Estimator
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.folder import FORMAT_VERSION, Contents
+from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
+from sae_dist.results.withholding import check_withholding, publishable
+from sae_dist.review import review_files
 from sae_dist.sources import Sources
 from sae_dist.stopwatch import Stopwatch
 
@@ -45,22 +48,29 @@ def fit_job(job: Job, cluster: Cluster) -> dict[str, Any]:
 
 def run_job(job: Job, cluster: Cluster) -> Result:
     check_runnable(job)
+    check_withholding(job)
     notes, clock, runs = RunNotes(), Stopwatch(), runs_of(job)
+    boundaries = Boundaries(job, notes)
     with Sources(job, cluster, notes) as sources:
         estimators = {label: start(run, sources, notes) for label, run in runs.items()}
         clock.finished("fit")
         censuses = [sources.census(run) for run in runs.values()]
+        if censuses[0] is not None:
+            cluster.check_workers(censuses[0].path)
         clock.finished("ingest")
         comparisons: dict[str, Any] = {}
         for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
             notes.comparison = None
             check(estimator, census, cluster)
             comparisons[label] = notes.comparison
+        boundaries.check(_areas(censuses[0], next(iter(estimators.values()))))
         clock.finished("check")
         estimates = {}
         for label, estimator in estimators.items():
             estimates[label] = estimator.estimate(cluster, clock)
             clock.finished("estimate")
+        attachments = review_files(job, sources, estimators, estimates, notes)
+        attachments |= boundaries.files([each.domains for each in estimates.values()])
 
     models = {label: each.model for label, each in estimators.items() if each.model}
     first = next(iter(models.values()), None)
@@ -91,7 +101,8 @@ def run_job(job: Job, cluster: Cluster) -> Result:
     }
     replicates = {label: each.replicates for label, each in estimates.items() if each.replicates}
     fits = {files[label]: model for label, model in models.items()}
-    return Result(Contents(table, record, fits, replicates))
+    contents = Contents(table, record, fits, replicates, attachments)
+    return Result(publishable(job, contents, estimates, notes))
 
 
 def estimator_of(run: Job) -> type[Estimator]:
@@ -107,6 +118,11 @@ def check(estimator: Estimator, census: Census | None, cluster: Cluster) -> None
     # For the methods that scan no census. The scan knows the domains of the others.
     check_size(estimator.job, len(estimator.survey.areas), estimator.survey.area.size)
     estimator.check(census, cluster)
+
+
+def _areas(census: Census | None, estimator: Estimator) -> list[tuple[str, ...]]:
+    areas = estimator.survey.areas if census is None else manifest_of(census).areas
+    return [tuple(area) for area in areas if all(area)]
 
 
 def _describe(estimator: Estimator, estimates: Estimates, notes: Notes) -> dict[str, Any]:

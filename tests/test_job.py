@@ -56,8 +56,8 @@ def test_a_wrong_job_is_refused_when_it_is_made(keys, message):
 
 
 def test_a_key_that_does_nothing_yet_is_refused_and_not_ignored():
-    with pytest.raises(sae.InputError, match="Unknown job key 'shapes'"):
-        sae.Job(shapes="map.json")
+    with pytest.raises(sae.InputError, match="Unknown job key 'shape'"):
+        sae.Job(shape="map.json")
 
 
 @pytest.mark.parametrize(

@@ -4,13 +4,14 @@ import gc
 import os
 import tomllib
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import sae_dist
+from sae_dist.cli import exporting, showing
+from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -45,31 +46,13 @@ def main() -> None:
         gc.freeze()  # spares the interpreter a long search for garbage as it exits
 
 
-def _cluster_options(command: Callable[..., None]) -> Callable[..., None]:
-    threads = click.option(
-        "--threads", type=int, metavar="N", help="Size of the local cluster. [default: every core]"
-    )
-    scheduler = click.option(
-        "--scheduler", metavar="ADDRESS", help="Use the Dask cluster that runs there."
-    )
-    return threads(scheduler(command))
-
-
 _settings_option = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key of the job file."
 )
 
 
-@commands.command()
-@click.option("--households", type=click.IntRange(5000), default=200_000, show_default=True)
-@click.option("--out", default="sae-dist-demo", metavar="DIR", show_default=True)
-@click.option("--no-report", is_flag=True, expose_value=False, help="Write no report.html.")
-@_cluster_options
-def demo(households: int, out: str, threads: int | None, scheduler: str | None) -> None:
-    """Make up a country, map it, and compare with the truth."""
-    from sae_dist.cli.demo import run_demo
-
-    click.echo(run_demo(households, Path(out), threads, scheduler))
+for _command in (*showing.COMMANDS, *exporting.COMMANDS):
+    commands.add_command(_command)
 
 
 @commands.command()
@@ -94,7 +77,7 @@ def demo(households: int, out: str, threads: int | None, scheduler: str | None) 
     metavar="[COLUMN=]VALUE",
     help="A value that means missing, in one column or in all. Repeat it.",
 )
-@_cluster_options
+@cluster_options
 def ingest(
     sources: tuple[str, ...], out: str, area: tuple[str, ...], scheduler: str | None, **options: Any
 ) -> None:
@@ -123,7 +106,7 @@ def init(survey: str, census: str) -> None:
 @commands.command()
 @click.argument("job")
 @_settings_option
-@_cluster_options
+@cluster_options
 def check(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
     """Compare a job's survey with its census.
 
@@ -138,7 +121,7 @@ def check(job: str, settings: tuple[str, ...], threads: int | None, scheduler: s
 @commands.command()
 @click.argument("job")
 @_settings_option
-@_cluster_options
+@cluster_options
 def fit(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
     """Fit a job's model, and print it with its diagnostics.
 
@@ -153,7 +136,7 @@ def fit(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str
 @click.option("--max-p", default=0.05, show_default=True, help="Highest p-value that stays.")
 @click.option("--max-vif", default=5.0, show_default=True, help="Highest VIF that stays.")
 @_settings_option
-@_cluster_options
+@cluster_options
 def select(
     job: str,
     keep: tuple[str, ...],
@@ -173,30 +156,22 @@ def select(
 @click.argument("job")
 @click.option("--out", required=True, metavar="DIR", help="Where to write the results.")
 @_settings_option
-@click.option("--no-report", is_flag=True, expose_value=False, help="Write no report.html.")
-@_cluster_options
+@click.option("--no-report", is_flag=True, help="Write no report.html.")
+@cluster_options
 def run(
-    job: str, out: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None
+    job: str,
+    out: str,
+    settings: tuple[str, ...],
+    no_report: bool,
+    threads: int | None,
+    scheduler: str | None,
 ) -> None:
     """Run a job file and write its results."""
     whole = _read_job(job, settings)
-
-    from sae_dist.census.automatic import store_url
-    from sae_dist.job import check_runnable
-    from sae_dist.results.folder import check_destination
-    from sae_dist.results.result import local_folder
-
-    check_runnable(whole)
-    folder, store = local_folder(out), store_url(whole)
-    check_destination(folder)
-    if store and "://" not in store and Path(store).resolve().is_relative_to(folder.resolve()):
-        raise InputError(
-            f"The census store {store} holds confidential rows, so it cannot lie in the output "
-            "folder. Choose another --out, or set `store`."
-        )
-    result = sae_dist.estimate(whole, client=scheduler, threads=threads)
-    result.save(folder)
-    click.echo(f"Wrote {len(result.table):,} estimates to {folder / 'estimates.csv'}")
+    result = sae_dist.estimate(
+        whole, out=out, report=not no_report, client=scheduler, threads=threads
+    )
+    click.echo(f"Wrote {len(result.table):,} estimates to {Path(out) / 'estimates.csv'}")
 
 
 def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:

@@ -21,8 +21,10 @@ from sae_dist.job import (
     fuzzy,
     hb_and_ell,
     limits,
+    maps,
     model,
     prediction,
+    publishing,
     reading,
     robust,
 )
@@ -33,6 +35,8 @@ METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.
 
 
 class Job(
+    maps.MapKeys,
+    publishing.PublishingKeys,
     covariates.CovariateKeys,
     robust.RobustKeys,
     area_level.AreaLevelKeys,

@@ -7,6 +7,7 @@ from sae_dist.results.estimates import Domains
 
 
 def domains_of(job: Job, population: Population) -> Domains:
+    enclosing = population.enclosing[population.enclosing[:, 0] >= 0, : len(population.labels)]
     return Domains(
         columns=levels_of(job),
         labels=population.labels,
@@ -14,4 +15,6 @@ def domains_of(job: Job, population: Population) -> Domains:
         n_survey=population.n_survey,
         n_census=population.sums[:, scan.HOUSEHOLDS],
         dropped=population.dropped,
+        people=population.sums[:, scan.PEOPLE],
+        enclosing=enclosing[enclosing[:, 0].argsort()],
     )

@@ -31,6 +31,9 @@ class Domains:
     n_survey: Array  # NaN where it is not known
     n_census: Array
     dropped: dict[str, dict[str, int]]  # census rows left out, by column and area
+    people: Array | None = None  # in the census, where the method knows
+    # (areas, levels): the place of the domain that holds all of each area, or -1
+    enclosing: Array | None = None
 
     def __post_init__(self) -> None:
         for level in self.columns:

@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,11 @@ from sae_dist.results.replicates import Replicates
 
 FORMAT_VERSION = 1
 _RUN, _REPLICATES = "run.json", "replicates.zarr"
-_OURS = re.compile(r"run\.json|estimates\.(csv|parquet)|fit(-.+)?\.json|replicates\.zarr")
+_FIT = re.compile(r"fit(-.+)?\.json")
+REPORT, DOMAINS, REVIEW, SHAPES = "report.html", "domains.parquet", "review.json", "shapes.parquet"
+_ATTACHMENTS = (DOMAINS, REVIEW, SHAPES)
+_NAMES = (_RUN, "estimates.csv", "estimates.parquet", _REPLICATES, REPORT, *_ATTACHMENTS)
+_OURS = re.compile("|".join([_FIT.pattern, *map(re.escape, _NAMES)]))
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,13 @@ class Contents:
     run: dict[str, Any]
     fits: dict[str, dict[str, Any]]  # by file name
     replicates: dict[str, Replicates]  # by method label
+    attachments: dict[str, bytes] = field(default_factory=dict)  # further files, by name
+
+
+def open_folder(folder: str | os.PathLike[str]) -> Path:
+    if "://" in os.fspath(folder):
+        raise InputError("The output folder must be a local path, not a URL.")
+    return Path(folder).expanduser()
 
 
 def check_destination(folder: Path) -> list[str]:
@@ -54,7 +65,15 @@ def check_destination(folder: Path) -> list[str]:
     return present
 
 
-def write_folder(folder: Path, contents: Contents) -> None:
+def check_store_is_outside(folder: Path, store: str | None) -> None:
+    if store and "://" not in store and Path(store).resolve().is_relative_to(folder.resolve()):
+        raise InputError(
+            f"The census store {store} holds confidential rows, so it cannot lie in the output "
+            "folder. Choose another --out, or set `store`."
+        )
+
+
+def write_folder(folder: Path, contents: Contents, report: bytes | None = None) -> None:
     """Write everything beside the earlier result first, so that a failure leaves that whole."""
     earlier = check_destination(folder)
     folder.mkdir(parents=True, exist_ok=True)
@@ -65,6 +84,8 @@ def write_folder(folder: Path, contents: Contents) -> None:
         arrow_csv.write_csv(_inert(table), staging / "estimates.csv")
         for file, record in contents.fits.items():
             _write_json(staging / file, record)
+        for file, content in (contents.attachments | ({REPORT: report} if report else {})).items():
+            (staging / file).write_bytes(content)
         files: dict[str, Any] = {path.name: _digest(path) for path in sorted(staging.iterdir())}
         for label, replicates in contents.replicates.items():
             rows = contents.table[contents.table["method"] == label]
@@ -83,6 +104,10 @@ def write_folder(folder: Path, contents: Contents) -> None:
             os.replace(staging / file, folder / file)
 
 
+def write_report(folder: Path, report: bytes) -> None:
+    (folder / REPORT).write_bytes(report)
+
+
 def read_folder(folder: Path) -> Contents:
     invalid = InputError(f"{folder} holds no result of sae-dist: it has no valid {_RUN}.")
     try:
@@ -98,8 +123,9 @@ def read_folder(folder: Path) -> Contents:
     files = run.pop("files", {})
     if "estimates.parquet" not in files or not {"levels", "warnings"} <= run.keys():
         raise invalid
-    fits = [name for name in files if name.endswith(".json")]
-    for name in ["estimates.parquet", *fits]:
+    fits = [name for name in files if _FIT.fullmatch(name)]
+    attachments = [name for name in _ATTACHMENTS if name in files]
+    for name in ["estimates.parquet", *fits, *attachments]:
         if _digest(folder / name) != files[name]:
             raise InputError(
                 f"{folder / name} is missing, or is not the file that this run wrote. Restore it, "
@@ -114,6 +140,7 @@ def read_folder(folder: Path) -> Contents:
             label: Replicates.read(folder / _REPLICATES, label, digest)
             for label, digest in files.get(_REPLICATES, {}).items()
         },
+        attachments={name: (folder / name).read_bytes() for name in attachments},
     )
 
 

@@ -3,19 +3,19 @@
 import copy
 import html
 import os
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
-from sae_dist.results.folder import Contents, read_folder, write_folder
+from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder
+from sae_dist.results.plots import Plots
 
 _SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
 
 
-class Result:
+class Result(Plots):
     """Estimates, their errors and the record of how they were made. It holds no census rows."""
 
     def __init__(self, contents: Contents) -> None:
@@ -71,9 +71,12 @@ class Result:
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the output folder. An earlier result there is replaced, with a notice."""
-        write_folder(local_folder(folder), self._contents)
+        from sae_dist.results.report import build_report
+
+        page = build_report(self._contents) if report else None
+        write_folder(open_folder(folder), self._contents, page)
 
     def __repr__(self) -> str:
         shown = self._preview().to_string(index=False, na_rep="", float_format="{:.5g}".format)
@@ -98,13 +101,7 @@ class Result:
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """Read an output folder, and check that its files are those that the run wrote."""
-    return Result(read_folder(local_folder(folder)))
-
-
-def local_folder(folder: str | os.PathLike[str]) -> Path:
-    if "://" in os.fspath(folder):
-        raise InputError("The output folder must be a local path, not a URL.")
-    return Path(folder).expanduser()
+    return Result(read_folder(open_folder(folder)))
 
 
 def _add(columns: dict[str, Any], more: dict[str, Any]) -> None:

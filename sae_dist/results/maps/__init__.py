@@ -1,0 +1,1 @@
+"""Boundaries, from the user's file to a drawn map."""

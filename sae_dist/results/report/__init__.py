@@ -1,0 +1,7 @@
+"""The report: one page that opens offline."""
+
+from sae_dist.results.folder import Contents
+
+
+def build_report(contents: Contents) -> bytes:
+    return b""
