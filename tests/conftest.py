@@ -1,5 +1,7 @@
 import logging
 import os
+import shutil
+import socket
 from pathlib import Path
 
 import dask
@@ -7,6 +9,21 @@ import pytest
 from distributed import Client, LocalCluster
 
 SHARED = Path(os.environ.get("SAE_DIST_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+def skip_or_fail(reason):
+    """A developer's machine may lack what a test needs. CI must run every test."""
+    if os.environ.get("CI"):
+        pytest.fail(reason, pytrace=False)
+    pytest.skip(reason)
+
+
+def require_program(*names):
+    """The path of the first of these system programs that is installed."""
+    found = next(filter(None, map(shutil.which, names)), None)
+    if found is None:
+        skip_or_fail(f"{' or '.join(names)} is not on the PATH; see CONTRIBUTING.md")
+    return found
 
 
 def start_cluster(**size):
@@ -26,6 +43,26 @@ def _no_cluster():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_aws():
+    """No test, nor a process that it starts, can reach AWS or use the developer's account."""
+    with socket.socket() as closed, pytest.MonkeyPatch.context() as patch:
+        closed.bind(("127.0.0.1", 0))  # held but never listening, so connections are refused
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        for name, value in {
+            "AWS_ACCESS_KEY_ID": "testing",
+            "AWS_SECRET_ACCESS_KEY": "testing",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{closed.getsockname()[1]}",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }.items():
+            patch.setenv(name, value)
+        yield
+
+
 @pytest.fixture(scope="session")
 def client():
     """A real scheduler and worker, for the tests that pass it on."""
@@ -38,8 +75,5 @@ def client():
 def shared():
     """The folder with the public data sets (`data`) and R's results on them (`reference`)."""
     if not (SHARED / "reference").is_dir():
-        reason = f"the public data is not in {SHARED}; set SAE_DIST_SHARED to its folder"
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        skip_or_fail(f"the public data is not in {SHARED}; set SAE_DIST_SHARED to its folder")
     return SHARED

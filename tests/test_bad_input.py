@@ -294,7 +294,7 @@ def test_the_output_holds_no_census_row(tmp_path):
         return frame.assign(id="household-" + frame["id"].astype(str), name="Lovelace")
 
     job = COUNTRY.job(survey=marked(SURVEY), census=marked(CENSUS), bootstrap=2, **LINKED)
-    sae.estimate(**job).save(tmp_path)
+    sae.estimate(**job).save(tmp_path, report=False)
     written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert b"a003" in written
     assert b"household-" not in written

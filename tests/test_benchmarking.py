@@ -81,7 +81,7 @@ def test_each_replicate_is_benchmarked(tmp_path):
     assert_allclose(regions[2], 0, atol=1e-12)
     areas = [each.wide()["fgt0_mse"].mean() for each in (plain, direct, official)]
     assert areas[2] < areas[0] < areas[1]
-    estimate(**keys | {"levels": []}).save(tmp_path)
+    estimate(**keys | {"levels": []}).save(tmp_path, report=False)
     assert zarr.open_array(tmp_path / "replicates.zarr/census-eb/error").shape == (15, 1, 300)
 
 

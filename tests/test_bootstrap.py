@@ -183,7 +183,7 @@ def test_replicates_are_joint_across_domains(tmp_path):
     result = sae.estimate(
         **country.job(indicators=["fgt0", "gini"], levels=["national"], bootstrap=50)
     )
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     errors = zarr.open_array(tmp_path / "replicates.zarr/census-eb/error")[:].astype(float)
     table = result.table
     assert_allclose((errors**2).mean(axis=2).ravel(), table["mse"] - table["mc_se"] ** 2, rtol=1e-5)

@@ -101,7 +101,7 @@ def test_other_units_of_a_rare_amount_are_flagged():
 def test_a_run_warns_alike_and_keeps_the_comparison(tmp_path):
     survey = SURVEY.assign(school=SURVEY["school"] * 100)
     with pytest.warns(sae.InputWarning, match=r"'school' averages .* survey's is \d+") as caught:
-        sae.estimate(**COUNTRY.job(survey=survey, bootstrap=0)).save(tmp_path)
+        sae.estimate(**COUNTRY.job(survey=survey, bootstrap=0)).save(tmp_path, report=False)
     findings, run = check(survey=survey), sae.load(tmp_path).run
     assert [str(each.message) for each in caught] == findings.warnings
     assert run["methods"]["census-eb"]["comparison"] == findings.means.to_dict("index")

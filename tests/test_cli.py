@@ -61,7 +61,8 @@ def test_ingest_then_run_on_a_given_scheduler(client):
     options = "--area area --area sex --format zarr --partition-rows 200"
     made = invoke(f"ingest in/census.csv --out s {options} {scheduler}")
     assert "(zarr)\n360 rows in 12 areas of 'area:sex', in 2 partitions" in made.stdout
-    done = invoke(f"run in/job.toml --out out --set census=s --set area=[area,sex] {scheduler}")
+    settings = "--set census=s --set area=[area,sex]"
+    done = invoke(f"run in/job.toml --out out --no-report {settings} {scheduler}")
     for each in (made, done):
         assert f"Dask dashboard: {client.dashboard_link}" in each.stderr
     found = sae.load("out").table["estimate"]
@@ -90,7 +91,7 @@ def test_fit_prints_the_model_and_reads_no_census(folder):
     ],
 )
 def test_set_overrides_the_job_file(folder, setting, value):
-    invoke(f"run in/job.toml --out out --set bootstrap=0 --set {shlex.quote(setting)}")
+    invoke(f"run in/job.toml --out out --no-report --set bootstrap=0 --set {shlex.quote(setting)}")
     job = json.loads((folder / "out/run.json").read_text())["job"]
     assert job[setting.partition("=")[0].strip()] == value
 
@@ -148,14 +149,14 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
 
 
 def test_warnings_go_to_standard_error_and_into_the_record():
-    done = invoke("run in/job.toml --out out --set bottom_code=10")
+    done = invoke("run in/job.toml --out out --no-report --set bottom_code=10")
     (warning,) = sae.load("out").warnings
     assert f"Warning: {warning}\n" in done.stderr
     assert "Warning" not in done.stdout
 
 
 def test_a_real_process_runs_on_a_cluster_of_its_own():
-    done = python("-m", "sae_dist", "run", "in/job.toml", "--out", "out")
+    done = python("-m", "sae_dist", "run", "in/job.toml", "--out", "out", "--no-report")
     assert done.returncode == 0, done.stderr
     assert re.search(r"Dask dashboard: http://127\.0\.0\.1:\d+/status", done.stderr)
     assert "Traceback" not in done.stderr
@@ -187,14 +188,14 @@ def test_help_imports_nothing_heavy(arguments):
 
 
 def test_the_demo_beats_the_survey_and_suggests_a_command_that_works(folder):
-    shown = invoke("demo --households 5000").stdout
+    shown = invoke("demo --households 5000 --no-report").stdout
     direct, mapped = (
         float(re.search(rf"surveyed districts, {source} +([\d.]+)", shown)[1])
         for source in ("from the survey alone", "this map")
     )
     assert 0 < mapped < direct
     assert sorted(path.name for path in folder.iterdir()) == ["in", "sae-dist-demo"]
-    invoke(shown.split("run: sae-dist ")[1])
+    invoke(shown.split("run: sae-dist ")[1] + " --no-report")
     assert sae.load("my-results").table.equals(sae.load("sae-dist-demo").table)
 
     (folder / "sae-dist-demo/inputs/job.toml").write_text("# edited")

@@ -38,7 +38,7 @@ def calm(job):
 
 
 def saved_bytes(result, folder):
-    result.save(folder)
+    result.save(folder, report=False)
     files = (path for path in folder.rglob("*") if path.is_file() and path.name != "run.json")
     return {path.relative_to(folder): path.read_bytes() for path in files}
 

@@ -153,7 +153,7 @@ def test_a_household_that_alone_fixes_a_coefficient_has_infinite_influence():
 def test_results_hold_the_diagnostics_but_no_household(tmp_path):
     job = make_country().job(unit_id="id", bootstrap=0)
     result = sae.estimate(**job)
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     saved = json.loads((tmp_path / "fit.json").read_text())
     assert saved == sae.fit(**job).to_dict()
     assert "normality" in saved

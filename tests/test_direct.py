@@ -282,6 +282,7 @@ def test_the_command_line_needs_no_census(tmp_path):
     job.write_text(
         'survey = "survey.csv"\nformula = "income ~ 1"\narea = "area"\nmethod = "direct"'
     )
-    run = CliRunner().invoke(commands, ["run", str(job), "--out", str(tmp_path / "out")])
+    arguments = ["run", str(job), "--out", str(tmp_path / "out"), "--no-report"]
+    run = CliRunner().invoke(commands, arguments)
     assert run.exit_code == 0, run.output
     assert len(sae.load(tmp_path / "out").table) == 8

@@ -21,7 +21,7 @@ def run_example(name, data, out, *options):
 
 
 def result_of(name, shared, out, *options):
-    process = run_example(name, shared / "data", out, *options)
+    process = run_example(name, shared / "data", out, "--no-report", *options)
     assert process.returncode == 0, process.stderr
     result = sae.load(out / name)
     assert (result.table["mse"] > 0).all()

@@ -198,7 +198,7 @@ def test_results_ignore_row_order_and_survive_saving(tmp_path):
     result = from_table(bootstrap=20)
     pd.testing.assert_frame_equal(result.table, from_table(AREAS[::-1]).table, check_exact=True)
     assert result.table["n_survey"].eq(0).fillna(False).tolist() == AREAS["y"].isna().tolist()
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     assert sae.load(tmp_path).model.beta.equals(result.model.beta)
 
 

@@ -28,6 +28,6 @@ def test_an_old_output_opens_whole(folder, tmp_path):
     assert_allclose(result.table[["estimate", "mse"]], written[["estimate", "mse"]], rtol=1e-12)
     assert list(result.wide("area:sex").columns[:2]) == ["area", "sex"]
     assert result.model.sigma2_u > 0
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     chunk = "replicates.zarr/census-eb/error/c/0/0/0"
     assert (tmp_path / chunk).read_bytes() == (folder / "output" / chunk).read_bytes()

@@ -147,7 +147,7 @@ def test_a_fully_surveyed_area_has_no_variance():
 def test_replicates_are_the_draws_less_their_mean(tmp_path):
     keys = {"indicators": ["fgt0", "qsr", "fuzzy_monetary"], "levels": ["national"], "draws": 1000}
     result, shortest = hb(**keys), hb(credible_interval="shortest", **keys).table
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     table = result.table
     errors = zarr.open_group(tmp_path / "replicates.zarr", mode="r")["hb/error"][:].reshape(
         -1, 1000

@@ -38,7 +38,7 @@ def result():
 
 @pytest.fixture
 def saved(result, tmp_path):
-    result.save(tmp_path / "out")
+    result.save(tmp_path / "out", report=False)
     return tmp_path / "out"
 
 
@@ -130,7 +130,7 @@ def test_the_folder(result, saved):
 def test_replicates_line_up_with_the_table(tmp_path, monkeypatch):
     monkeypatch.setattr(replicates, "_CHUNK_VALUES", 50)
     result = estimate(bootstrap=4, levels="sex", plain_monte_carlo=True, draws=10)
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     group, table = zarr.open_group(tmp_path / "replicates.zarr/census-eb", mode="r"), result.table
     errors = group["error"][:]
     assert (errors.shape, errors.dtype) == ((8, 4, 4), np.float32)
@@ -145,13 +145,13 @@ def test_a_loaded_or_unpickled_result_is_the_same(result, saved, tmp_path):
         pd.testing.assert_frame_equal(copy.wide("size:sex"), result.wide("size:sex"))
         assert copy.run == result.run
         assert repr(copy.model) == repr(result.model)
-        copy.save(tmp_path / name)
+        copy.save(tmp_path / name, report=False)
         assert files_in(tmp_path / name) == files_in(saved)
 
 
 def test_a_result_with_no_line_and_no_bootstrap_loads_the_same(tmp_path):
     result = estimate(poverty_line=None)
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     pd.testing.assert_frame_equal(sae.load(tmp_path).table, result.table, check_exact=True)
     assert (tmp_path / "estimates.csv").read_text().splitlines()[1].count(",,,,,0,20,60") == 1
 
@@ -179,7 +179,7 @@ def test_a_tampered_folder_is_not_loaded(saved, name, content, message):
 
 def test_another_runs_replicates_are_not_loaded(tmp_path):
     for seed in (0, 1):
-        estimate(bootstrap=2, seed=seed).save(tmp_path / str(seed))
+        estimate(bootstrap=2, seed=seed).save(tmp_path / str(seed), report=False)
     shutil.copytree(*(tmp_path / f"{seed}/replicates.zarr" for seed in (0, 1)), dirs_exist_ok=True)
     with pytest.raises(sae.InputError, match="is not what this run wrote"):
         sae.load(tmp_path / "1")
@@ -187,10 +187,10 @@ def test_another_runs_replicates_are_not_loaded(tmp_path):
 
 def test_saving_again_replaces_the_earlier_result_and_nothing_else(result, saved, capsys):
     (saved / "notes.txt").write_text("mine")
-    result.save(saved)
+    result.save(saved, report=False)
     assert sae.load(saved).table.equals(result.table)
     smaller = estimate(bootstrap=2, keep_replicates=False)
-    smaller.save(saved)
+    smaller.save(saved, report=False)
     assert "Replacing the earlier result" in capsys.readouterr().err
     names = ["estimates.csv", "estimates.parquet", "fit.json", "notes.txt", "run.json"]
     assert sorted(path.name for path in saved.iterdir()) == names
@@ -204,7 +204,7 @@ def test_a_failed_save_leaves_the_earlier_result(result, saved, monkeypatch):
     before = files_in(saved)
     monkeypatch.setattr(replicates.Replicates, "write", fail)
     with pytest.raises(OSError, match="disk full"):
-        result.save(saved)
+        result.save(saved, report=False)
     assert files_in(saved) == before
 
 
@@ -212,9 +212,9 @@ def test_a_failed_save_leaves_the_earlier_result(result, saved, monkeypatch):
 def test_the_users_own_files_are_never_replaced(result, tmp_path, name):
     (tmp_path / name).write_text("{}")
     with pytest.raises(sae.InputError, match=f"holds '{name}', which no earlier run there wrote"):
-        result.save(tmp_path)
+        result.save(tmp_path, report=False)
     with pytest.raises(sae.InputError, match="is not a writable folder"):
-        result.save(tmp_path / name / "out")
+        result.save(tmp_path / name / "out", report=False)
     assert list(files_in(tmp_path).values()) == [b"{}"]
 
 
@@ -222,7 +222,7 @@ def test_labels_stay_text(tmp_path):
     labels = ["=1+1", "<script>alert(1)</script>", "@SUM(A1)", "-5", 'a,"b"\nc', "NA"]
     names = {f"a00{number}": label for number, label in enumerate(labels)}
     result = estimate(lambda frame: frame.assign(area=frame["area"].map(names)), indicators="mean")
-    result.save(tmp_path)
+    result.save(tmp_path, report=False)
     with (tmp_path / "estimates.csv").open(newline="") as stream:
         written = {row["domain"] for row in csv.DictReader(stream)}
     assert written == {"'=1+1", labels[1], "'@SUM(A1)", *labels[3:]}
