@@ -31,11 +31,16 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: dict[Any, Any] = {}
+        self.about: dict[Any, str] = {}  # by key: what a task reads, for an error to name
         self._token = uuid.uuid4().hex
         self._counts: Counter[str] = Counter()
 
-    def task(self, name: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def task(
+        self, name: str, function: Callable[..., Any], *arguments: Any, about: str = ""
+    ) -> TaskRef:
         key = self._key(name)
+        if about:
+            self.about[key] = about
         inputs = [argument for argument in arguments if isinstance(argument, TaskRef)]
         self.nodes[key] = Task(key, _Call(key, function, arguments), *inputs)
         return TaskRef(key)
