@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, as_completed
 from tqdm.auto import tqdm
 
+from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.cluster.connection import connect
 from sae_dist.cluster.graph import Graph
 from sae_dist.errors import InputError
@@ -32,6 +33,7 @@ class Cluster:
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
         self.tasks = 0  # in all the graphs so far
+        self.checkpoints: Checkpoints | None = None  # of the method that is running
 
     def __enter__(self) -> Self:
         # Dask draws from Python's global generator, which the caller may have seeded.
