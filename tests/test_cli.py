@@ -104,7 +104,7 @@ def test_set_overrides_the_job_file(folder, setting, value):
         ("run in/census.csv --out out", "not valid TOML"),
         ("run in/job.toml", "Missing option '--out'"),
         ("run in/job.toml --out in/job.toml", "not a writable folder"),
-        ("run in/job.toml --out memory://out", "must be a local path"),
+        ("run in/job.toml --out nope://out", "Cannot open nope://out"),
         ("run in/job.toml --out in", "holds confidential rows"),
         ("run in/job.toml --out out --set store=out/s", "holds confidential rows"),
         ("run in/job.toml --out out --set sede=1", "Did you mean 'seed'?"),

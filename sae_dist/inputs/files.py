@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
-import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from sae_dist.errors import InputError
+from sae_dist.inputs.access import open_filesystem
+from sae_dist.urls import public_url
 
 FORMATS = {
     "csv": (".csv", ".tsv", ".tab", ".txt"),
@@ -57,23 +58,10 @@ class SourceFile:
         return bool(self.member) or self.name.lower().endswith(".gz")
 
 
-def open_filesystem(url: str) -> tuple[Any, str]:
-    try:
-        filesystem, path = fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"Cannot open {public_url(url)}: {error}") from None
-    return filesystem, path
-
-
 def absolute_url(path: str | os.PathLike[str]) -> str:
     """A form of `path` that means the same to a worker with another working folder."""
     text = os.fspath(path)
     return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
-
-
-def public_url(url: str) -> str:
-    """The URL without the password or signature that it may carry."""
-    return re.sub(r"(?<=://)[^/@]*@|\?[^/?]*=.*", "", url) if "://" in url else url
 
 
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:

@@ -29,6 +29,7 @@ from sae_dist.job import (
     robust,
 )
 from sae_dist.job.keys import PATH, SHARED, as_list
+from sae_dist.urls import public_url
 
 NATIONAL = "national"
 METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
@@ -262,7 +263,7 @@ def describe(job: Job) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, str):
-        return re.sub(r"(?<=://)[^/@]*@|(?<=\?)[^/?]*=.*", "", value) if "://" in value else value
+        return public_url(value)
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, dict):

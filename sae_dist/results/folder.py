@@ -4,9 +4,9 @@ import hashlib
 import json
 import os
 import re
-import shutil
 import sys
-import tempfile
+import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,16 +17,21 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as parquet
 
-from sae_dist.errors import InputError, listing
+from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.columns import NUMBER
+from sae_dist.results.location import Folder, open_folder
 from sae_dist.results.replicates import Replicates
+from sae_dist.results.swap import RUN, State, steadily, swapping
+from sae_dist.urls import public_url
 
 FORMAT_VERSION = 1
-_RUN, _REPLICATES = "run.json", "replicates.zarr"
-_FIT = re.compile(r"fit(-.+)?\.json")
+_TABLE, _REPLICATES = "estimates.parquet", "replicates.zarr"
+_FIT = re.compile(r"fit(-[^/\\]+)?\.json")
 REPORT, DOMAINS, REVIEW, SHAPES = "report.html", "domains.parquet", "review.json", "shapes.parquet"
 _ATTACHMENTS = (DOMAINS, REVIEW, SHAPES)
-_NAMES = (_RUN, "estimates.csv", "estimates.parquet", _REPLICATES, REPORT, *_ATTACHMENTS)
+# Users may have files of these names, which the first release left alone. Ours then give way.
+_SECOND_NAMES = {name: f"sae-dist-{name}" for name in (REPORT, *_ATTACHMENTS)}
+_NAMES = (RUN, "estimates.csv", _TABLE, _REPLICATES, *_SECOND_NAMES, *_SECOND_NAMES.values())
 _OURS = re.compile("|".join([_FIT.pattern, *map(re.escape, _NAMES)]))
 
 
@@ -36,112 +41,165 @@ class Contents:
     run: dict[str, Any]
     fits: dict[str, dict[str, Any]]  # by file name
     replicates: dict[str, Replicates]  # by method label
-    attachments: dict[str, bytes] = field(default_factory=dict)  # further files, by name
+    attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, by name
+    store: str | None = field(default=None, repr=False)  # the run's census store; never saved
 
 
-def open_folder(folder: str | os.PathLike[str]) -> Path:
-    if "://" in os.fspath(folder):
-        raise InputError("The output folder must be a local path, not a URL.")
-    return Path(folder).expanduser()
-
-
-def check_destination(folder: Path) -> list[str]:
+def check_destination(folder: Folder | Path) -> list[str]:
     """The files of an earlier result that writing here would replace. Others are never touched."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(
-            f"Cannot write the results to {folder}: {nearest} is not a writable folder."
-        )
-    present = sorted(path.name for path in folder.glob("*") if _OURS.fullmatch(path.name))
-    try:
-        earlier = [_RUN, *json.loads((folder / _RUN).read_bytes())["files"]]
-    except (OSError, ValueError, KeyError, TypeError):
-        earlier = []
-    if foreign := [name for name in present if name not in earlier]:
-        raise InputError(
-            f"{folder} holds {listing(foreign)}, which no earlier run there wrote. Move that away, "
-            "or choose another folder."
-        )
-    return present
+    folder = open_folder(folder)
+    _check_writable(folder)
+    earlier = steadily(folder, _replaceable)
+    if not folder.local:  # only trying tells
+        probe = f".partial-{uuid.uuid4().hex}"
+        folder.write(probe, b"")
+        folder.remove(probe)
+    return earlier
 
 
-def check_store_is_outside(folder: Path, store: str | None) -> None:
-    if store and "://" not in store and Path(store).resolve().is_relative_to(folder.resolve()):
+def check_store_is_outside(folder: Folder, store: str | None) -> None:
+    if store and f"{open_folder(store).address()}/".startswith(f"{folder.address().rstrip('/')}/"):
         raise InputError(
-            f"The census store {store} holds confidential rows, so it cannot lie in the output "
-            "folder. Choose another --out, or set `store`."
+            f"The census store {public_url(store)} holds confidential rows, so it cannot lie in "
+            "the output folder. Choose another --out, or set `store`."
         )
 
 
-def write_folder(folder: Path, contents: Contents, report: bytes | None = None) -> None:
-    """Write everything beside the earlier result first, so that a failure leaves that whole."""
-    earlier = check_destination(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as name:
-        staging = Path(name)
+def write_folder(folder: Folder, contents: Contents, report: bytes | None = None) -> None:
+    """Readers get the whole earlier result or the whole new one, whatever happens meanwhile."""
+    _check_writable(folder)
+    check_store_is_outside(folder, contents.store)
+    further = dict(contents.attachments) | ({REPORT: report} if report else {})
+    with swapping(folder, _OURS) as swap:
+        earlier, staging = _replaceable(swap.state), swap.path
         table = pa.Table.from_pandas(contents.table, preserve_index=False)
-        parquet.write_table(table.replace_schema_metadata(), staging / "estimates.parquet")
+        parquet.write_table(table.replace_schema_metadata(), staging / _TABLE)
         arrow_csv.write_csv(_inert(table), staging / "estimates.csv")
-        for file, record in contents.fits.items():
-            _write_json(staging / file, record)
-        for file, content in (contents.attachments | ({REPORT: report} if report else {})).items():
-            (staging / file).write_bytes(content)
+        for name, record in contents.fits.items():
+            (staging / name).write_bytes(_json(record))
+        for name, content in further.items():
+            (staging / _free_name(swap.state, name)).write_bytes(content)
         files: dict[str, Any] = {path.name: _digest(path) for path in sorted(staging.iterdir())}
         for label, replicates in contents.replicates.items():
             rows = contents.table[contents.table["method"] == label]
             digest = replicates.write(staging / _REPLICATES, label, rows)
             files.setdefault(_REPLICATES, {})[label] = digest
-        _write_json(staging / _RUN, contents.run | {"files": files})
-
+        swap.commit(_json(contents.run | {"files": files}))
         if earlier:
             print(f"Replacing the earlier result in {folder}", file=sys.stderr)
-        for file in earlier:
-            if file == _REPLICATES:
-                shutil.move(folder / file, staging / "replaced")
-            elif file != _RUN and file not in files:
-                (folder / file).unlink()
-        for file in [*files, _RUN]:
-            os.replace(staging / file, folder / file)
 
 
-def write_report(folder: Path, report: bytes) -> None:
-    (folder / REPORT).write_bytes(report)
+def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> Folder:
+    """Add or replace the report, and say where it is. It must be `of` the result now there."""
+    _check_writable(folder)
+    steadily(folder, _record)  # before anything is made there
+    with swapping(folder, _OURS) as swap:
+        run, files = _record(swap.state)
+        if of is not None and _json(of.run) != _json(run):
+            raise InputError(f"Another run has just replaced the result in {folder}. Try again.")
+        name = _free_name(swap.state, REPORT)
+        (swap.path / name).write_bytes(report)
+        kept = {key: files[key] for key in files if key not in (REPORT, _SECOND_NAMES[REPORT])}
+        swap.commit(_json(run | {"files": kept | {name: _digest(swap.path / name)}}))
+    return folder.child(name)
 
 
-def read_folder(folder: Path) -> Contents:
-    invalid = InputError(f"{folder} holds no result of sae-dist: it has no valid {_RUN}.")
-    try:
-        run = json.loads((folder / _RUN).read_bytes())
-        version = int(run["format_version"])
-    except (OSError, ValueError, KeyError, TypeError):
-        raise invalid from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"The result in {folder} has format version {version}, and this release reads up to "
-            f"version {FORMAT_VERSION}. Upgrade sae-dist."
-        )
-    files = run.pop("files", {})
-    if "estimates.parquet" not in files or not {"levels", "warnings"} <= run.keys():
-        raise invalid
-    fits = [name for name in files if _FIT.fullmatch(name)]
-    attachments = [name for name in _ATTACHMENTS if name in files]
-    for name in ["estimates.parquet", *fits, *attachments]:
-        if _digest(folder / name) != files[name]:
+def find_report(folder: Folder) -> Folder | None:
+    def find(state: State) -> Folder | None:
+        name = _saved_name(_record(state)[1], REPORT)
+        return state.home(name).child(name) if name and state.home(name).exists(name) else None
+
+    return steadily(folder, find)
+
+
+def read_folder(folder: Folder) -> Contents:
+    return steadily(folder, _read)
+
+
+def _read(state: State) -> Contents:
+    run, files = _record(state)
+
+    def verified(name: str) -> bytes:
+        try:
+            content = state.home(name).read(name)
+        except FileNotFoundError:
+            content = None
+        if content is None or hashlib.sha256(content).hexdigest() != files[name]:
             raise InputError(
-                f"{folder / name} is missing, or is not the file that this run wrote. Restore it, "
-                "or run the job again."
+                f"{state.folder.child(name)} is missing, or is not the file that this run wrote. "
+                "Restore it, or run the job again."
             )
-    table = parquet.read_table(folder / "estimates.parquet")
+        return content
+
+    table = parquet.read_table(pa.BufferReader(verified(_TABLE)))
+    saved = {name: _saved_name(files, name) for name in _ATTACHMENTS}
     return Contents(
         table=table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
         run=run,
-        fits={name: json.loads((folder / name).read_bytes()) for name in fits},
+        fits={name: json.loads(verified(name)) for name in files if _FIT.fullmatch(name)},
         replicates={
-            label: Replicates.read(folder / _REPLICATES, label, digest)
+            label: Replicates.read(state.home(_REPLICATES).child(_REPLICATES), label, digest)
             for label, digest in files.get(_REPLICATES, {}).items()
         },
-        attachments={name: (folder / name).read_bytes() for name in attachments},
+        attachments={name: verified(file) for name, file in saved.items() if file},
     )
+
+
+def _record(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
+    """run.json without `files`, and `files`."""
+    invalid = InputError(f"{state.folder} holds no result of sae-dist: it has no valid {RUN}.")
+    try:
+        run = json.loads(state.run or b"")
+        version = int(run["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise invalid from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"The result in {state.folder} has format version {version}, and this release reads "
+            f"up to version {FORMAT_VERSION}. Upgrade sae-dist."
+        )
+    files = run.pop("files", None)
+    if not (isinstance(files, dict) and _TABLE in files and {"levels", "warnings"} <= run.keys()):
+        raise invalid
+    return run, files
+
+
+def _check_writable(folder: Folder) -> None:
+    if folder.url.startswith(("http://", "https://")):
+        raise InputError(f"Cannot write the results to {folder}: a web server is only read from.")
+    if folder.local:
+        nearest = next(filter(os.path.exists, (folder.local, *folder.local.parents)))
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(
+                f"Cannot write the results to {folder}: {nearest} is not a writable folder."
+            )
+
+
+def _replaceable(state: State) -> list[str]:
+    present, written = list(filter(_OURS.fullmatch, state.names)), state.written
+    if foreign := [name for name in present if name not in written | _SECOND_NAMES.keys()]:
+        raise InputError(
+            f"{state.folder} holds {listing(foreign)}, which no earlier run there wrote. Move that "
+            "away, or choose another folder."
+        )
+    return [name for name in present if name in written]
+
+
+def _free_name(state: State, name: str) -> str:
+    # Folded, since some disks take Report.html for the same file.
+    theirs = {other.casefold() for other in set(state.names) - state.written}
+    if name not in theirs:
+        return name
+    _replaceable(state)
+    Notes().warn(
+        f"{state.folder} holds a {name} that no run there wrote. It is left alone, and this "
+        f"result's is saved as {_SECOND_NAMES[name]}."
+    )
+    return _SECOND_NAMES[name]
+
+
+def _saved_name(files: dict[str, Any], name: str) -> str | None:
+    return next((each for each in (name, _SECOND_NAMES[name]) if each in files), None)
 
 
 def _inert(table: pa.Table) -> pa.Table:
@@ -160,12 +218,10 @@ def _inert(table: pa.Table) -> pa.Table:
     return table
 
 
-def _write_json(path: Path, record: dict[str, Any]) -> None:
-    path.write_text(json.dumps(record, indent=2, ensure_ascii=False) + "\n", "utf-8", newline="\n")
+def _json(record: dict[str, Any]) -> bytes:
+    return (json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode()
 
 
-def _digest(path: Path) -> str | None:
-    if not path.is_file():
-        return None
+def _digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,17 +1,21 @@
 """Each bootstrap replicate's error. They can outgrow memory, so they wait in a temporary file."""
 
+import contextlib
 import hashlib
+import json
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
+from sae_dist.inputs.access import StorageError, reaching
+from sae_dist.results.location import Folder
 
 _CHUNK_VALUES = 2_000_000
 
@@ -21,10 +25,11 @@ class Replicates:
 
     def __init__(self, domains: int, measures: int, count: int) -> None:
         self.shape = (domains, measures, count)
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
-        weakref.finalize(self, self._file.close)
+        with _keeping():
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
+        weakref.finalize(self, _close, self._file)
         # The file's first row stands for whatever is never put.
-        self._file.write(np.full(count, np.nan, np.float32).data)
+        self._append(np.full(count, np.nan))
         self._row = np.zeros((domains, measures), np.int64)
         self._rows = 1
 
@@ -32,11 +37,15 @@ class Replicates:
         added = np.arange(errors.size // self.shape[2]).reshape(errors.shape[:2])
         self._row[domains[:, None], measures] = self._rows + added
         self._rows += added.size
-        self._file.seek(0, 2)
-        self._file.write(np.ascontiguousarray(errors, np.float32).data)
+        self._append(errors)
+
+    def _append(self, errors: Array) -> None:
+        with _keeping():
+            self._file.seek(0, 2)
+            self._file.write(np.ascontiguousarray(errors, np.float32).data)
+            self._file.flush()
 
     def get(self, domains: slice | Array, measures: slice | int = slice(None)) -> Array:
-        self._file.flush()
         rows = np.memmap(self._file, np.float32, "r", shape=(self._rows, self.shape[2]))
         return np.array(rows[self._row[domains, measures]])
 
@@ -75,25 +84,26 @@ class Replicates:
         return digest.hexdigest()
 
     @classmethod
-    def read(cls, path: Path, label: str, expected: str) -> Self:
-        import zarr
-
+    def read(cls, store: Folder, label: str, expected: str) -> Self:
+        """The chunks are plain floats. Zarr would read a missing one as NaN, without a word."""
         damaged = InputError(
-            f"{path} is incomplete, or is not what this run wrote. Restore it, or run again."
+            f"{store} is incomplete, or is not what this run wrote. Restore it, or run again."
         )
-        digest = hashlib.sha256()
+        array, digest = store.child(f"{label}/error"), hashlib.sha256()
         try:
-            errors = zarr.open_array(path, path=f"{label}/error", mode="r")
-            replicates = cls(*errors.shape)
-            for domains in replicates.chunks():
-                values = np.ascontiguousarray(errors[domains])
+            layout = json.loads(array.read("zarr.json"))
+            domains, measures, count = layout["shape"]
+            step = layout["chunk_grid"]["configuration"]["chunk_shape"][0]
+            replicates = cls(domains, measures, count)
+            for number, start in enumerate(range(0, domains, step)):
+                chunk = np.frombuffer(array.read(f"c/{number}/0/0"), "<f4")
+                values = chunk.reshape(step, measures, count)[: domains - start]
                 digest.update(values.data)
-                replicates.put(
-                    np.arange(len(values)) + domains.start, range(values.shape[1]), values
-                )
-        except (OSError, ValueError):
+                replicates.put(np.arange(len(values)) + start, range(measures), values)
+        except StorageError:
+            raise
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
             raise damaged from None
-        # Zarr reads a missing chunk as its fill value, without a word.
         if digest.hexdigest() != expected:
             raise damaged
         return replicates
@@ -111,3 +121,12 @@ class Replicates:
 
     def chunks(self) -> Iterator[slice]:
         return (slice(start, start + self._step) for start in range(0, self.shape[0], self._step))
+
+
+def _keeping() -> contextlib.AbstractContextManager[None]:
+    return reaching(tempfile.gettempdir(), "keep the replicates in the temporary folder (TMPDIR)")
+
+
+def _close(file: IO[bytes]) -> None:
+    with contextlib.suppress(OSError):  # on a full disk, closing tries to write once more
+        file.close()
