@@ -101,7 +101,8 @@ def run_job(job: Job, cluster: Cluster) -> Result:
     }
     replicates = {label: each.replicates for label, each in estimates.items() if each.replicates}
     fits = {files[label]: model for label, model in models.items()}
-    contents = Contents(table, record, fits, replicates, attachments)
+    store = censuses[0].path if censuses[0] else None
+    contents = Contents(table, record, fits, replicates, attachments, store)
     return Result(publishable(job, contents, estimates, notes))
 
 

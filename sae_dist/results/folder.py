@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as parquet
 
+from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.columns import NUMBER
 from sae_dist.results.location import Folder, open_folder
@@ -58,7 +59,7 @@ def check_destination(folder: Folder | Path) -> list[str]:
 
 
 def check_store_is_outside(folder: Folder, store: str | None) -> None:
-    if store and f"{open_folder(store).address()}/".startswith(f"{folder.address().rstrip('/')}/"):
+    if store and folder.holds(store):
         raise InputError(
             f"The census store {public_url(store)} holds confidential rows, so it cannot lie in "
             "the output folder. Choose another --out, or set `store`."
@@ -68,7 +69,11 @@ def check_store_is_outside(folder: Folder, store: str | None) -> None:
 def write_folder(folder: Folder, contents: Contents, report: bytes | None = None) -> None:
     """Readers get the whole earlier result or the whole new one, whatever happens meanwhile."""
     _check_writable(folder)
-    check_store_is_outside(folder, contents.store)
+    if contents.store and folder.holds(contents.store) and is_store(contents.store):
+        Notes().warn(
+            f"{folder} also holds the census store {public_url(contents.store)}, whose rows are "
+            "confidential. Move that away before you share the folder."
+        )
     further = dict(contents.attachments) | ({REPORT: report} if report else {})
     with swapping(folder, _OURS) as swap:
         earlier, staging = _replaceable(swap.state), swap.path

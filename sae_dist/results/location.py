@@ -140,12 +140,14 @@ class Folder:
 
         other.child(name)._do("write", rename if self.local else copy)
 
-    def address(self) -> str:
-        """One spelling for all the names of this place."""
-        if self.local:
-            return self.local.resolve().as_posix()
-        filesystem, path = self._open()
-        return f"{min(access.protocols(filesystem))}://{path}"
+    def holds(self, place: str) -> bool:
+        """Whether a path or URL is this folder, or lies in it."""
+        return open_folder(place)._address().startswith(self._address())
+
+    def _address(self) -> str:
+        """One spelling for the names of this place."""
+        name = self.local.resolve().as_posix() if self.local else str(self).rpartition("::")[2]
+        return name.replace("s3a://", "s3://").rstrip("/") + "/"
 
     def _names(self) -> list[str]:
         def names(filesystem: Any, path: str) -> list[str]:
