@@ -1,15 +1,84 @@
 """The flags that say where the work runs. A command gets them as `threads` and `scheduler`."""
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import click
 
+from sae_dist.errors import InputError
+
+_OPTIONS = [
+    click.option(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="Threads of the local cluster, or of each of its processes. [default: every core]",
+    ),
+    click.option(
+        "--processes",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Run the local cluster as N worker processes.",
+    ),
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Use a running Dask cluster: its address or its scheduler file.",
+    ),
+    click.option("--scheduler-file", metavar="FILE", help="Use the cluster that writes this file."),
+    click.option("--tls-ca-file", metavar="FILE", help="The authority of a cluster with TLS."),
+    click.option("--tls-cert", metavar="FILE", help="Our certificate for that cluster."),
+    click.option("--tls-key", metavar="FILE", help="Its private key."),
+]
+# What the tasks need, for worker processes to import while the driver is busy with the survey.
+_TASK_MODULES = ("sae_dist.engine.graph", "sae_dist.census.spills")
+
 
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
-    threads = click.option(
-        "--threads", type=int, metavar="N", help="Size of the local cluster. [default: every core]"
-    )
-    scheduler = click.option(
-        "--scheduler", metavar="ADDRESS", help="Use the Dask cluster that runs there."
-    )
-    return threads(scheduler(command))
+    @functools.wraps(command)
+    def with_cluster(
+        threads: int | None,
+        processes: int | None,
+        scheduler: str | None,
+        scheduler_file: str | None,
+        **options: Any,
+    ) -> None:
+        tls = [options.pop(name) for name in ("tls_ca_file", "tls_cert", "tls_key")]
+        _check_together(threads, processes, scheduler, scheduler_file, tls)
+        where: Any = scheduler if scheduler_file is None else Path(scheduler_file)
+        if where is not None:
+            from sae_dist.cluster.remote import Remote
+            from sae_dist.cluster.tls import Certificates
+
+            where = Remote(where, Certificates(*tls))
+        elif processes:
+            from sae_dist.cluster.processes import Processes
+
+            with Processes(processes, threads, _TASK_MODULES) as workers:
+                return command(threads=None, scheduler=workers, **options)
+        return command(threads=threads, scheduler=where, **options)
+
+    return functools.reduce(lambda inner, option: option(inner), _OPTIONS[::-1], with_cluster)
+
+
+def _check_together(
+    threads: int | None,
+    processes: int | None,
+    scheduler: str | None,
+    scheduler_file: str | None,
+    tls: list[str | None],
+) -> None:
+    places = {
+        "--processes": processes,
+        "--scheduler": scheduler,
+        "--scheduler-file": scheduler_file,
+    }
+    given = [flag for flag, value in places.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{' and '.join(given)} each say where the work runs. Give only one.")
+    if scheduler is None and scheduler_file is None and any(path is not None for path in tls):
+        raise InputError("The --tls flags are for a running cluster. Name it with --scheduler.")
+    if processes and threads is not None and threads < 1:
+        raise InputError(f"With --processes, --threads must be at least 1, not {threads}.")

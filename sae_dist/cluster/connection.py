@@ -2,60 +2,84 @@
 
 import contextlib
 import logging
+import os
 import sys
+import threading
+from typing import TypeAlias
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, default_client
 
+from sae_dist.cluster.preflight import Waiting, admit_workers
+from sae_dist.cluster.processes import Processes
+from sae_dist.cluster.remote import Remote
 from sae_dist.errors import InputError
 
-_LOOPBACK = "127.0.0.1"
+Given: TypeAlias = Client | str | os.PathLike[str] | Remote | Processes | None
+
+LOOPBACK = "127.0.0.1"
 # In one process, Dask's sampling profiler and its watch on the GIL take turns from the workers.
-_QUIET_WORKER = {
+QUIET_WORKER = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",
 }
+# Dask's settings are the process's, and two runs that overlapped would restore each other's.
+_CONFIGURING = threading.Lock()
 
 
-def connect(given: Client | str | None, threads: int | None, owned: contextlib.ExitStack) -> Client:
-    """Whatever this starts or opens is closed with `owned`."""
-    if isinstance(given, Client):
-        return given
-    if given is not None:
-        client = owned.enter_context(_client_at(given))
+def connect(
+    given: Given, threads: int | None, owned: contextlib.ExitStack, waiting: Waiting = lambda: None
+) -> Client:
+    """A client whose workers run our code. Whatever this starts or opens is closed with `owned`."""
+    if given is None and threads is None:
+        with contextlib.suppress(ValueError):
+            given = default_client()
+    if given is None:
+        client = _local_client(threads or CPU_COUNT, owned)
+    elif isinstance(given, Processes):
+        client = _local_client(0, owned)
+        owned.enter_context(given).join(client, waiting)
     else:
-        if threads is None:
-            with contextlib.suppress(ValueError):
-                return default_client()
-        owned.enter_context(dask.config.set(_QUIET_WORKER))
-        cluster = owned.enter_context(_local_cluster(threads or CPU_COUNT))
-        client = owned.enter_context(Client(cluster, set_as_default=False))
-    print(f"Dask dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+        client = given if isinstance(given, Client) else _remote_client(given, owned, waiting)
+        admit_workers(client, owned, waiting)
     return client
 
 
-def _local_cluster(threads: int) -> LocalCluster:
+def _local_client(threads: int, owned: contextlib.ExitStack) -> Client:
+    """Of a scheduler in this process, and unless `threads` is 0, a worker."""
     # Threads, because the kernels release the GIL and processes start slowly. Each address is
     # spelt out, as Dask's defaults listen on every interface.
-    return LocalCluster(
-        n_workers=1,
-        threads_per_worker=threads,
-        processes=False,
-        protocol="tcp",
-        host=_LOOPBACK,
-        dashboard_address=f"{_LOOPBACK}:0",
-        worker_dashboard_address=None,
-        memory_limit=0,
-        silence_logs=logging.CRITICAL,
-    )
+    with _CONFIGURING, dask.config.set(QUIET_WORKER):
+        cluster = LocalCluster(
+            n_workers=1 if threads else 0,
+            threads_per_worker=threads or 1,
+            processes=False,
+            protocol="tcp",
+            host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=None,
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+    return _announced(Client(owned.enter_context(cluster), set_as_default=False), owned)
 
 
-def _client_at(address: str) -> Client:
-    try:
-        return Client(address, set_as_default=False, timeout=10)
-    except (OSError, ValueError, TypeError):
+def _remote_client(given: object, owned: contextlib.ExitStack, waiting: Waiting) -> Client:
+    if isinstance(given, str | os.PathLike):
+        given = Remote(given)
+    elif hasattr(given, "scheduler_address"):  # a cluster object, such as dask-jobqueue's
+        return _announced(Client(given, set_as_default=False), owned)
+    if not isinstance(given, Remote):
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address}. Is it running, and is that its address?"
-        ) from None
+            "`client` must be a Dask client or cluster, a scheduler's address or a scheduler "
+            f"file, not a {type(given).__name__}."
+        )
+    return _announced(given.connect(waiting), owned)
+
+
+def _announced(client: Client, owned: contextlib.ExitStack) -> Client:
+    owned.enter_context(client)
+    print(f"Dask dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+    return client

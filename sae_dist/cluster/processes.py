@@ -1,0 +1,75 @@
+"""Worker processes on this machine, as the driver sees them. `host.py` is their parent."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from dask.system import CPU_COUNT
+from distributed import Client
+
+_ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class Processes:
+    """Entering starts their imports, which then overlap the driver's own imports and its fit.
+
+    They live while our end of a pipe is open, so they end with the driver however it ends.
+    """
+
+    def __init__(self, count: int, threads: int | None, modules: Sequence[str] = ()) -> None:
+        self._count, self._modules = count, modules
+        self._threads = threads or max(1, CPU_COUNT // count)
+        self._host: subprocess.Popen[bytes] | None = None
+        self._has_workers = False
+
+    def __enter__(self) -> Self:
+        if self._host is None:
+            paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+            arguments = [str(self._count), str(self._threads), *self._modules]
+            self._host = subprocess.Popen(
+                [sys.executable, "-P", "-m", "sae_dist.cluster.host", *arguments],
+                stdin=subprocess.PIPE,
+                bufsize=0,
+                start_new_session=True,  # Ctrl-C is the driver's to handle
+                # One hash seed for all, as Dask's own nanny gives its workers.
+                env={"PYTHONHASHSEED": "6640"} | os.environ | _ONE_THREAD | {"PYTHONPATH": paths},
+            )
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        host, self._host = self._host, None
+        if host and host.stdin:
+            if not self._has_workers:
+                host.kill()  # it may still be importing
+            host.stdin.close()
+            host.wait()
+        self._has_workers = False
+
+    def join(self, client: Client, waiting: Callable[[], None]) -> None:
+        """Send the workers to the client's scheduler, and return once all are there."""
+        host = self._host
+        assert host
+        assert host.stdin
+        self._has_workers = True
+        with contextlib.suppress(BrokenPipeError):
+            host.stdin.write(f"{client.scheduler.address}\n".encode())
+        while len(client.nthreads()) < self._count:
+            if host.poll() is not None:
+                raise RuntimeError("The worker processes failed to start.")
+            waiting()
+            time.sleep(0.02)
+
+        def close_if_lost() -> None:
+            host.wait()
+            if self._host is host:  # no worker will come, and the run would wait for ever
+                print("The worker processes were lost.", file=sys.stderr, flush=True)
+                client.close()
+
+        threading.Thread(target=close_if_lost, name="sae-dist-host", daemon=True).start()
