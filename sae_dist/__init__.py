@@ -7,9 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sae_dist.errors import InputError, InputWarning
+from sae_dist.stopping import ClusterError
 
 if TYPE_CHECKING:
-    from sae_dist.api import check, estimate, fit, ingest, select
+    from sae_dist.api import check, estimate, fit, ingest, select, submit
+    from sae_dist.background import Run
     from sae_dist.census.store import Census, open_census
     from sae_dist.job import Job
     from sae_dist.models.model import Model
@@ -21,12 +23,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Census",
+    "ClusterError",
     "Findings",
     "InputError",
     "InputWarning",
     "Job",
     "Model",
     "Result",
+    "Run",
     "Selection",
     "check",
     "estimate",
@@ -35,6 +39,7 @@ __all__ = [
     "load",
     "open_census",
     "select",
+    "submit",
 ]
 
 # Imported on first use, so that `import sae_dist` and `sae-dist --help` are quick.
@@ -44,6 +49,7 @@ _HOMES = {
     "Job": "job",
     "Model": "models.model",
     "Result": "results.result",
+    "Run": "background",
     "Selection": "models.selection",
     "check": "api",
     "estimate": "api",
@@ -52,6 +58,7 @@ _HOMES = {
     "load": "results.result",
     "open_census": "census.store",
     "select": "api",
+    "submit": "api",
 }
 
 

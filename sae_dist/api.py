@@ -11,6 +11,7 @@ from sae_dist.job.reading import ReadOptions
 if TYPE_CHECKING:
     from distributed import Client
 
+    from sae_dist.background import Run
     from sae_dist.census.store import Census
     from sae_dist.models.model import Model
     from sae_dist.models.selection import Selection
@@ -159,6 +160,7 @@ def estimate(
     report: bool = True,
     client: "Client | str | None" = None,
     threads: int | None = None,
+    performance_report: str | os.PathLike[str] | None = None,
     **keys: Any,
 ) -> "Result":
     """Estimate indicators and their MSE. Give a `Job`, its keys, or a job and keys to change.
@@ -166,14 +168,39 @@ def estimate(
     The work runs on `client`, a Dask client or a scheduler's address; else on the current Dask
     client; else on a local cluster with a thread for each core. `threads` asks for a local
     cluster of that size, and `threads=0` for none: the tasks then run in the calling thread.
+    `performance_report` names a file for Dask's account of where the time went.
     """
     whole = _job_from(job, keys)
 
     from sae_dist.cluster import Cluster
     from sae_dist.destination import run_to_folder
 
-    with Cluster(client, threads) as cluster:
+    with Cluster(client, threads, performance_report=performance_report) as cluster:
         return run_to_folder(whole, cluster, out, report)
+
+
+def submit(
+    job: Job | None = None,
+    /,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    report: bool = True,
+    client: "Client | str | None" = None,
+    threads: int | None = None,
+    performance_report: str | os.PathLike[str] | None = None,
+    **keys: Any,
+) -> "Run":
+    """Start `estimate` with the same arguments, and return at once a `Run` to watch or cancel.
+
+    A malformed job raises here, and whatever goes wrong later raises from `Run.result`.
+    """
+    whole = _job_from(job, keys)
+
+    from sae_dist.background import Run
+    from sae_dist.cluster import Cluster
+
+    cluster = Cluster(client, threads, performance_report=performance_report, background=True)
+    return Run(whole, cluster, out, report)
 
 
 def _for_survey_alone(job: Job) -> Job:

@@ -13,6 +13,7 @@ import sae_dist
 from sae_dist.cli import exporting, showing
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
+from sae_dist.stopping import ClusterError, exiting_on_signals
 
 if TYPE_CHECKING:
     from sae_dist.job import Job
@@ -25,9 +26,9 @@ class _Commands(click.Group):
             warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
             try:
                 return super().invoke(context)
-            except InputError as error:
+            except (InputError, ClusterError) as error:
                 click.echo(f"Error: {error}", err=True)
-                context.exit(2)
+                context.exit(2 if isinstance(error, InputError) else 1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -41,7 +42,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # imports make many objects and little garbage
     try:
-        commands()
+        with exiting_on_signals():
+            commands()
     finally:
         gc.freeze()  # spares the interpreter a long search for garbage as it exits
 
@@ -157,19 +159,26 @@ def select(
 @click.option("--out", required=True, metavar="DIR", help="Where to write the results.")
 @_settings_option
 @click.option("--no-report", is_flag=True, help="Write no report.html.")
+@click.option("--performance-report", metavar="FILE", help="Save Dask's account of the time.")
 @cluster_options
 def run(
     job: str,
     out: str,
     settings: tuple[str, ...],
     no_report: bool,
+    performance_report: str | None,
     threads: int | None,
     scheduler: str | None,
 ) -> None:
     """Run a job file and write its results."""
     whole = _read_job(job, settings)
     result = sae_dist.estimate(
-        whole, out=out, report=not no_report, client=scheduler, threads=threads
+        whole,
+        out=out,
+        report=not no_report,
+        client=scheduler,
+        threads=threads,
+        performance_report=performance_report,
     )
     click.echo(f"Wrote {len(result.table):,} estimates to {Path(out) / 'estimates.csv'}")
 

@@ -1,53 +1,110 @@
 """Run graphs, and hand back their outputs as they arrive."""
 
 import contextlib
+import os
 import random
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, Self
 
 import dask
 from dask.delayed import Delayed
 from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, as_completed
-from tqdm.auto import tqdm
+from distributed import Client, Future, Worker, default_client, span
 
+from sae_dist.cluster.arrivals import arrivals
 from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.cluster.connection import connect
+from sae_dist.cluster.failures import explained
 from sae_dist.cluster.graph import Graph
+from sae_dist.cluster.in_place import run_in_place
+from sae_dist.cluster.performance import PerformanceReport
+from sae_dist.cluster.progress import Progress, Tally, new_bar
 from sae_dist.errors import InputError
+from sae_dist.stopping import Cancelled, repeat_lost_signal, unwinding_on_signals
+
+_RETRIES = 2  # of a task that raises; Dask itself repeats the work of a lost worker
+_LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1 GB"}
+# Dask's settings are the process's, and two runs that overlapped would restore each other's.
+_SENDING = threading.Lock()
 
 
 class Cluster:
-    """Where one call's graphs run. It connects, or starts local threads, when first needed."""
+    """Where one call's graphs run. It connects, or starts local threads, when first needed.
 
-    def __init__(self, client: Client | str | None = None, threads: int | None = None) -> None:
+    In the `background` it draws no bar, and another thread reads `progress` or sets `cancelled`.
+    """
+
+    def __init__(
+        self,
+        client: Client | str | None = None,
+        threads: int | None = None,
+        *,
+        performance_report: str | os.PathLike[str] | None = None,
+        background: bool = False,
+    ) -> None:
         if threads is not None and client is not None:
             raise InputError("`threads` sizes a local cluster, so it cannot go with a running one.")
         if threads is not None and threads < 0:
             raise InputError(f"`threads` cannot be negative, and is {threads}.")
         if client is None and threads is None and _dask_is_set_to_run_in_place():
             threads = 0
-        self._given, self._threads = client, threads
+        if threads == 0 and performance_report is not None:
+            raise InputError(
+                "A performance report describes a cluster, and this run is set to use none. Give "
+                "it at least one thread."
+            )
+        self._given, self._threads, self._background = client, threads, background
+        self._report = None if performance_report is None else PerformanceReport(performance_report)
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
+        self._lacks_workers = False
+        self._progress = Progress("Starting")
+        self.cancelled = False
         self.tasks = 0  # in all the graphs so far
+        self.warnings: list[str] = []  # of the run so far
         self.checkpoints: Checkpoints | None = None  # of the method that is running
 
     def __enter__(self) -> Self:
-        # Dask draws from Python's global generator, which the caller may have seeded.
-        self._owned.callback(random.setstate, random.getstate())
+        self._owned.enter_context(unwinding_on_signals())
+        # Dask draws from Python's global generator, which the caller may have seeded. A caller
+        # that goes on meanwhile must not be rewound, or it would draw the same numbers twice.
+        if not self._background:
+            self._owned.callback(random.setstate, random.getstate())
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._owned.close()
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with self._owned:
+            if error is None:
+                repeat_lost_signal()
+                if self._report:
+                    self._progress = Progress("Saving the performance report")
+                    self._report.save(self._client)
 
     @property
     def client(self) -> Client:
         if self._client is None:
+            current = _current_client()
             self._client = connect(self._given, self._threads, self._owned)
+            if self._given is None and self._client is not current:
+                self._owned.callback(_close_threads, self._client)
+            if self._report:
+                self._report.start(self._client)
         return self._client
+
+    @property
+    def progress(self) -> Progress:
+        now = self._progress
+        return (
+            now._replace(stage=f"{now.stage}, waiting for workers") if self._lacks_workers else now
+        )
+
+    def begin(self, stage: str) -> None:
+        """Name what the driver does next, for whoever watches."""
+        self._stop_if_asked()
+        self._progress = Progress(stage)
 
     def check_workers(self, store: str) -> None:
         """Refuse workers that cannot read the store at this URL."""
@@ -56,37 +113,92 @@ class Cluster:
         self, graph: Graph, outputs: Sequence[TaskRef], title: str
     ) -> Iterator[tuple[int, Any]]:
         """Each output's place and value, as it arrives. The cluster then forgets it."""
-        keys = [output.key for output in outputs]
         self.tasks += sum(isinstance(node, Task) for node in graph.nodes.values())
+        places = {output.key: place for place, output in enumerate(outputs)}
         if self._threads == 0:
-            return enumerate(get_sync(graph.nodes, keys))
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):
-            return self._results(self.client.get(graph.nodes, keys, sync=False), title)
+            values = run_in_place(graph.nodes, places, self._stop_if_asked)
+        else:
+            values = self._run(
+                lambda client: client.get(graph.nodes, list(places), sync=False, retries=_RETRIES),
+                graph,
+                title,
+            )
+        results = self._counted(values, places, Tally(graph.nodes, places), title)
+        self._owned.callback(results.close)  # a traceback can keep it, and its tasks, alive
+        return results
 
     def gather(self, graph: Graph, outputs: Sequence[TaskRef], title: str) -> list[Any]:
         return _in_order(self.stream(graph, outputs, title))
 
     def compute(self, tasks: list[Delayed], title: str) -> list[Any]:
         self.tasks += len({key for task in tasks for key in task.__dask_graph__()})
+        places = {task.key: place for place, task in enumerate(tasks)}
         if self._threads == 0:
-            return list(dask.compute(*tasks, scheduler=get_sync))
-        return _in_order(self._results(self.client.compute(tasks), title))
+            self.begin(title)
+            before_each = (None, None, lambda *_: self._stop_if_asked(), None, None)
+            return list(dask.compute(*tasks, scheduler=get_sync, callbacks=[before_each]))
+        # No retries: such a task reads a whole file, and a fault in that would take thrice as long.
+        values = self._run(lambda client: client.compute(tasks), Graph(), title)
+        tally = Tally({key: Task(key, object) for key in places}, places)
+        return _in_order(self._counted(values, places, tally, title))
 
-    def _results(self, futures: list[Future], title: str) -> Iterator[tuple[int, Any]]:
-        places = {future.key: place for place, future in enumerate(futures)}
-        # In a log file a bar would be noise, unless the work is long.
-        pause = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 5
-        bar = tqdm(total=len(futures), desc=title, unit="task", delay=1, mininterval=pause)
+    def _run(
+        self, send: Callable[[Client], list[Future]], graph: Graph, title: str
+    ) -> Generator[tuple[Any, Any]]:
+        client = self.client
         try:
-            for batch in as_completed(futures, loop=self.client.loop, raise_errors=False).batches():
-                for future, value in zip(batch, self.client.gather(batch), strict=True):
-                    future.release()
-                    bar.update()
-                    yield places[future.key], value
-        finally:
-            bar.close()
-            for future in futures:
-                future.release()
+            with _SENDING, dask.config.set(_LARGE_GRAPHS), span("sae-dist", title):
+                futures = send(client)
+            yield from arrivals(client, futures, self._stop_if_asked, self._note_workers)
+        except Exception as error:
+            raise explained(error, graph, title, client.status == "running") from None
+
+    def _counted(
+        self, values: Generator[tuple[Any, Any]], places: dict[Any, int], tally: Tally, title: str
+    ) -> Generator[tuple[int, Any]]:
+        self._stop_if_asked()
+        self._progress = Progress(title, 0, tally.total)
+        with contextlib.ExitStack() as stack:
+            stack.callback(values.close)
+            bar = None
+            if self._threads != 0 and not self._background:
+                _ = self.client  # it prints as it connects, which would cut into the bar
+                bar = stack.enter_context(new_bar(title, tally.total))
+            for key, value in values:
+                tally.arrived(key)
+                self._progress = Progress(title, tally.done, tally.total)
+                self._lacks_workers = False
+                if bar is not None:
+                    bar.update(tally.done - bar.n)
+                yield places[key], value
+
+    def _stop_if_asked(self) -> None:
+        repeat_lost_signal()
+        if self.cancelled:
+            raise Cancelled
+
+    def _note_workers(self, any_left: bool) -> None:
+        if not any_left and not self._lacks_workers:
+            print(
+                "\nThe cluster has no workers left. The run waits, and goes on when one joins.",
+                file=sys.stderr,
+                flush=True,
+            )
+        self._lacks_workers = not any_left
+
+
+def _current_client() -> Client | None:
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def _close_threads(client: Client) -> None:
+    """Closing our cluster would wait for a stopped run's tasks, and one may be compiling."""
+    for worker in list(getattr(client.cluster, "workers", {}).values()):
+        if isinstance(worker, Worker) and worker.active_threads:
+            client.sync(worker.close, executor_wait=False)
 
 
 def _dask_is_set_to_run_in_place() -> bool:

@@ -1,0 +1,47 @@
+"""How far a run has come, and the bar that shows it."""
+
+import importlib.util
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from dask.task_spec import Task
+
+
+class Progress(NamedTuple):
+    stage: str
+    done: int = 0  # tasks of this stage
+    total: int = 0  # 0 while the driver works alone
+
+
+class Tally:
+    """Counts a graph's finished tasks without asking the scheduler: an output that has arrived
+    shows that all the tasks behind it are done."""
+
+    def __init__(self, nodes: Mapping[Any, Any], outputs: Iterable[Any]) -> None:
+        self._left = dict(nodes)
+        self.total = self._strike(outputs)
+        self._left, self.done = dict(nodes), 0
+
+    def arrived(self, output: Any) -> None:
+        self.done += self._strike([output])
+
+    def _strike(self, outputs: Iterable[Any]) -> int:
+        keys, count = list(outputs), 0
+        while keys:
+            if (node := self._left.pop(keys.pop(), None)) is not None:
+                count += isinstance(node, Task)
+                keys += node.dependencies
+        return count
+
+
+def new_bar(title: str, total: int, delay: float = 1) -> Any:
+    # In a notebook that lacks ipywidgets, `tqdm.auto` warns as it is imported.
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook and importlib.util.find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    # In a log file a bar would be noise, unless the work is long.
+    pause = 0.2 if in_notebook or sys.stderr.isatty() else 5
+    return tqdm(total=total, desc=title, unit="task", delay=delay, mininterval=pause)
