@@ -4,7 +4,6 @@ import gc
 import os
 import tomllib
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -180,7 +179,11 @@ def run(
         threads=threads,
         performance_report=performance_report,
     )
-    click.echo(f"Wrote {len(result.table):,} estimates to {Path(out) / 'estimates.csv'}")
+
+    from sae_dist.results.location import open_folder
+
+    written = open_folder(out).child("estimates.csv")
+    click.echo(f"Wrote {len(result.table):,} estimates to {written}")
 
 
 def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:
