@@ -87,10 +87,12 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
     members = Members(placement.of_row[:, order], placement.domains.n_survey.size)
     unknown = np.full(names.size, np.nan)
     surveyed = np.where(sampled, unknown if size is None else size, 0)
+    population = members.sum((unknown if people is None else people)[order][members.row])
     domains = replace(
         placement.domains,
         n_survey=np.rint(members.sum(surveyed[order][members.row])),
-        n_census=members.sum((unknown if people is None else people)[order][members.row]),
+        n_census=population,
+        people=population,
     )
     data = AreaInputs(
         domains=domains,

@@ -1,6 +1,7 @@
 """The survey's own cells, calibrated to each area's totals, stand in for the census."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from sae_dist.job import Job, levels_of
 from sae_dist.methods.adjusted import Adjusted, Samples
 from sae_dist.methods.domains import domains_of
 from sae_dist.methods.percentile_adjusted import scan_for
-from sae_dist.methods.placement import is_integer
+from sae_dist.methods.placement import enclosing_by_rows, is_integer
 from sae_dist.models.calibration import calibrate
 from sae_dist.results.estimates import Domains
 
@@ -59,6 +60,19 @@ class FrequencyCalibrated(Adjusted):
                 "Method 'frequency-calibrated' needs survey rows, and gives no estimate for "
                 f"{plural(len(empty), 'area')}: {listing(empty)}.{above}"
             )
+            self._forget_people_above(np.flatnonzero(~covered[: len(areas)]))
+
+    def _forget_people_above(self, left_out: Array) -> None:
+        """A rate that leaves out some of a domain's areas gives no number of its poor."""
+        domains = self.domains
+        assert domains.people is not None
+        assert domains.enclosing is not None
+        people = domains.people.copy()
+        for level, above in list(zip(domains.labels, domains.enclosing[left_out].T, strict=True))[
+            1:
+        ]:
+            people[above if (above >= 0).all() else domains.of_level(level)] = np.nan
+        self.domains = replace(domains, people=people)
 
     def _take_table(self) -> None:
         job, survey, levels = self.job, self.survey, levels_of(self.job)
@@ -92,6 +106,14 @@ class FrequencyCalibrated(Adjusted):
             for level, own in labels.items()
         }
         self.domains = Domains(levels, labels, integer, n_survey, n_census, {})
+        of_row = [
+            self.domain_of_rows(level) + self.domains.of_level(level).start for level in levels
+        ]
+        enclosing = enclosing_by_rows(np.array(of_row), len(table.areas))
+        area, level_of = np.nonzero(enclosing >= 0)
+        people = np.bincount(enclosing[area, level_of], table.totals[area, 0], n_survey.size)
+        people = np.where(people > 0, people, np.nan)
+        self.domains = replace(self.domains, people=people, enclosing=enclosing)
         self._totals = table.totals
 
     def _lay_out(self) -> None:

@@ -65,8 +65,20 @@ def place_in_survey(job: Job, survey: Survey) -> Placement:
     }
     n_survey = np.bincount(np.concatenate(of_row)).astype(float)
     unknown = np.full(n_survey.size, np.nan)
-    domains = Domains(levels_of(job), labels, integer, n_survey, unknown, dropped={})
+    enclosing = enclosing_by_rows(np.array(of_row), len(next(iter(labels.values()))))
+    domains = Domains(levels_of(job), labels, integer, n_survey, unknown, {}, enclosing=enclosing)
     return Placement(domains, np.array(of_row), [])
+
+
+def enclosing_by_rows(of_row: Array, areas: int) -> Array:
+    """`Domains.enclosing` as far as the survey shows it, from its rows' domains (levels, rows)."""
+    rows = of_row[:, of_row[0] >= 0].T
+    enclosing = np.full((areas, len(of_row)), -1)
+    enclosing[rows[:, 0]] = rows
+    enclosing[:, 0] = np.arange(areas)
+    # A few rows of an area may share a domain by chance, where the level cuts across the others.
+    enclosing[:, (enclosing[rows[:, 0]] != rows).any(axis=0)] = -1
+    return enclosing
 
 
 def place_in_census(

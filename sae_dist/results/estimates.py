@@ -31,7 +31,7 @@ class Domains:
     n_survey: Array  # NaN where it is not known
     n_census: Array
     dropped: dict[str, dict[str, int]]  # census rows left out, by column and area
-    people: Array | None = None  # in the census, where the method knows
+    people: Array | None = None  # that the estimates stand for; NaN where it is not known
     # (areas, levels): the place of the domain that holds all of each area, or -1
     enclosing: Array | None = None
 
@@ -50,6 +50,12 @@ class Domains:
                 f"Take the colons out of the labels in {listing(self.columns[level])}."
             )
         return by_name
+
+    def of_level(self, level: str) -> slice:
+        """Where its domains lie in the arrays."""
+        counts = [len(own) for own in self.labels.values()]
+        first = sum(counts[: list(self.labels).index(level)])
+        return slice(first, first + len(self.labels[level]))
 
     @property
     def levels(self) -> list[str]:

@@ -11,6 +11,8 @@ from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
 from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder
 from sae_dist.results.plots import Plots
+from sae_dist.results.summary import summary
+from sae_dist.results.targeting import difference, ranks
 
 _SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
 
@@ -70,6 +72,42 @@ class Result(Plots):
                     _add(columns, {title: own[value].to_numpy()})
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """`table`, with each estimate's `reliability` and the number of `poor` people."""
+        return summary(self._contents)
+
+    def ranks(
+        self,
+        indicator: str,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: str | float | None = None,
+        share: float = 0.2,
+    ) -> pd.DataFrame:
+        """Each domain's `rank` with a 95% interval, the poorest first.
+
+        `probability` is that of being among the poorest `share` of the level's domains.
+        """
+        found = ranks(self._contents, indicator, level=level, method=method, line=line, share=share)
+        return found.sort_values("rank", kind="stable", ignore_index=True)
+
+    def difference(
+        self,
+        a: Any,
+        b: Any,
+        indicator: str,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: str | float | None = None,
+    ) -> pd.Series:
+        """The indicator in domain `a` less that in `b`, with its `se` and a 95% interval.
+
+        `probability` is that `a` is the poorer.
+        """
+        return difference(self._contents, a, b, indicator, level=level, method=method, line=line)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the output folder. An earlier result there is replaced, with a notice."""

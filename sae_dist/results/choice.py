@@ -1,0 +1,92 @@
+"""The rows of one method, level, indicator and line, and what an indicator's name says of it."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError, listing, suggest
+from sae_dist.indicators.definitions import parse_indicator
+from sae_dist.results.folder import Contents
+
+
+@dataclass(frozen=True)
+class Choice:
+    method: str
+    level: str
+    indicator: str
+    rows: pd.DataFrame  # one for each domain
+    domains: Array  # their places in the method's replicates
+    measure: int  # likewise
+
+
+def choose(
+    contents: Contents,
+    indicator: str,
+    level: str | None,
+    method: str | None,
+    line: str | float | None,
+) -> Choice:
+    """By default the areas, and the first method that has both the level and the indicator."""
+    table, levels = contents.table, contents.run["levels"]
+    level = next(iter(levels)) if level is None else level
+    wanted = np.ones(len(table), bool)
+    for column, name in (("method", method), ("level", level), ("indicator", indicator)):
+        if name is None and column == "method":
+            continue
+        found = wanted & (table[column] == str(name)).to_numpy()
+        if not found.any():
+            owner = f"Method {method!r}" if method and column != "method" else "The result"
+            known = table[column][wanted].unique()
+            raise InputError(f"{owner} has no {column} {name!r}. {suggest(str(name), known)}")
+        wanted = found
+    method = str(table["method"].iloc[int(wanted.argmax())])
+    of_method = (table["method"] == method).to_numpy()
+    rows = np.flatnonzero(wanted & of_method)
+    rows = rows[_at_line(table.iloc[rows], line)]
+    # A method's rows run over its domains, and within each over the same measures.
+    start = int(of_method.argmax())
+    own = table[["level", "domain"]].iloc[start : start + int(of_method.sum())]
+    measures = int((own == own.iloc[0]).all(axis=1).sum())
+    domains, measure = np.divmod(rows - start, measures)
+    return Choice(method, level, indicator, table.iloc[rows], domains, int(measure[0]))
+
+
+def _at_line(rows: pd.DataFrame, line: str | float | None) -> Array:
+    lines, indicator = rows["line"].dropna().unique().tolist(), rows["indicator"].iloc[0]
+    if line is None and len(lines) <= 1:
+        return np.ones(len(rows), bool)
+    if line is None:
+        raise InputError(f"{indicator!r} has the lines {listing(lines)}. Name one in `line`.")
+    if not lines:
+        raise InputError(f"{indicator!r} has no poverty line. Leave `line` out.")
+    same = [text for text in lines if text == line or _number(text) == _number(line)]
+    if not same:
+        raise InputError(f"{indicator!r} has no line {line!r}. Its lines are {listing(lines)}.")
+    return (rows["line"] == (line if line in same else same[0])).to_numpy()
+
+
+def _number(line: str | float) -> float:
+    try:
+        return float(line)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def bounds_of(indicator: str) -> tuple[float, float] | None:
+    """None for an amount of welfare."""
+    try:
+        return parse_indicator(indicator).bounds
+    except InputError:  # the user's own function
+        return -math.inf, math.inf
+
+
+def high_is_poor(indicator: str) -> bool:
+    return bounds_of(indicator) is not None
+
+
+def is_head_count(indicator: str) -> bool:
+    return bool(re.fullmatch(r"fgt0|fgt\( *-?0*\.?0+ *\)", indicator))

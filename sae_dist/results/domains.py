@@ -1,0 +1,104 @@
+"""`domains.parquet`: each domain's people, whether it is withheld, and how the areas nest."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as parquet
+
+from sae_dist.arrays import Array
+from sae_dist.results.estimates import Domains
+from sae_dist.results.folder import DOMAINS, Contents
+
+_KEYS = ["method", "level", "domain"]
+_WITHIN = "within:"
+
+
+def domains_file(domains: Mapping[str, Domains], withheld: Mapping[str, set[str]]) -> bytes:
+    """A row for each method and domain. `domains` are by the methods' labels."""
+    tables = []
+    for label, own in domains.items():
+        levels, names = own.levels, own.names
+        people = np.full(len(names), np.nan) if own.people is None else own.people.astype(float)
+        columns: dict[str, Any] = {
+            "method": [label] * len(names),
+            "level": levels,
+            "domain": names,
+            "people": pa.array(people, from_pandas=True),
+            "withheld": [name in withheld[at] for at, name in zip(levels, names, strict=True)],
+        }
+        for column, level in list(enumerate(own.labels))[1:] if own.enclosing is not None else ():
+            assert own.enclosing is not None
+            place = np.full(len(names), -1)
+            place[: len(own.enclosing)] = own.enclosing[:, column]
+            columns[_WITHIN + level] = pa.array(names).take(pa.array(place, mask=place < 0))
+        tables.append(pa.table(columns))
+    file = pa.BufferOutputStream()
+    parquet.write_table(pa.concat_tables(tables, promote_options="default"), file)
+    return file.getvalue().to_pybytes()
+
+
+def stored_domains(contents: Contents) -> pd.DataFrame | None:
+    """None for a folder that was written without the file."""
+    if DOMAINS not in contents.attachments:
+        return None
+    return parquet.ParquetFile(pa.BufferReader(contents.attachments[DOMAINS])).read().to_pandas()
+
+
+def people_by_row(contents: Contents) -> Array:
+    """For each row of the table, the people that its estimate stands for, or NaN."""
+    table, stored = contents.table, stored_domains(contents)
+    if stored is not None:
+        return table[_KEYS].merge(stored, "left", on=_KEYS)["people"].to_numpy(float)
+    job = contents.run.get("job", {})
+    # Whether a domain had a row of the survey in each of its areas was not recorded.
+    is_partial = table["method"].isin(_calibrated_labels(job)) & (
+        table["level"] != _areas(contents)
+    )
+    counts_people = (job.get("household_size") == 1) & ~is_partial
+    return np.where(counts_people, table["n_census"].to_numpy(float, na_value=np.nan), np.nan)
+
+
+def enclosing(contents: Contents, level: str) -> dict[str, str]:
+    """For each area that lies wholly in one domain of `level`, the name of that domain."""
+    table, areas = contents.table, _areas(contents)
+    names = table.loc[table["level"] == areas, "domain"].unique().tolist()
+    if level == areas:
+        return dict(zip(names, names, strict=True))
+    stored = stored_domains(contents)
+    if stored is not None and _WITHIN + level in stored:
+        known = stored.dropna(subset=_WITHIN + level)
+        return dict(zip(known["domain"].tolist(), known[_WITHIN + level].tolist(), strict=True))
+    levels = contents.run["levels"]
+    own, wanted = levels[areas], levels[level]["columns"]
+    if not set(wanted) <= set(own["columns"]):
+        return {}
+    picked = [own["columns"].index(column) for column in wanted]
+    labels = (split_name(name, own["columns"], own["ambiguous"]) for name in names)
+    above = (":".join(label[place] for place in picked) or level for label in labels)
+    return dict(zip(names, above, strict=True))
+
+
+def enclosing_of(domains: Domains, level: str) -> dict[str, str]:
+    """`enclosing`, during a run."""
+    if domains.enclosing is None or level not in domains.labels:
+        return {}
+    names, places = domains.names, domains.enclosing[:, list(domains.labels).index(level)]
+    return {names[area]: names[place] for area, place in enumerate(places.tolist()) if place >= 0}
+
+
+def split_name(name: str, columns: list[str], ambiguous: Mapping[str, list[str]]) -> list[str]:
+    """Undo the joining of crossed labels. `ambiguous` has those that hold a colon themselves."""
+    return ambiguous.get(name) or name.split(":", len(columns) - 1)
+
+
+def _areas(contents: Contents) -> str:
+    return next(iter(contents.run["levels"]))
+
+
+def _calibrated_labels(job: Mapping[str, Any]) -> list[str]:
+    entries = job["method"] if isinstance(job.get("method"), list) else [job.get("method")]
+    tables = (entry if isinstance(entry, dict) else {"name": entry} for entry in entries)
+    return [t.get("label", t["name"]) for t in tables if t["name"] == "frequency-calibrated"]

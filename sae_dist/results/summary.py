@@ -1,0 +1,42 @@
+"""The estimates as they are published: how reliable each is, and how many people are poor."""
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.job.publishing import CV_THRESHOLDS
+from sae_dist.results.choice import is_head_count
+from sae_dist.results.domains import people_by_row
+from sae_dist.results.folder import Contents
+from sae_dist.results.withholding import withheld_rows
+
+GRADES = ("reliable", "use with caution", "unreliable")
+WITHHELD = "withheld"
+
+
+def cv_thresholds(contents: Contents) -> tuple[float, float]:
+    caution, unreliable = contents.run.get("job", {}).get("cv_thresholds", CV_THRESHOLDS)
+    return caution, unreliable
+
+
+def summary(contents: Contents) -> pd.DataFrame:
+    """The table's rows and columns, then `reliability`, `people` and the number of poor."""
+    table, people = contents.table, people_by_row(contents)
+    head_counts = [name for name in table["indicator"].unique() if is_head_count(name)]
+    counted = np.where(table["indicator"].isin(head_counts), people, np.nan)
+    return table.assign(
+        reliability=_reliability(contents),
+        people=people,
+        poor=table["estimate"] * counted,
+        poor_lower=table["lower"] * counted,
+        poor_upper=table["upper"] * counted,
+    )
+
+
+def _reliability(contents: Contents) -> pd.Series:
+    table = contents.table
+    # An estimate of 0 has no CV, and any error at all is larger than it.
+    cv = np.where((table["estimate"] == 0) & (table["mse"] > 0), np.inf, table["cv"])
+    grade = np.where(np.isnan(cv), -1, np.searchsorted(cv_thresholds(contents), cv))
+    grade[withheld_rows(contents)] = len(GRADES)
+    words = pd.array([*GRADES, WITHHELD], dtype="str")
+    return pd.Series(words.take(grade, allow_fill=True), index=table.index)
