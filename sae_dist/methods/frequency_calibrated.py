@@ -68,9 +68,8 @@ class FrequencyCalibrated(Adjusted):
         assert domains.people is not None
         assert domains.enclosing is not None
         people = domains.people.copy()
-        for level, above in list(zip(domains.labels, domains.enclosing[left_out].T, strict=True))[
-            1:
-        ]:
+        larger = list(domains.labels)[1:]
+        for level, above in zip(larger, domains.enclosing[left_out, 1:].T, strict=True):
             people[above if (above >= 0).all() else domains.of_level(level)] = np.nan
         self.domains = replace(domains, people=people)
 

@@ -21,19 +21,21 @@ def domains_file(domains: Mapping[str, Domains], withheld: Mapping[str, set[str]
     tables = []
     for label, own in domains.items():
         levels, names = own.levels, own.names
-        people = np.full(len(names), np.nan) if own.people is None else own.people.astype(float)
+        hidden = [name in withheld[at] for at, name in zip(levels, names, strict=True)]
+        # The people of a tiny domain would tell the size of a household.
+        people = np.where(hidden, np.nan, np.nan if own.people is None else own.people)
         columns: dict[str, Any] = {
             "method": [label] * len(names),
             "level": levels,
             "domain": names,
             "people": pa.array(people, from_pandas=True),
-            "withheld": [name in withheld[at] for at, name in zip(levels, names, strict=True)],
+            "withheld": hidden,
         }
-        for column, level in list(enumerate(own.labels))[1:] if own.enclosing is not None else ():
-            assert own.enclosing is not None
-            place = np.full(len(names), -1)
-            place[: len(own.enclosing)] = own.enclosing[:, column]
-            columns[_WITHIN + level] = pa.array(names).take(pa.array(place, mask=place < 0))
+        if own.enclosing is not None:
+            places = np.full((len(names), len(own.labels)), -1)
+            places[: len(own.enclosing)] = own.enclosing
+            for level, place in zip(list(own.labels)[1:], places.T[1:], strict=True):
+                columns[_WITHIN + level] = pa.array(names).take(pa.array(place, mask=place < 0))
         tables.append(pa.table(columns))
     file = pa.BufferOutputStream()
     parquet.write_table(pa.concat_tables(tables, promote_options="default"), file)

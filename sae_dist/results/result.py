@@ -9,10 +9,12 @@ import pandas as pd
 
 from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
+from sae_dist.results.choice import choose
+from sae_dist.results.domains import split_name
 from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder
 from sae_dist.results.plots import Plots
 from sae_dist.results.summary import summary
-from sae_dist.results.targeting import difference, ranks
+from sae_dist.results.targeting import difference, ranks_of, require_replicates
 
 _SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
 
@@ -90,7 +92,9 @@ class Result(Plots):
 
         `probability` is that of being among the poorest `share` of the level's domains.
         """
-        found = ranks(self._contents, indicator, level=level, method=method, line=line, share=share)
+        choice = choose(self._contents, indicator, level, method, line)
+        require_replicates(self._contents, choice)
+        found = ranks_of(self._contents, choice, share)
         return found.sort_values("rank", kind="stable", ignore_index=True)
 
     def difference(
@@ -107,7 +111,9 @@ class Result(Plots):
 
         `probability` is that `a` is the poorer.
         """
-        return difference(self._contents, a, b, indicator, level=level, method=method, line=line)
+        choice = choose(self._contents, indicator, level, method, line)
+        require_replicates(self._contents, choice)
+        return difference(self._contents, choice, a, b)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the output folder. An earlier result there is replaced, with a notice."""
@@ -154,8 +160,7 @@ def _add(columns: dict[str, Any], more: dict[str, Any]) -> None:
 def _key_columns(
     domains: pd.Series, columns: list[str], integer: list[bool], ambiguous: dict[str, list[str]]
 ) -> dict[str, Any]:
-    """Undo the joining of crossed labels. `ambiguous` has those that hold a colon themselves."""
-    parts = [ambiguous.get(name) or name.split(":", len(columns) - 1) for name in domains]
+    parts = [split_name(name, columns, ambiguous) for name in domains]
     return {
         name: pd.Series([part[place] for part in parts], dtype="str").astype(
             int if whole else "str"

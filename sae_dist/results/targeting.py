@@ -7,16 +7,28 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.arrays import Array
-from sae_dist.errors import InputError, suggest
+from sae_dist.errors import InputError, listing, suggest
 from sae_dist.results.choice import Choice, choose, high_is_poor
 from sae_dist.results.folder import Contents
 from sae_dist.results.plausible import Plausible
 from sae_dist.results.withholding import withheld
 
-__all__ = ["difference", "high_is_poor", "ranks"]
-
 _TAIL = 0.025
+_ENOUGH = 39  # the least and the greatest of this many replicates bound 95%
 _VALUES_AT_ONCE = 2_000_000
+
+
+def require_replicates(contents: Contents, choice: Choice) -> None:
+    replicates = contents.replicates.get(choice.method)
+    if replicates is not None and replicates.shape[2] > 1:
+        return
+    others = [label for label, own in contents.replicates.items() if own.shape[2] > 1]
+    raise InputError(
+        f"Ranks and differences take their errors from replicates, and the result has "
+        f"{'none' if replicates is None else 'only one'} of {choice.method!r}. Run the job with "
+        "`bootstrap` of 200 or so (`draws` for 'hb' and 'ell'), with `keep_replicates`, and by a "
+        "method other than 'synthetic'." + f" Or name {listing(others)} in `method`." * bool(others)
+    )
 
 
 def ranks(
@@ -26,17 +38,19 @@ def ranks(
     level: str | None = None,
     method: str | None = None,
     line: str | float | None = None,
-    share: float = 0.2,
 ) -> pd.DataFrame:
-    """A row for each domain of the level, in the table's order."""
+    return ranks_of(contents, choose(contents, indicator, level, method, line))
+
+
+def ranks_of(contents: Contents, choice: Choice, share: float = 0.2) -> pd.DataFrame:
+    """A row for each domain, in the table's order. With no replicates there is only `rank`."""
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 < share < 1:
         raise InputError(f"`share` cannot be {share!r}: it is a fraction, such as 0.2 for a fifth.")
-    choice = choose(contents, indicator, level, method, line)
     estimate = choice.rows["estimate"].to_numpy()
     ranked = np.flatnonzero(np.isfinite(estimate))
     rank, lower, upper, probability = np.full((4, estimate.size), np.nan)
     if ranked.size:
-        sign = -1 if high_is_poor(indicator) else 1
+        sign = -1 if high_is_poor(choice.indicator) else 1
         rank[ranked] = _places(sign * estimate[None, ranked])[0][0]
         if choice.method in contents.replicates:
             poorest = max(math.floor(share * ranked.size + 1e-9), 1)
@@ -60,7 +74,8 @@ def _rank_replicates(plausible: Plausible, sign: int, poorest: int) -> Array:
     kept, step = int(_tail_place(plausible.count)) + 1, max(_VALUES_AT_ONCE // domains, 1)
     never = domains + 1  # beyond any rank, so it is the last to be kept
     tails = np.full((2, domains, kept), never, np.int32)
-    among, count = np.zeros(domains), np.zeros(domains, int)
+    among, total, squares = np.zeros((3, domains))
+    count = np.zeros(domains, int)
     for start in range(0, plausible.count, step):
         values = plausible.values(slice(start, start + step)).T
         exists = np.isfinite(values)
@@ -68,12 +83,26 @@ def _rank_replicates(plausible: Plausible, sign: int, poorest: int) -> Array:
         first, last = _places(sign * np.where(exists, values, plausible.estimate))
         # Tied domains share the places that are left.
         among += (exists * np.clip((poorest + 1 - first) / (last + 1 - first), 0, 1)).sum(axis=0)
+        middle = exists * (first + last) / 2
+        total, squares = total + middle.sum(axis=0), squares + (middle**2).sum(axis=0)
         count += exists.sum(axis=0)
         for tail, places in zip(tails, (first, -last), strict=True):
             both = np.hstack([tail, np.where(exists, places, never).T])
             tail[:] = np.sort(both, axis=1)[:, :kept]
-    lower, upper = tails[:, np.arange(domains), _tail_place(count)]
-    return np.where(count > 1, [lower, -upper, among / np.maximum(count, 1)], np.nan)
+    lower, upper = tails[:, np.arange(domains), _tail_place(count)] * [[1], [-1]]
+    if (few := (count > 1) & (count < _ENOUGH)).any():
+        n, mean = count[few], total[few] / count[few]
+        variance = np.maximum(squares[few] - n * mean**2, 0) / (n - 1)
+        reach = _student(n - 1) * np.sqrt(variance * (1 + 1 / n))
+        lower[few] = np.clip(np.rint(mean - reach), 1, lower[few])
+        upper[few] = np.clip(np.rint(mean + reach), upper[few], domains)
+    return np.where(count > 1, [lower, upper, among / np.maximum(count, 1)], np.nan)
+
+
+def _student(freedom: int | Array) -> Array:
+    from scipy.special import stdtrit
+
+    return stdtrit(freedom, 1 - _TAIL)
 
 
 def _tail_place(count: int | Array) -> Array:
@@ -96,36 +125,30 @@ def _places(values: Array) -> tuple[Array, Array]:
     return first, last
 
 
-def difference(
-    contents: Contents,
-    a: str,
-    b: str,
-    indicator: str,
-    *,
-    level: str | None = None,
-    method: str | None = None,
-    line: str | float | None = None,
-) -> pd.Series:
+def difference(contents: Contents, choice: Choice, a: object, b: object) -> pd.Series:
     """The indicator in `a` less that in `b`."""
-    choice = choose(contents, indicator, level, method, line)
-    pair = np.array([_place_of(contents, choice, name) for name in (a, b)])
-    if choice.method not in contents.replicates:
-        raise InputError(
-            f"The result has no replicates of {choice.method!r}, so the error of a difference is "
-            "not known. It needs `bootstrap` above 0, `keep_replicates`, and a method other than "
-            "'synthetic'."
-        )
+    pair = np.array([_place_of(contents, choice, domain) for domain in (a, b)])
     plausible = Plausible(contents, choice, pair)
     estimate = plausible.estimate[0] - plausible.estimate[1]
-    errors, gaps = (np.subtract(*each) for each in (plausible.errors(), plausible.values()))
-    errors, gaps = errors[np.isfinite(gaps)].astype(float), gaps[np.isfinite(gaps)]
-    se = lower = upper = probability = math.nan
-    if gaps.size > 1:
-        se = math.sqrt(np.mean(errors**2))
+    errors, gaps = (np.subtract(*each) for each in (plausible.offsets(), plausible.values()))
+    errors, gaps = errors[np.isfinite(gaps)], gaps[np.isfinite(gaps)]
+    names = choice.rows["domain"].iloc[pair].tolist()
+    if gaps.size < 2:
+        raise InputError(
+            f"{choice.method!r} has no replicates of {choice.indicator!r} in both of "
+            f"{listing(names)}, so the error of their difference is not known."
+        )
+    se = math.sqrt(np.mean(errors**2))
+    if gaps.size < _ENOUGH:
+        lower, upper = estimate + np.array([-se, se]) * _student(gaps.size)
+    else:
         lower, upper = np.quantile(gaps, [_TAIL, 1 - _TAIL], method="weibull")
-        probability = (1 + np.mean(np.sign(gaps)) * (1 if high_is_poor(indicator) else -1)) / 2
-    figures = dict(estimate=estimate, se=se, lower=lower, upper=upper, probability=probability)  # noqa: C408
-    return pd.Series(figures, dtype=float, name=f"{a} - {b}")
+    poorer = (1 + np.mean(np.sign(gaps)) * (1 if high_is_poor(choice.indicator) else -1)) / 2
+    return pd.Series(
+        {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "probability": poorer},
+        dtype=float,
+        name=" - ".join(names),
+    )
 
 
 def _place_of(contents: Contents, choice: Choice, domain: object) -> int:

@@ -123,7 +123,7 @@ def publishable(
     """The contents with the record of their domains, and without what must be withheld."""
     small = domains_to_withhold(job, estimates)
     domains = {label: each.domains for label, each in estimates.items()}
-    attachments = {**contents.attachments, DOMAINS: domains_file(domains, small)}
+    attachments = contents.attachments | {DOMAINS: domains_file(domains, small)}
     if not job.withhold_below:
         return replace(contents, attachments=attachments)
 
