@@ -4,6 +4,7 @@ import gc
 import os
 import tomllib
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,6 +14,7 @@ from sae_dist.cli import exporting, showing
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
 from sae_dist.stopping import ClusterError, exiting_on_signals
+from sae_dist.urls import public_url
 
 if TYPE_CHECKING:
     from sae_dist.job import Job
@@ -179,10 +181,8 @@ def run(
         threads=threads,
         performance_report=performance_report,
     )
-
-    from sae_dist.results.location import open_folder
-
-    written = open_folder(out).child("estimates.csv")
+    name = "estimates.csv"
+    written = f"{public_url(out).rstrip('/')}/{name}" if "://" in out else Path(out) / name
     click.echo(f"Wrote {len(result.table):,} estimates to {written}")
 
 
