@@ -113,7 +113,8 @@ def test_wide_never_writes_over_a_key():
 
 
 def test_the_folder(result, saved):
-    names = "estimates.csv,estimates.parquet,fit-by ml.json,fit.json,replicates.zarr,run.json"
+    names = "domains.parquet,estimates.csv,estimates.parquet,fit-by ml.json,fit.json"
+    names += ",replicates.zarr,run.json"
     assert ",".join(sorted(path.name for path in saved.iterdir())) == names
     text = pd.read_csv(saved / "estimates.csv", engine="pyarrow")
     for table in (text, pd.read_parquet(saved / "estimates.parquet")):
@@ -192,7 +193,14 @@ def test_saving_again_replaces_the_earlier_result_and_nothing_else(result, saved
     smaller = estimate(bootstrap=2, keep_replicates=False)
     smaller.save(saved, report=False)
     assert "Replacing the earlier result" in capsys.readouterr().err
-    names = ["estimates.csv", "estimates.parquet", "fit.json", "notes.txt", "run.json"]
+    names = [
+        "domains.parquet",
+        "estimates.csv",
+        "estimates.parquet",
+        "fit.json",
+        "notes.txt",
+        "run.json",
+    ]
     assert sorted(path.name for path in saved.iterdir()) == names
     assert sae.load(saved).table.equals(smaller.table)
 
