@@ -9,10 +9,9 @@ from sae_dist.job import METHODS, Job, as_list, require, runs_of, with_keys
 from sae_dist.job.reading import ReadOptions
 
 if TYPE_CHECKING:
-    from distributed import Client
-
     from sae_dist.background import Run
     from sae_dist.census.store import Census
+    from sae_dist.cluster.connection import Given
     from sae_dist.models.model import Model
     from sae_dist.models.selection import Selection
     from sae_dist.results.findings import Findings
@@ -33,7 +32,7 @@ def ingest(
     header_row: int | None = None,
     sheet: str | None = None,
     missing_values: list[Any] | dict[str, list[Any]] | None = None,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
 ) -> "Census":
     """Sort a census by area into a store at `out`, in bounded memory.
@@ -70,7 +69,7 @@ def check(
     job: Job | None = None,
     /,
     *,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
     **keys: Any,
 ) -> "Findings":
@@ -92,7 +91,7 @@ def fit(
     job: Job | None = None,
     /,
     *,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
     **keys: Any,
 ) -> "Model":
@@ -125,7 +124,7 @@ def select(
     keep: str | list[str] | None = None,
     max_p: float = 0.05,
     max_vif: float = 5,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
     **keys: Any,
 ) -> "Selection":
@@ -158,16 +157,16 @@ def estimate(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
     performance_report: str | os.PathLike[str] | None = None,
     **keys: Any,
 ) -> "Result":
     """Estimate indicators and their MSE. Give a `Job`, its keys, or a job and keys to change.
 
-    The work runs on `client`, a Dask client or a scheduler's address; else on the current Dask
-    client; else on a local cluster with a thread for each core. `threads` asks for a local
-    cluster of that size, and `threads=0` for none: the tasks then run in the calling thread.
+    The work runs on `client`, a Dask client or cluster, or a scheduler's address or file; else on
+    the current Dask client; else on a local cluster with a thread for each core. `threads` asks
+    for a local cluster of that size, and `threads=0` for none: the calling thread then works.
     `performance_report` names a file for Dask's account of where the time went.
     """
     whole = _job_from(job, keys)
@@ -185,7 +184,7 @@ def submit(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
-    client: "Client | str | None" = None,
+    client: "Given" = None,
     threads: int | None = None,
     performance_report: str | os.PathLike[str] | None = None,
     **keys: Any,

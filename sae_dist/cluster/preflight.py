@@ -11,8 +11,8 @@ from typing import Any
 from distributed import Client, LocalCluster, Scheduler, SchedulerPlugin
 
 from sae_dist.cluster import probe, sharing
-from sae_dist.cluster.remote import without_secrets
 from sae_dist.errors import InputError, listing, plural
+from sae_dist.urls import public_url
 
 Waiting = Callable[[], None]  # called often during a wait, which it may end by raising
 
@@ -43,7 +43,7 @@ def check_store(client: Client, store: str, owned: contextlib.ExitStack, waiting
         return
     manifest = f"{store}/manifest.json"
     advice = f"{_SHARE} The job's key `store` says where a raw census is stored."
-    what = f"the census store {without_secrets(store)}"
+    what = f"the census store {public_url(store)}"
     _check_readable(client, [manifest], what, advice, waiting)
     _raise_gate(client, owned, manifest)
 
@@ -63,7 +63,7 @@ def check_ingest(client: Client, files: Sequence[str], folder: str, waiting: Wai
     if faults := _by_fault(answers, unseen):
         raise InputError(
             f"{_how_many(faults, answers)} cannot write to the census store, in "
-            f"{without_secrets(folder)}:\n{_lines(faults)}\n{_SHARE} Choose its place with the "
+            f"{public_url(folder)}:\n{_lines(faults)}\n{_SHARE} Choose its place with the "
             "job's key `store`, or `--out` of `ingest`."
         )
 
@@ -94,7 +94,7 @@ def _check_readable(
 
     def other_copy(sizes: list[int | None]) -> str:
         other = [url for url, own, size in zip(urls, here, sizes, strict=True) if own != size]
-        return f"{without_secrets(other[0])} is another file there" if other else ""
+        return f"{public_url(other[0])} is another file there" if other else ""
 
     answers = _ask(client, sharing.off_loop, sharing.readable_sizes, list(urls))
     if faults := _by_fault(answers, other_copy):

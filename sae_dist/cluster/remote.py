@@ -9,10 +9,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import dask
 from distributed import Client
 
 from sae_dist.cluster import tls
 from sae_dist.errors import InputError
+from sae_dist.urls import public_url
 
 _FILE_SECONDS = 30
 _CONNECT_SECONDS = 10
@@ -46,19 +48,21 @@ class Remote:
         address = tls.secured(address, security, self.certificates)
         try:
             return Client(
-                address, security=security, set_as_default=False, timeout=_CONNECT_SECONDS
+                address, security=security, set_as_default=False, timeout=_connect_timeout()
             )
         except (OSError, ValueError, TypeError, RuntimeError):
             advice = tls.diagnose(address, security) or "Is it running, and is that its address?"
             raise InputError(
-                f"Cannot reach a Dask scheduler at {without_secrets(address)}. {advice}"
+                f"Cannot reach a Dask scheduler at {public_url(address)}. {advice}"
             ) from None
 
 
-def without_secrets(text: str) -> str:
-    """The text without the passwords and queries of its URLs."""
-    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"\?[^\s'\"=?]*=[^\s'\"]*", "", text)
+def _connect_timeout() -> str | float:
+    """Dask's own default is a long wait for a mistyped address."""
+    setting = "distributed.comm.timeouts.connect"
+    chosen = dask.config.get(setting)
+    usual = dask.config.get(setting, config=dask.config.merge(*dask.config.defaults))
+    return _CONNECT_SECONDS if chosen == usual else chosen
 
 
 def _is_file(scheduler: str | os.PathLike[str]) -> bool:

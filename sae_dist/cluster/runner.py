@@ -14,9 +14,10 @@ from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
 from distributed import Client, Future, Worker, default_client, span
 
+from sae_dist.cluster import preflight
 from sae_dist.cluster.arrivals import arrivals
 from sae_dist.cluster.checkpoints import Checkpoints
-from sae_dist.cluster.connection import connect
+from sae_dist.cluster.connection import Given, connect
 from sae_dist.cluster.failures import explained
 from sae_dist.cluster.graph import Graph
 from sae_dist.cluster.in_place import run_in_place
@@ -39,7 +40,7 @@ class Cluster:
 
     def __init__(
         self,
-        client: Client | str | None = None,
+        client: Given = None,
         threads: int | None = None,
         *,
         performance_report: str | os.PathLike[str] | None = None,
@@ -61,6 +62,7 @@ class Cluster:
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
         self._lacks_workers = False
+        self._readable: set[str] = set()
         self._progress = Progress("Starting")
         self.cancelled = False
         self.tasks = 0  # in all the graphs so far
@@ -87,7 +89,7 @@ class Cluster:
     def client(self) -> Client:
         if self._client is None:
             current = _current_client()
-            self._client = connect(self._given, self._threads, self._owned)
+            self._client = connect(self._given, self._threads, self._owned, self._stop_if_asked)
             if self._given is None and self._client is not current:
                 self._owned.callback(_close_threads, self._client)
             if self._report:
@@ -108,6 +110,17 @@ class Cluster:
 
     def check_workers(self, store: str) -> None:
         """Refuse workers that cannot read the store at this URL."""
+        if self._may_be_elsewhere() and store not in self._readable:
+            preflight.check_store(self.client, store, self._owned, self._stop_if_asked)
+            self._readable.add(store)
+
+    def check_ingest(self, files: Sequence[str], folder: str) -> None:
+        """Refuse workers that cannot read these raw files, or write to the store's folder."""
+        if self._may_be_elsewhere():
+            preflight.check_ingest(self.client, files, folder, self._stop_if_asked)
+
+    def _may_be_elsewhere(self) -> bool:
+        return self._threads is None and (self._given or _current_client()) is not None
 
     def stream(
         self, graph: Graph, outputs: Sequence[TaskRef], title: str
