@@ -94,13 +94,14 @@ class DirectSurvey:
 
         errors, moving = None, linear & sample.has_relative_line & move_lines
         if self._job.bootstrap and (keep_errors or moving.any() or not linear.all()):
-            errors = self._errors(sample, estimate, move_lines)
-            replicated = mean_square(errors)
+            needed = moving | ~linear | keep_errors
+            errors = self._errors(needed, estimate, move_lines)
+            replicated = np.full(estimate.shape, np.nan)
+            replicated[:, needed] = mean_square(errors)
             variance[:, ~linear] = replicated[:, ~linear]
             if moving.any():
                 # The same replicates at a fixed line: in the ratio, most of their noise cancels.
-                held = self.sample([self.measures[place] for place in np.flatnonzero(moving)])
-                fixed = mean_square(self._errors(held, estimate[:, moving], move_lines=False))
+                fixed = mean_square(self._errors(moving, estimate, move_lines=False))
                 variance[:, moving] *= _ratio(replicated[:, moving], fixed)
 
         rounding = _ROUNDING * np.maximum(np.abs(estimate), self._floors())
@@ -108,13 +109,16 @@ class DirectSurvey:
         variance[self.design.too_few(members)[:, None] & ~np.isnan(variance)] = 0
         variance[np.isnan(estimate)] = np.nan
         is_complete = (members.count > 0) & (members.sum(~self.design.certain[members.row]) == 0)
-        return DirectEstimates(estimate, variance, is_complete, errors)
+        return DirectEstimates(estimate, variance, is_complete, errors if keep_errors else None)
 
     def _floors(self) -> Array:
         """The size of each measure's rounding error does not vanish with an index that is 0."""
         return np.array([float(m.indicator.bounds is not None) for m in self.measures])
 
-    def _errors(self, sample: Sample, estimate: Array, move_lines: bool) -> Array:
+    def _errors(self, chosen: Array, estimate: Array, move_lines: bool) -> Array:
+        """(domains, the `chosen` measures, replicates)"""
+        sample = self.sample([self.measures[place] for place in np.flatnonzero(chosen)])
+        estimate = estimate[:, chosen]
         errors = np.empty((*estimate.shape, self._job.bootstrap), np.float32)
         generator = np.random.default_rng([self._job.seed, _STREAM])
         for replicate in range(self._job.bootstrap):

@@ -1,7 +1,7 @@
 """What every method is: three steps, so that all of a job's errors come before its long work."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
@@ -12,10 +12,14 @@ from sae_dist.job import Job
 from sae_dist.results.estimates import Estimates
 from sae_dist.stopwatch import Stopwatch
 
+if TYPE_CHECKING:
+    from sae_dist.models.fitted import FittedSurvey
+
 
 class Estimator(ABC):
     survey: Survey
     model: dict[str, Any] | None = None  # what its fit file holds, if it has a model
+    fitted: "FittedSurvey | None" = None  # its nested-error model, which saves diagnostics a refit
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         """Step one sees only the survey. `job` is this method's own."""

@@ -30,9 +30,12 @@ def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> dict[str, Any]:
     weight = survey.weight if job.pseudo_eb else None
     with one_blas_thread():
         precision, predicted = Precision(fitted), survey.x @ fit.beta
-        scores = precision.times(fitted.y - predicted) / math.sqrt(fit.sigma2_e)
+        scores = scores_of(fitted, precision)
         record = _shares_of_variance(fitted, predicted, precision.k, weight)
-        record["normality"] = _normality(fitted, precision, scores)
+        record["normality"] = {
+            name: None if values is None else describe_shape(values)
+            for name, values in standardised(fitted, precision, scores).items()
+        }
         freedom = precision.of_rows @ precision.k**2  # the rows, less what the effects absorb
         _warn_of_heavy_tails(record["normality"]["residuals"], freedom, notes)
         ignored = None if job.pseudo_eb else job.survey_weight
@@ -59,18 +62,26 @@ def _shares_of_variance(
     }
 
 
-def _normality(fitted: FittedSurvey, precision: Precision, scores: Array) -> dict[str, Any]:
-    """Each residual and effect is divided by its own standard deviation. Otherwise unequal areas
-    would make even normal data look heavy-tailed."""
+def scores_of(fitted: FittedSurvey, precision: Precision) -> Array:
+    """P (y - x'beta) over sigma_e. Its covariance under the model is P."""
+    fit = fitted.fit
+    return precision.times(fitted.y - fitted.survey.x @ fit.beta) / math.sqrt(fit.sigma2_e)
+
+
+def standardised(
+    fitted: FittedSurvey, precision: Precision, scores: Array
+) -> dict[str, Array | None]:
+    """Each residual and effect over its own standard deviation. Otherwise unequal areas would make
+    even normal data look heavy-tailed. None where the effects' variance is 0."""
     fit, by_cell = fitted.fit, precision.nesting.cells.sums(scores)
     areas = precision.nesting.areas.sums(by_cell) / np.sqrt(precision.of_areas)
-    shapes = {
-        "residuals": describe_shape(scores / np.sqrt(precision.of_rows)),
-        "area_effects": describe_shape(areas) if fit.sigma2_u else None,
+    values = {
+        "residuals": scores / np.sqrt(precision.of_rows),
+        "area_effects": areas if fit.sigma2_u else None,
     }
     if fit.sigma2_b:
-        shapes["subarea_effects"] = describe_shape(by_cell / np.sqrt(precision.of_cells))
-    return shapes
+        values["subarea_effects"] = by_cell / np.sqrt(precision.of_cells)
+    return values
 
 
 def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: Notes) -> None:

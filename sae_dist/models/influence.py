@@ -40,41 +40,58 @@ def number_rows(survey: TableFile) -> TableFile:
 
 
 def measure_influence(fitted: FittedSurvey, weight: Array | None, unit_id: str | None) -> Influence:
-    survey, fit, precision = fitted.survey, fitted.fit, Precision(fitted, weight)
-    # In this basis X'PX is the identity.
-    x, triangle = np.linalg.qr(survey.x)
-    px = np.column_stack([precision.times(column) for column in x.T])
-    root = np.linalg.cholesky(x.T @ px).T
-    inverse, to_basis = np.linalg.inv(root), root @ triangle
-    x, px = x @ inverse, px @ inverse
-    metric = np.linalg.inv(to_basis @ fit.covariance @ to_basis.T) / len(root)
-    scores = precision.times(fitted.y - survey.x @ fit.beta)
-
-    leverage = ratio((px * px).sum(axis=1), precision.of_rows)
-    step = ratio(scores, precision.of_rows * (1 - leverage))
-    distance = np.where(leverage > 1 - _ALONE, np.inf, step**2 * (px @ metric * px).sum(axis=1))
+    survey, (of_rows, of_areas) = fitted.survey, leverage_and_distance(fitted, weight)
     households = {"row": survey.table[ROW].to_numpy()}
     if unit_id:
         households["unit_id"] = survey.table[unit_id].to_numpy()
-
-    cuts = np.cumsum(np.bincount(survey.area))[:-1]
-    blocks = zip(*(np.split(each, cuts) for each in (x, px, scores)), strict=True)
-    area_leverage, area_distance = np.array([_without(metric, *block) for block in blocks]).T
     areas = {"area": list(map(":".join, survey.areas)), "n_survey": np.bincount(survey.area)}
     return Influence(
-        _ranked(pd.DataFrame(households), leverage, distance),
-        _ranked(pd.DataFrame(areas), area_leverage, area_distance),
+        _ranked(pd.DataFrame(households), *of_rows), _ranked(pd.DataFrame(areas), *of_areas)
     )
 
 
-def _without(metric: Array, x: Array, px: Array, scores: Array) -> tuple[float, float]:
-    """An area's share of the information on the coefficients, and its Cook's distance."""
-    own = x.T @ px
-    share, rest = float(np.trace(own)), np.eye(len(own)) - own
-    if share > 1 - _ALONE and np.linalg.eigvalsh(rest)[0] < _ALONE:
-        return share / len(own), np.inf
-    step = np.linalg.solve(rest, scores @ x)
-    return share / len(own), float(step @ metric @ step)
+def leverage_and_distance(fitted: FittedSurvey, weight: Array | None) -> tuple[Array, Array]:
+    """Leverage and Cook's distance, shaped (2, rows) and (2, areas)."""
+    survey, fit, precision = fitted.survey, fitted.fit, Precision(fitted, weight)
+    x = fitted.solver.basis
+    px = np.array([precision.times(column) for column in np.ascontiguousarray(x.T)]).T
+    root = np.linalg.cholesky(x.T @ px).T
+    inverse, to_basis = np.linalg.inv(root), root @ (x.T @ survey.x)
+    x, px = x @ inverse, px @ inverse  # in this basis X'PX is the identity
+    metric = np.linalg.inv(to_basis @ fit.covariance @ to_basis.T) / len(root)
+    scores = precision.times(fitted.y - survey.x @ fit.beta)
+
+    leverage = ratio(np.einsum("rt,rt->r", px, px), precision.of_rows)
+    step = ratio(scores, precision.of_rows * (1 - leverage))
+    distance = step**2 * np.einsum("rt,rt->r", px @ metric, px)
+    distance[leverage > 1 - _ALONE] = np.inf
+
+    sizes = np.bincount(survey.area)
+    starts, of_areas = np.cumsum(sizes) - sizes, np.empty((2, sizes.size))
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        rows = starts[alike, None] + np.arange(size)
+        of_areas[:, alike] = _without(metric, x[rows], px[rows], scores[rows])
+    return np.array([leverage, distance]), of_areas
+
+
+def _without(metric: Array, x: Array, px: Array, scores: Array) -> tuple[Array, Array]:
+    """Each area's share of the information on the coefficients, and its Cook's distance.
+
+    The areas have one size, and `x` and `px` are shaped (areas, rows, terms).
+    """
+    rows, terms = x.shape[1:]
+    # (I - X'PX)^-1 X's = X' (I - PX X')^-1 s, so the smaller of the two systems will do.
+    own = px @ x.mT if rows < terms else x.mT @ px
+    share, rest = np.trace(own, axis1=1, axis2=2), np.eye(own.shape[1]) - own
+    alone = share > 1 - _ALONE
+    alone[alone] = np.linalg.eigvals(rest[alone]).real.min(axis=1) < _ALONE
+    rest[alone] = np.eye(own.shape[1])
+    if rows < terms:
+        step = (x.mT @ np.linalg.solve(rest, scores[..., None]))[..., 0]
+    else:
+        step = np.linalg.solve(rest, x.mT @ scores[..., None])[..., 0]
+    return share / terms, np.where(alone, np.inf, np.sum(step @ metric * step, axis=1))
 
 
 def _ranked(table: pd.DataFrame, leverage: Array, distance: Array) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """The fitted model, as users see it."""
 
 import html
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from sae_dist.errors import InputError
+from sae_dist.models.plots import ModelPlots
 
 if TYPE_CHECKING:
     from sae_dist.models.influence import Influence
@@ -30,14 +32,21 @@ _SHAPE = {
 _MOST_INFLUENTIAL = 5
 
 
-class Model:
+class Model(ModelPlots):
     """A method's model, fitted on a survey. It holds no survey row's values.
 
     A variance or likelihood that the method's model does not have is None.
     """
 
-    def __init__(self, record: dict[str, Any], influence: "Influence | None" = None) -> None:
+    def __init__(
+        self,
+        record: dict[str, Any],
+        influence: "Influence | None" = None,
+        files: Mapping[str, bytes] | None = None,
+        label: str = "",
+    ) -> None:
         self._record, self._influence = record, influence
+        self._files, self._label = {} if files is None else files, label
 
     @property
     def beta(self) -> pd.Series:

@@ -1,0 +1,111 @@
+"""What the charts of a model's diagnostics are drawn from, as plain JSON.
+
+An entry is its figures, or else a sentence that says why there are none.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError
+from sae_dist.job import Job
+from sae_dist.models.diagnostics import scores_of, standardised
+from sae_dist.models.digests import FEWEST, counts, normal_quantiles, rounded, trend
+from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.influence import leverage_and_distance
+from sae_dist.models.m_quantile import AreaLines
+from sae_dist.models.precision import Precision
+from sae_dist.models.profile import likelihood_profile
+
+
+def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> dict[str, Any]:
+    """`withheld` marks the survey's areas of which nothing may be shown."""
+    survey, precision = fitted.survey, Precision(fitted)
+    values = standardised(fitted, precision, scores_of(fitted, precision))
+    residuals, effects = values["residuals"], values["area_effects"]
+    assert residuals is not None
+    evidence = {
+        "unit": "household",
+        "qq_residuals": _qq(residuals, FEWEST),
+        "qq_area_effects": "The variance of the area effects is estimated as 0, so all are 0."
+        if effects is None
+        else _qq(effects[~withheld], 1),
+        "residuals": _scatter(survey.x @ fitted.fit.beta, residuals),
+    }
+    if (subareas := values.get("subarea_effects")) is not None:
+        evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
+    rows, areas = leverage_and_distance(fitted, survey.weight if job.pseudo_eb else None)
+    names = np.array([":".join(area) for area in survey.areas], object)
+    shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
+    evidence["influence_areas"] = _area_influence(names, *areas, shown)
+    evidence["influence_households"] = _household_influence(*rows)
+    try:
+        evidence["profile"] = likelihood_profile(fitted, job)
+    except (InputError, np.linalg.LinAlgError) as error:
+        evidence["profile"] = str(error)
+    return evidence
+
+
+def area_level_evidence(
+    record: dict[str, Any], x: Array, y: Array, shown: Array
+) -> dict[str, Any]:
+    """Fay-Herriot's. The arrays run over the areas of the record's `area_effects`."""
+    effects, fitted = record["area_effects"], x @ np.array([*record["beta"].values()])
+    sd = np.sqrt(np.array(effects["sampling_variance"]) + record["sigma2_u"])
+    if not sd.all():
+        return {"otherwise": "Some areas have no variance at all, so they have no residuals."}
+    residuals = (y - fitted) / sd
+    leverage = np.sum(np.linalg.qr(x / sd[:, None]).Q ** 2, axis=1)
+    distance = np.where(leverage > 1 - 1e-8, np.inf, residuals**2 * leverage / (1 - leverage) ** 2)
+    names, terms = np.array(effects["area"], object), x.shape[1]
+    return {
+        "unit": "area",
+        "qq_residuals": _qq(residuals, 1 if shown.all() else FEWEST),
+        "qq_area_effects": "Under Fay-Herriot the standardised area effects are the standardised "
+        "residuals. See their QQ plot.",
+        "residuals": _scatter(fitted, residuals),
+        "influence_areas": _area_influence(names, leverage / terms, distance / terms, shown),
+        "otherwise": "Fay-Herriot models areas, with no households and no fitted transformation.",
+    }
+
+
+def m_quantile_evidence(fit: AreaLines, welfare: Array) -> dict[str, Any]:
+    evidence: dict[str, Any] = {
+        "unit": "household",
+        "otherwise": "M-quantile regression assumes no normal errors, has no area effects and no "
+        "transformation, and bounds the pull of outliers itself.",
+    }
+    if fit.scale > 0:
+        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.scale)
+    return evidence
+
+
+def _qq(values: Array, fewest: int) -> dict[str, Any] | str:
+    return normal_quantiles(values, fewest) or "There are too few values for a QQ plot."
+
+
+def _scatter(fitted: Array, residuals: Array) -> dict[str, Any]:
+    beyond = int(np.count_nonzero(np.abs(residuals) > 3))
+    figures = {"n": residuals.size, "beyond_3": beyond, "trend": trend(fitted, residuals)}
+    return figures | counts(fitted, residuals)
+
+
+def _area_influence(
+    names: Array, leverage: Array, distance: Array, shown: Array
+) -> dict[str, Any] | str:
+    """An infinite distance is kept as None."""
+    if not shown.any():
+        return f"Every area is withheld, or has fewer than {FEWEST} surveyed households."
+    return {
+        "n": names.size,
+        "area": names[shown].tolist(),
+        "leverage": rounded(leverage[shown]),
+        "cooks_distance": rounded(distance[shown]),
+    }
+
+
+def _household_influence(leverage: Array, distance: Array) -> dict[str, Any]:
+    finite, n = np.isfinite(distance), distance.size
+    figures = {"n": n, "above": int(np.sum(distance > 4 / n)), "infinite": int(np.sum(~finite))}
+    return figures | counts(leverage[finite], distance[finite])
