@@ -104,17 +104,14 @@ def fit(
     require(next(iter(runs_of(whole).values())), "survey", "formula", "area")
 
     from sae_dist.cluster import Cluster
-    from sae_dist.models.influence import INFLUENCE, number_rows
-    from sae_dist.models.model import Model
+    from sae_dist.models.influence import number_rows
     from sae_dist.run import fit_job
     from sae_dist.sources import read_survey
 
     survey = read_survey(whole)
     survey = replace(survey, table=number_rows(survey).table)
     with Cluster(client, threads) as cluster:
-        record = fit_job(with_keys(_for_survey_alone(whole), survey=survey), cluster)
-    influence = record.pop(INFLUENCE, None)
-    return Model(record, influence)
+        return fit_job(with_keys(_for_survey_alone(whole), survey=survey), cluster)
 
 
 def select(

@@ -16,30 +16,31 @@ from sae_dist.errors import InputError, Notes
 from sae_dist.job import METHODS, Job, check_runnable, describe, require, runs_of
 from sae_dist.job.job import check_size
 from sae_dist.methods.estimator import Estimator
+from sae_dist.models.model import Model
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.folder import FORMAT_VERSION, Contents
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
 from sae_dist.results.withholding import check_withholding, publishable
-from sae_dist.review import review_files
+from sae_dist.review import fitted_model, review_files
 from sae_dist.sources import Sources
 from sae_dist.stopwatch import Stopwatch
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy", "zarr")
 
 
-def fit_job(job: Job, cluster: Cluster) -> dict[str, Any]:
-    """The record of the first model among the job's methods."""
+def fit_job(job: Job, cluster: Cluster) -> Model:
+    """The first model among the job's methods."""
     notes = Notes()
     with Sources(job, cluster, notes) as sources:
-        for run in runs_of(job).values():
+        for label, run in runs_of(job).items():
             require(run, "survey", "formula", "area")
             estimator = start(run, sources, notes)
             if run.method == "fay-herriot" and not estimator.model:
                 METHODS[run.method].check(run)
                 estimator.check(sources.census(run), cluster)  # its covariates are census means
             if estimator.model:
-                return estimator.model
+                return fitted_model(label, estimator)
     raise InputError(
         "None of the job's methods has a model that the survey alone can fit. Run the job "
         'instead, or set method = "census-eb".'

@@ -41,8 +41,9 @@ class EmpiricalBest(Estimator):
             file, with_benchmark_levels(job), notes, with_fuzzy_needs(needs, job)
         )
         self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
-        self._models = [FittedSurvey(self.survey, job, notes)]
-        self.model = self._models[0].record | diagnose(self._models[0], job, notes)
+        self.fitted = fitted = FittedSurvey(self.survey, job, notes)
+        self._models = [fitted]
+        self.model = fitted.record | diagnose(fitted, job, notes)
         correlation = None
         if self._fuzzy.score is not None:
             self._models.append(fit_score(self.survey, self._fuzzy.score, job, notes))

@@ -10,6 +10,7 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
 from sae_dist.job import Job
+from sae_dist.models.area_model import AreaScale
 from sae_dist.models.diagnostics import scores_of, standardised
 from sae_dist.models.digests import FEWEST, counts, normal_quantiles, rounded, trend
 from sae_dist.models.fitted import FittedSurvey
@@ -25,19 +26,19 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> di
     values = standardised(fitted, precision, scores_of(fitted, precision))
     residuals, effects = values["residuals"], values["area_effects"]
     assert residuals is not None
+    shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
     evidence = {
         "unit": "household",
         "qq_residuals": _qq(residuals, FEWEST),
         "qq_area_effects": "The variance of the area effects is estimated as 0, so all are 0."
         if effects is None
-        else _qq(effects[~withheld], 1),
+        else _qq(effects, 1 if shown.all() else FEWEST),
         "residuals": _scatter(survey.x @ fitted.fit.beta, residuals),
     }
     if (subareas := values.get("subarea_effects")) is not None:
         evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
     rows, areas = leverage_and_distance(fitted, survey.weight if job.pseudo_eb else None)
     names = np.array([":".join(area) for area in survey.areas], object)
-    shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
     evidence["influence_areas"] = _area_influence(names, *areas, shown)
     evidence["influence_households"] = _household_influence(*rows)
     try:
@@ -47,10 +48,22 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> di
     return evidence
 
 
-def area_level_evidence(
+def fay_herriot_evidence(
+    records: list[dict[str, Any]], shown: list[Array], names: list[str], x: Array, direct: Array
+) -> dict[str, Any]:
+    """A model for each column of `direct`. The areas are the rows of `x`, and the first `names`."""
+    place, evidence = {name: row for row, name in enumerate(names[: len(x)])}, []
+    for record, own, values in zip(records, shown, direct.T, strict=True):
+        rows = [place[name] for name in record["area_effects"]["area"]]
+        y = AreaScale(record["transform"]["name"]).forward(values[rows], np.ones(len(rows)))[0]
+        large = ~(np.array(record["area_effects"]["n_survey"], float) < FEWEST)
+        evidence.append(_area_level_evidence(record, x[rows], y, own & large))
+    return evidence[0] | {"other_indicators": evidence[1:]}
+
+
+def _area_level_evidence(
     record: dict[str, Any], x: Array, y: Array, shown: Array
 ) -> dict[str, Any]:
-    """Fay-Herriot's. The arrays run over the areas of the record's `area_effects`."""
     effects, fitted = record["area_effects"], x @ np.array([*record["beta"].values()])
     sd = np.sqrt(np.array(effects["sampling_variance"]) + record["sigma2_u"])
     if not sd.all():

@@ -1,13 +1,13 @@
 """The fitted model, as users see it."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from sae_dist.errors import InputError
-from sae_dist.models.plots import ModelPlots
+from sae_dist.models.plots import Evidence, ModelPlots
 
 if TYPE_CHECKING:
     from sae_dist.models.influence import Influence
@@ -33,20 +33,13 @@ _MOST_INFLUENTIAL = 5
 
 
 class Model(ModelPlots):
-    """A method's model, fitted on a survey. It holds no survey row's values.
+    """A method's model, fitted on a survey. It gives out no survey row's values.
 
     A variance or likelihood that the method's model does not have is None.
     """
 
-    def __init__(
-        self,
-        record: dict[str, Any],
-        influence: "Influence | None" = None,
-        files: Mapping[str, bytes] | None = None,
-        label: str = "",
-    ) -> None:
+    def __init__(self, record: dict[str, Any], influence: "Influence | None" = None) -> None:
         self._record, self._influence = record, influence
-        self._files, self._label = {} if files is None else files, label
 
     @property
     def beta(self) -> pd.Series:
@@ -172,6 +165,12 @@ class Model(ModelPlots):
             "The survey weights, which the model ignores, would move the mean residual by "
             f"{test['shift']:.3f} standard deviations (z = {test['z']:.1f})."
         )
+
+
+def with_evidence(model: Model, evidence: Callable[[], Evidence]) -> Model:
+    """`evidence` is called whenever a figure needs it."""
+    model._evidence = evidence
+    return model
 
 
 def _most_influential(table: pd.DataFrame, units: str) -> str:

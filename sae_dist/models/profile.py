@@ -23,7 +23,9 @@ def likelihood_profile(fitted: FittedSurvey, job: Job) -> dict[str, Any]:
     """Under the log, or no transformation, the profile is that of Box-Cox, which includes both."""
     curve = _Curve(fitted, job)
     ends = [curve.interval_end(bound) for bound in curve.bounds]
-    low, high = (bound if end is None else end for end, bound in zip(ends, curve.bounds, strict=True))
+    low, high = (
+        bound if end is None else end for end, bound in zip(ends, curve.bounds, strict=True)
+    )
     marks = [curve.best, curve.used]
     first, last = min(2 * low - curve.best, curve.used), max(2 * high - curve.best, curve.used)
     margin = (last - first) / 12
@@ -61,7 +63,10 @@ class _Curve:
             self.best = family.choose(self._solver, "likelihood", self.used, self._near)[0]
         low, high = float(family.grid[0]), float(family.grid[-1])
         if name == "log-shift":  # its range's ends follow from the lowest and the highest welfare
-            low, high = self._rounded_inwards(low, math.ceil), self._rounded_inwards(high, math.floor)
+            low, high = (
+                self._rounded_inwards(low, math.ceil),
+                self._rounded_inwards(high, math.floor),
+            )
         self.bounds = min(low, self.best, self.used), max(high, self.best, self.used)
         self._least = self._deviance(self.best)
 
@@ -89,7 +94,9 @@ class _Curve:
             inside, outside = (distance, outside) if miss < 0 else (inside, distance)
             power = 2 if last is None else (miss - last[1]) / math.log(distance / last[0])
             last, distance = (distance, miss), distance * math.exp(-miss / max(power, 0.5))
-            distance = min(distance if inside < distance < outside else (inside + outside) / 2, room)
+            distance = min(
+                distance if inside < distance < outside else (inside + outside) / 2, room
+            )
         return self.best + way * distance
 
     def _deviance(self, place: float) -> float:

@@ -1,7 +1,179 @@
 """The report's figures, as methods of a result."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from sae_dist.models.model import Model, with_evidence
+from sae_dist.models.plots import ModelCharts
+from sae_dist.results.charts import Charts, Line
 from sae_dist.results.folder import Contents
+from sae_dist.results.reviewed import evidence_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from sae_dist.figures.chart import Chart
 
 
 class Plots:
+    """Each returns a matplotlib figure with a caption, or draws on `ax` without one.
+
+    By default they show the poverty rate, or else the first indicator, in the areas, by the first
+    method that can give the figure.
+    """
+
     _contents: Contents
+
+    def plot_map(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: Line = None,
+        shapes: Any = None,
+        shapes_key: str | list[str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """A choropleth, on the job's boundaries or else on `shapes`: a file or a GeoDataFrame."""
+        from sae_dist.results.maps.boundaries import with_shapes
+        from sae_dist.results.maps.choropleth import draw_map
+
+        indicator, line = Charts(self._contents, indicator, line).measure(method)
+        contents = with_shapes(self._contents, shapes, shapes_key)
+        return draw_map(contents, indicator, level=level, method=method, line=line, ax=ax)
+
+    def plot_ranking(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: Line = None,
+        top: int | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Estimates and their 95% intervals, the poorest first: all, or the first `top`."""
+        return Charts(self._contents, indicator, line).ranking(level, method, top).figure(ax)
+
+    def plot_direct(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """The model's estimates against direct ones, in the surveyed domains."""
+        return Charts(self._contents, indicator, line).direct(level, method).figure(ax)
+
+    def plot_cv(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """The model's CV beside the direct estimates', by the size of a domain's survey."""
+        return Charts(self._contents, indicator, line).cv(level, method).figure(ax)
+
+    def plot_sums(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        method: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """The model beside direct estimates above the areas, by default at the coarsest levels."""
+        levels = None if level is None else [level]
+        return Charts(self._contents, indicator, line).sums(levels, method).figure(ax)
+
+    def plot_methods(
+        self,
+        indicator: str | None = None,
+        *,
+        level: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """Every method's estimates, side by side."""
+        return Charts(self._contents, indicator, line).methods(level).figure(ax)
+
+    def plot_covariates(self, *, method: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """Each term's mean in the survey against its mean in the census of the same areas."""
+        return Charts(self._contents).covariates(method).figure(ax)
+
+    def plot_qq(
+        self,
+        of: str = "residuals",
+        *,
+        method: str | None = None,
+        indicator: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """As `Model.plot_qq`. `indicator` and `line` choose among Fay-Herriot's models."""
+        return self._diagnostic(lambda model: model.qq(of), method, indicator, line).figure(ax)
+
+    def plot_residuals(
+        self,
+        *,
+        method: str | None = None,
+        indicator: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """As `Model.plot_residuals`. `indicator` and `line` are as in `plot_qq`."""
+        return self._diagnostic(ModelCharts.residuals, method, indicator, line).figure(ax)
+
+    def plot_area_effects(
+        self,
+        *,
+        method: str | None = None,
+        indicator: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """As `Model.plot_area_effects`. `indicator` and `line` are as in `plot_qq`."""
+        return self._diagnostic(ModelCharts.area_effects, method, indicator, line).figure(ax)
+
+    def plot_influence(
+        self,
+        of: str = "areas",
+        *,
+        method: str | None = None,
+        indicator: str | None = None,
+        line: Line = None,
+        ax: "Axes | None" = None,
+    ) -> "Figure":
+        """As `Model.plot_influence`. `indicator` and `line` are as in `plot_qq`."""
+        chart = self._diagnostic(lambda model: model.influence(of), method, indicator, line)
+        return chart.figure(ax)
+
+    def plot_profile(self, *, method: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """As `Model.plot_profile`."""
+        return self._diagnostic(ModelCharts.profile, method, None, None).figure(ax)
+
+    def _diagnostic(
+        self,
+        make: Callable[[ModelCharts], "Chart"],
+        method: str | None,
+        indicator: str | None,
+        line: Line,
+    ) -> "Chart":
+        label, model = Charts(self._contents, indicator, line).model(method)
+        return replace(make(model), method=label)
+
+    def _model(self) -> Model:
+        methods = self._contents.run["methods"]
+        label = next(label for label in methods if methods[label]["fit"])
+        evidence = partial(evidence_of, self._contents.attachments, label)
+        return with_evidence(Model(self._contents.fits["fit.json"]), evidence)

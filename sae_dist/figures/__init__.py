@@ -1,0 +1,1 @@
+"""Charts of plain numbers. Matplotlib is imported only when one is drawn."""

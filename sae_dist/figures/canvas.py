@@ -1,0 +1,145 @@
+"""Put a chart on a matplotlib figure, with no pyplot and no display."""
+
+import hashlib
+import io
+import re
+import textwrap
+import warnings
+from typing import Any, cast
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
+
+from sae_dist.errors import InputError
+from sae_dist.figures.chart import WIDTH, Chart
+from sae_dist.figures.marks import INK, RULE, printable
+
+_POINTS = 72  # in an inch
+_LEGEND_ROW, _LEGEND_COLUMNS, _LEGEND_CHARACTERS = 17, 3, 48
+_CAPTION_CHARACTERS = 88
+_PAGE_STYLE = {"svg.fonttype": "none", "font.size": 11, "font.sans-serif": ["DejaVu Sans"]}
+
+
+class NotebookFigure(Figure):
+    """A plain figure shows in a notebook only after pyplot has been used there."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def new_axes(width: float, height: float, caption: str) -> Axes:
+    lines = textwrap.wrap(printable(caption), int(_CAPTION_CHARACTERS * width / WIDTH))
+    figure = NotebookFigure((width, height + 0.3 + 0.135 * len(lines)), layout="constrained")
+    style = {"ha": "left", "size": 8, "color": INK, "parse_math": False, "usetex": False}
+    figure.supxlabel("\n".join(lines), x=0.02, **style)
+    return figure.add_subplot()
+
+
+def check_axes(ax: Any) -> None:
+    if not isinstance(ax, Axes):
+        raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
+
+
+def as_figure(chart: Chart, ax: Axes | None) -> Figure:
+    ax = new_axes(WIDTH, chart.height, chart.caption) if ax is None else ax
+    check_axes(ax)
+    legend_rows = _draw(chart, ax)
+    title = chart.title + (f" ({chart.method})" if chart.method else "")
+    ax.set_title(textwrap.fill(printable(title), 50), pad=8 + _LEGEND_ROW * legend_rows, size=11)
+    keep_text_literal(ax)
+    return cast(Figure, ax.get_figure(root=True))
+
+
+def as_svg(chart: Chart) -> str:
+    """The same bytes whatever the user's own matplotlib settings are."""
+    salt = hashlib.sha256(repr((chart.name, chart.method, chart.title)).encode()).hexdigest()[:8]
+    defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    settings: Any = defaults | _PAGE_STYLE | {"svg.hashsalt": salt}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        # The browser draws the text, with fonts for scripts that matplotlib's lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure((WIDTH, chart.height))
+        ax = figure.add_subplot()
+        legend_rows = _draw(chart, ax)
+        keep_text_literal(ax)
+        _set_margins(figure, ax, legend_rows)
+        text = io.StringIO()
+        figure.savefig(text, format="svg", dpi=150)
+    return _compact(text.getvalue())
+
+
+def keep_text_literal(ax: Axes) -> None:
+    """A name such as "$5 to $10" is neither mathtext nor TeX."""
+    for text in ax.findobj(Text):
+        text.set(parse_math=False, usetex=False)
+
+
+def _draw(chart: Chart, ax: Axes) -> int:
+    """Returns the rows of the legend, which stands above the axes."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[:].set_color(RULE)
+    ax.tick_params(color=RULE, labelcolor=INK)
+    chart.draw(ax)
+    # By their own list, as matplotlib's would drop a method whose label begins with "_".
+    keyed = [each for each in ax.get_children() if each.get_gid() == "key"]
+    if not keyed:
+        return 0
+    labels = [str(each.get_label()) for each in keyed]
+    columns = max(min(_LEGEND_COLUMNS, _LEGEND_CHARACTERS // (max(map(len, labels)) + 3)), 1)
+    legend = ax.legend(
+        keyed,
+        ["key"] * len(keyed),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=10,
+        borderpad=0,
+        borderaxespad=0.3,
+        handlelength=1.3,
+        handletextpad=0.4,
+        columnspacing=1.0,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, color=INK)
+    return -(-len(keyed) // columns)
+
+
+def _set_margins(figure: Figure, ax: Axes, legend_rows: int) -> None:
+    """By arithmetic: a layout engine draws everything once more, which doubles the time."""
+    width, height = figure.get_size_inches() * _POINTS
+    measure = text_to_path.get_text_width_height_descent
+    ticks = ax.get_yticklabels()
+    widest = max(
+        (measure(t.get_text(), t.get_fontproperties(), False)[0] for t in ticks), default=0
+    )
+    left = widest + 12 + 20 * bool(ax.get_ylabel())
+    figure.subplots_adjust(
+        left=min(left / width, 0.6),
+        right=1 - 22 / width,
+        bottom=40 / height,
+        top=1 - (8 + _LEGEND_ROW * legend_rows) / height,
+    )
+    # Fixed places also spare the search for the labels' own.
+    box = ax.get_position()
+    ax.xaxis.set_label_coords((box.x0 + box.x1) / 2, 18 / height, figure.transFigure)
+    ax.yaxis.set_label_coords(16 / width, (box.y0 + box.y1) / 2, figure.transFigure)
+
+
+def _compact(svg: str) -> str:
+    """Without the prolog, idle ids and digits, and in the page's own font."""
+
+    def tag(match: re.Match[str]) -> str:
+        text = re.sub(r' id="[\w.]+_\d+"| id="key"|; font-family: [^;"]*', "", match[0])
+        if "base64" in text:
+            return re.sub(r'(?<=base64,)[^"]*', lambda m: "".join(m[0].split()), text)
+        text = re.sub(r"(\.\d\d)\d+", r"\1", text) if "scale(" not in text else text
+        return " ".join(text.split())
+
+    svg = re.sub(r"<(metadata|style)\b.*?</\1>", "", svg[svg.index("<svg") :], flags=re.DOTALL)
+    return re.sub(r">\s*\n\s*<", "><", re.sub(r"<[^<>]+>", tag, svg))

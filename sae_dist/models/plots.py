@@ -1,0 +1,106 @@
+"""A model's diagnostic charts, and the methods that draw them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from sae_dist.errors import InputError, suggest
+from sae_dist.figures import diagnostics
+from sae_dist.figures.chart import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Evidence = dict[str, Any]  # as `models.evidence` makes it
+NOT_KEPT = (
+    "The residuals, influence and likelihood profile were not kept with this model. Run or fit the "
+    "job again to draw them."
+)
+
+
+@dataclass(frozen=True)
+class ModelCharts:
+    """Each method raises `InputError` if this model has no such chart."""
+
+    record: dict[str, Any]
+    evidence: Evidence
+
+    def qq(self, of: str) -> Chart:
+        _check_choice(of, ["residuals", "area_effects", "subarea_effects"])
+        digest = self._digest(f"qq_{of}", "The model has no `subarea`, and so no such effects.")
+        return self._qualified(diagnostics.qq_chart(digest, of.replace("_", " ")))
+
+    def residuals(self) -> Chart:
+        digest, normal = self._digest("residuals"), "qq_residuals" in self.evidence
+        chart = diagnostics.residual_chart(digest, self.evidence["unit"], normal=normal)
+        return self._qualified(chart)
+
+    def area_effects(self) -> Chart:
+        effects = self.record.get("area_effects")
+        if not effects:
+            raise InputError("The method predicts no area effects, so there are none to draw.")
+        if self.record.get("sigma2_u") == 0:
+            raise InputError("The variance of the area effects is estimated as 0, so all are 0.")
+        if all(effect is None for effect in effects["effect"]):
+            raise InputError("Every surveyed area is withheld, and so is its effect.")
+        return self._qualified(diagnostics.effects_chart(effects), is_own=True)
+
+    def influence(self, of: str) -> Chart:
+        _check_choice(of, ["areas", "households"])
+        digest = self._digest(f"influence_{of}")
+        if of == "areas":
+            return self._qualified(diagnostics.area_influence_chart(digest))
+        return self._qualified(diagnostics.household_influence_chart(digest))
+
+    def profile(self) -> Chart:
+        return self._qualified(diagnostics.profile_chart(self._digest("profile")))
+
+    def _digest(self, name: str, missing: str = NOT_KEPT) -> dict[str, Any]:
+        otherwise = self.evidence.get("otherwise", missing if self.evidence else NOT_KEPT)
+        if isinstance(digest := self.evidence.get(name, otherwise), str):
+            raise InputError(digest)
+        return digest
+
+    def _qualified(self, chart: Chart, *, is_own: bool = False) -> Chart:
+        """Say which model it is, where that is in doubt."""
+        note = None if is_own else self.evidence.get("note")
+        if indicator := self.record.get("indicator"):
+            line = f" at the line {self.record['line']}" if self.record.get("line") else ""
+            note = f"This is the model of {indicator}{line}."
+        return replace(chart, caption=f"{chart.caption} {note}") if note else chart
+
+
+class ModelPlots:
+    """Each returns a matplotlib figure with a caption, or draws on `ax` without one."""
+
+    _record: dict[str, Any]
+    _evidence: Callable[[], Evidence] = dict
+
+    def plot_qq(self, of: str = "residuals", *, ax: "Axes | None" = None) -> "Figure":
+        """A normal QQ plot of the "residuals", "area_effects" or "subarea_effects"."""
+        return self._charts().qq(of).figure(ax)
+
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Standardised residuals against fitted values."""
+        return self._charts().residuals().figure(ax)
+
+    def plot_area_effects(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The surveyed areas' effects in order, with 95% intervals."""
+        return self._charts().area_effects().figure(ax)
+
+    def plot_influence(self, of: str = "areas", *, ax: "Axes | None" = None) -> "Figure":
+        """Cook's distances of the "areas" or the "households"."""
+        return self._charts().influence(of).figure(ax)
+
+    def plot_profile(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The likelihood of the transformation's parameter; under the log, of Box-Cox's."""
+        return self._charts().profile().figure(ax)
+
+    def _charts(self) -> ModelCharts:
+        return ModelCharts(self._record, self._evidence())
+
+
+def _check_choice(of: str, choices: list[str]) -> None:
+    if of not in choices:
+        raise InputError(f"`of` cannot be {of!r}. {suggest(str(of), choices)}")

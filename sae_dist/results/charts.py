@@ -1,0 +1,287 @@
+"""The charts of a result: which rows of its table go into each, and which the report shows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.errors import InputError, listing, suggest
+from sae_dist.figures import estimates as drawn
+from sae_dist.figures.chart import Chart
+from sae_dist.figures.diagnostics import covariates_chart
+from sae_dist.figures.estimates import Values
+from sae_dist.figures.marks import MOST_NAMED, Quantity
+from sae_dist.models.digests import FEWEST
+from sae_dist.models.plots import ModelCharts
+from sae_dist.results.choice import Choice, choose, high_is_poor, is_head_count
+from sae_dist.results.folder import Contents
+from sae_dist.results.maps.scale import is_share
+from sae_dist.results.reviewed import Review, direct_rows, entry_of, is_direct, line_of, read_review
+from sae_dist.results.summary import cv_thresholds
+
+Line = str | float | None
+_FIGURES = ["estimate", "lower", "upper", "cv"]
+_NAMES = {"fgt0": "poverty rate", "fgt1": "poverty gap", "fgt2": "poverty severity"}
+_NAMES |= {"mean": "mean welfare", "median": "median welfare", "gini": "Gini coefficient"}
+
+
+@dataclass(frozen=True)
+class Absent:
+    section: str
+    method: str | None
+    reason: str
+
+
+class Charts:
+    """Of one indicator: by default the poverty rate, or else the first, at its first line.
+
+    Each method raises `InputError` if the result has no such chart.
+    """
+
+    def __init__(self, contents: Contents, indicator: str | None = None, line: Line = None) -> None:
+        self._contents, self._given = contents, (indicator, line)
+        self.areas, *self.higher_levels = contents.run["levels"]
+
+    def measure(self, method: str | None = None) -> tuple[str, Line]:
+        (indicator, line), table = self._given, self._contents.table
+        if indicator is not None:
+            return indicator, line
+        if method is not None:
+            table = table[table["method"] == self._known(method)]
+        names = table["indicator"].unique().tolist()
+        indicator = next(filter(is_head_count, names), names[0])
+        first = table["line"].iloc[int((table["indicator"] == indicator).to_numpy().argmax())]
+        return indicator, first if line is None and pd.notna(first) else line
+
+    def ranking(self, level: str | None, method: str | None, top: int | None = None) -> Chart:
+        if top is not None and (not isinstance(top, int | np.integer) or top < 1):
+            raise InputError(f"`top` must be a whole number of at least 1, not {top!r}.")
+        choice = self._choose(level, method)
+        values = _values(choice.rows)[_rank_order(choice)]
+        chart = drawn.ranking_chart(values[:top], _quantity(choice), choice.level, len(values))
+        return replace(chart, section="where", method=choice.method)
+
+    def direct(self, level: str | None, method: str | None) -> Chart:
+        choice = self._choose(level, method or self._first_model(level))
+        chart = drawn.direct_chart(*self._pairs(choice), _quantity(choice), choice.level)
+        return replace(chart, section="sure", method=choice.method)
+
+    def cv(self, level: str | None, method: str | None) -> Chart:
+        choice = self._choose(level, method or self._first_model(level))
+        model, direct = _values(choice.rows), self._direct(choice)
+        if np.isnan(model.cv).all():
+            raise InputError(
+                f"The estimates of {choice.indicator!r} have no errors, so there is no gain in "
+                "precision to draw. Run with a `bootstrap`."
+            )
+        if not (direct.cv > 0)[kept := np.isfinite(model.cv)].any():
+            raise InputError(
+                f"No domain of {choice.level!r} has a direct CV of {choice.indicator!r}, so there "
+                "is no gain in precision to draw. The survey needs several clusters in a domain."
+            )
+        error_measure = self._contents.run["methods"][choice.method]["error_measure"]
+        direct_cv = np.where(direct.cv > 0, direct.cv, np.nan)[kept]
+        limits = cv_thresholds(self._contents)
+        chart = drawn.cv_chart(model[kept], direct_cv, limits, choice.level, error_measure)
+        return replace(chart, section="sure", method=choice.method)
+
+    def sums(self, levels: list[str] | None, method: str | None) -> Chart:
+        method = self._known(method or self._first_model(levels[0] if levels else None))
+        if not (levels := levels or next(iter(self.sum_levels(method)), None)):
+            raise InputError(
+                "There is no level above the areas at which to check their sums. Add one to the "
+                'job, such as levels = ["national"].'
+            )
+        choices = [self._choose(level, method) for level in levels]
+        pairs = [self._pairs(choice, label_levels=len(levels) > 1) for choice in choices]
+        model, direct = (Values.joined(side) for side in zip(*pairs, strict=True))
+        note = " The method is benchmarked, so at that level it meets its targets by construction."
+        note *= "benchmark_targets" in self._contents.run["methods"][method]
+        chart = drawn.sums_chart(model, direct, _quantity(choices[0]), levels, note)
+        return replace(chart, section="sure", method=method)
+
+    def sum_levels(self, method: str) -> list[list[str]]:
+        """The levels above the areas, coarsest first: as many together as can be named."""
+        sizes, failure = {}, None
+        for level in self._levels_of(method)[1:]:
+            try:
+                sizes[level] = len(self._pairs(self._choose(level, method))[0])
+            except InputError as error:
+                failure = error
+        if failure and not sizes:
+            raise failure
+        order = sorted(sizes, key=sizes.__getitem__)
+        together = int(np.sum(np.cumsum([sizes[level] for level in order]) <= MOST_NAMED))
+        return [order[:together]] * (together > 0) + [[level] for level in order[together:]]
+
+    def methods(self, level: str | None) -> Chart:
+        first = self._choose(level, None)
+        names = first.rows["domain"].to_numpy(object)[_rank_order(first)]
+        estimates = {}
+        for label in self.having(first.level):
+            rows = self._choose(first.level, label, like=first).rows.set_index("domain")
+            estimates[label] = rows["estimate"].reindex(names).to_numpy(float)
+        if len(estimates) < 2:
+            raise InputError(
+                f"Only {first.method!r} estimates {first.indicator!r} by {first.level!r}, so there "
+                "are no methods to set side by side. List several in the job's `method`."
+            )
+        chart = drawn.methods_chart(names, estimates, _quantity(first), first.level)
+        return replace(chart, section="sure")
+
+    def having(self, level: str | None) -> list[str]:
+        """The methods that estimate the indicator there."""
+        first, table = self._choose(level, None), self._contents.table
+        rows = (table["level"] == first.level) & (table["indicator"] == first.indicator)
+        if line := line_of(first):
+            rows &= table["line"] == line
+        return table["method"][rows].unique().tolist()
+
+    def covariates(self, method: str | None) -> Chart:
+        records = self._contents.run["methods"]
+        label = method or next((m for m in records if records[m].get("comparison")), [*records][0])
+        if not (comparison := records[self._known(label)].get("comparison")):
+            raise InputError(
+                "No covariates were compared between survey and census: that needs a model with "
+                "covariates, a survey of households and a census."
+            )
+        return replace(covariates_chart(comparison), method=label)
+
+    def model(self, method: str | None) -> tuple[str, ModelCharts]:
+        """By default the first that has one. Fay-Herriot has a model for each indicator."""
+        records = self._contents.run["methods"]
+        label = method or next((m for m in records if records[m]["fit"]), [*records][0])
+        if not (file := records[self._known(label)]["fit"]):
+            raise InputError(f"Method {label!r} fits no model, so it has no diagnostics.")
+        record, evidence = self._contents.fits[file], entry_of(self._review, "models", label)
+        if "indicator" in record:
+            choice = self._choose(None, label)
+            fits = [record, *record.get("other_indicators", [])]
+            measures = [(each["indicator"], each["line"]) for each in fits]
+            place = measures.index((choice.indicator, line_of(choice)))
+            record = fits[place]
+            evidence = [evidence, *evidence.get("other_indicators", [evidence] * place)][place]
+        return label, ModelCharts(record, evidence)
+
+    @cached_property
+    def _review(self) -> Review:
+        return read_review(self._contents.attachments)
+
+    def _known(self, method: str) -> str:
+        if method not in (labels := self._contents.run["methods"]):
+            raise InputError(f"The result has no method {method!r}. {suggest(str(method), labels)}")
+        return method
+
+    def _levels_of(self, method: str) -> list[str]:
+        table = self._contents.table
+        return table["level"][table["method"] == method].unique().tolist()
+
+    def _choose(self, level: str | None, method: str | None, like: Choice | None = None) -> Choice:
+        indicator, line = self.measure(method) if like is None else (like.indicator, line_of(like))
+        return choose(self._contents, indicator, level, method, line)
+
+    def _first_model(self, level: str | None) -> str:
+        labels = self.having(level)
+        if model := next((m for m in labels if not is_direct(self._contents, m)), None):
+            return model
+        raise InputError(
+            f"Only {listing(labels)} estimates that, so there is no model to compare with direct "
+            "estimates. Add one to the job's `method`."
+        )
+
+    def _direct(self, choice: Choice) -> Values:
+        found = direct_rows(self._contents, self._review, choice)
+        return _values(choice.rows.assign(**{name: found[name].to_numpy() for name in _FIGURES}))
+
+    def _pairs(self, choice: Choice, *, label_levels: bool = False) -> tuple[Values, Values]:
+        model, direct = _values(choice.rows), self._direct(choice)
+        if not (both := np.isfinite(model.estimate + direct.estimate)).any():
+            raise InputError(
+                f"No domain of {choice.level!r} has both a model's and a direct estimate of "
+                f"{choice.indicator!r}. That takes {FEWEST} surveyed households in a domain that "
+                "is not withheld."
+            )
+        if label_levels and len(self.higher_levels) > 1 + ("national" in self.higher_levels):
+            prefix = "" if choice.level == "national" else f"{choice.level} "
+            model = replace(model, names=prefix + model.names)
+        return model[both], direct[both]
+
+
+def charts_of(
+    contents: Contents, indicator: str, line: str | None
+) -> tuple[list[Chart], list[Absent]]:
+    """All that the report shows, and why each of the others cannot be drawn. None is drawn yet."""
+    charts, absent = [], []
+    for section, method, make in _wanted(contents, Charts(contents, indicator, line)):
+        try:
+            charts += [replace(chart, section=section, method=method) for chart in make()]
+        except InputError as error:
+            absent.append(Absent(section, method, str(error)))
+    return charts, list(dict.fromkeys(absent))
+
+
+_Wanted = tuple[str, str | None, Callable[[], list[Chart]]]
+
+
+def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
+    def one(make: Callable[..., Chart], *arguments: Any) -> Callable[[], list[Chart]]:
+        return lambda: [make(*arguments)]
+
+    def sums(label: str) -> list[Chart]:
+        return [charts.sums(levels, label) for levels in charts.sum_levels(label) or [[]]]
+
+    def diagnostic(label: str, name: str, *arguments: str) -> list[Chart]:
+        return [getattr(charts.model(label)[1], name)(*arguments)]
+
+    records, labels = contents.run["methods"], charts.having(None)
+    yield "where", labels[0], one(charts.ranking, None, labels[0])
+    if len(records) > 1:
+        yield "sure", None, one(charts.methods, None)
+    for label in (label for label in labels if not is_direct(contents, label)):
+        yield "sure", label, one(charts.direct, None, label)
+        yield "sure", label, one(charts.cv, None, label)
+        yield "sure", label, partial(sums, label)
+    fits, comparisons = [None], []
+    for label, record in records.items():
+        if record["fit"] not in fits:  # methods can share a fit
+            fits.append(record["fit"])
+            subareas = [("qq", "subarea_effects")] * bool(
+                contents.fits[record["fit"]].get("sigma2_b")
+            )
+            for name, *arguments in [
+                *[("qq", "residuals"), ("residuals",), ("qq", "area_effects"), *subareas],
+                *[("area_effects",), ("influence", "areas"), ("influence", "households")],
+                ("profile",),
+            ]:
+                yield "model", label, partial(diagnostic, label, name, *arguments)
+        if record["fit"] and record.get("comparison") not in comparisons:
+            comparisons.append(record.get("comparison"))
+            yield "model", label, one(charts.covariates, label)
+
+
+def _values(rows: pd.DataFrame) -> Values:
+    figures = (rows[name].to_numpy(float, na_value=np.nan) for name in [*_FIGURES, "n_survey"])
+    return Values(rows["domain"].to_numpy(object), *figures)
+
+
+def _rank_order(choice: Choice) -> Any:
+    """The rows that have an estimate, the poorest first."""
+    estimate = choice.rows["estimate"].to_numpy(float)
+    if np.isnan(estimate).all():
+        raise InputError(
+            f"No domain of {choice.level!r} has an estimate of {choice.indicator!r} that can be "
+            "shown: all are withheld, or it does not exist in them."
+        )
+    order = np.argsort(-estimate if high_is_poor(choice.indicator) else estimate, kind="stable")
+    return order[: np.count_nonzero(~np.isnan(estimate))]
+
+
+def _quantity(choice: Choice) -> Quantity:
+    name, line = _NAMES.get(choice.indicator, choice.indicator), line_of(choice)
+    if line is not None:
+        amount = pd.to_numeric(line, errors="coerce")
+        name += f" (line {line if pd.isna(amount) else format(amount, ',.7g')})"
+    return Quantity(name, is_share(choice.indicator))
