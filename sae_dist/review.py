@@ -133,12 +133,8 @@ def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
 
 
 def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
-    job, survey, record, own = (
-        estimator.job,
-        estimator.survey,
-        estimator.model,
-        cast(Any, estimator),
-    )
+    job, survey, record = estimator.job, estimator.survey, estimator.model
+    own = cast(Any, estimator)  # for what only one method has
     assert record is not None
     if job.method == "m-quantile":
         return partial(evidence.m_quantile_evidence, own.fit, survey.welfare)
@@ -157,6 +153,5 @@ def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
 
 
 def _refitted(survey: Survey, job: Job, withheld: Array, note: Entry) -> Entry:
-    return (
-        evidence.nested_error_evidence(FittedSurvey(survey, job, Unheard()), job, withheld) | note
-    )
+    fitted = FittedSurvey(survey, job, Unheard())
+    return evidence.nested_error_evidence(fitted, job, withheld) | note

@@ -115,10 +115,8 @@ def _set_margins(figure: Figure, ax: Axes, legend_rows: int) -> None:
     width, height = figure.get_size_inches() * _POINTS
     measure = text_to_path.get_text_width_height_descent
     ticks = ax.get_yticklabels()
-    widest = max(
-        (measure(t.get_text(), t.get_fontproperties(), False)[0] for t in ticks), default=0
-    )
-    left = widest + 12 + 20 * bool(ax.get_ylabel())
+    widths = [measure(tick.get_text(), tick.get_fontproperties(), False)[0] for tick in ticks]
+    left = max(widths, default=0) + 12 + 20 * bool(ax.get_ylabel())
     figure.subplots_adjust(
         left=min(left / width, 0.6),
         right=1 - 22 / width,

@@ -122,5 +122,5 @@ def measure_axis(axis: "Axis", title: str, *, share: bool = False, whole: bool =
 
 
 def evenly(count: int) -> Array:
-    """Which of so many ranks to draw: all, or else evenly spaced ones from the first to the last."""
+    """Which of so many ranks to draw: all, or evenly spaced ones from the first to the last."""
     return np.linspace(0, count - 1, min(count, MOST_MARKS)).round().astype(int)

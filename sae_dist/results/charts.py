@@ -18,12 +18,21 @@ from sae_dist.models.digests import FEWEST
 from sae_dist.models.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, high_is_poor, is_head_count
 from sae_dist.results.folder import Contents
-from sae_dist.results.maps.scale import is_share
 from sae_dist.results.reviewed import Review, direct_rows, entry_of, is_direct, line_of, read_review
 from sae_dist.results.summary import cv_thresholds
 
 Line = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]
+_DIAGNOSTICS = (  # the methods of `ModelCharts`, with their arguments
+    ("qq", "residuals"),
+    ("residuals",),
+    ("qq", "area_effects"),
+    ("qq", "subarea_effects"),
+    ("area_effects",),
+    ("influence", "areas"),
+    ("influence", "households"),
+    ("profile",),
+)
 _NAMES = {"fgt0": "poverty rate", "fgt1": "poverty gap", "fgt2": "poverty severity"}
 _NAMES |= {"mean": "mean welfare", "median": "median welfare", "gini": "Gini coefficient"}
 
@@ -142,7 +151,7 @@ class Charts:
 
     def covariates(self, method: str | None) -> Chart:
         records = self._contents.run["methods"]
-        label = method or next((m for m in records if records[m].get("comparison")), [*records][0])
+        label = method or self._first_with("comparison")
         if not (comparison := records[self._known(label)].get("comparison")):
             raise InputError(
                 "No covariates were compared between survey and census: that needs a model with "
@@ -153,7 +162,7 @@ class Charts:
     def model(self, method: str | None) -> tuple[str, ModelCharts]:
         """By default the first that has one. Fay-Herriot has a model for each indicator."""
         records = self._contents.run["methods"]
-        label = method or next((m for m in records if records[m]["fit"]), [*records][0])
+        label = method or self._first_with("fit")
         if not (file := records[self._known(label)]["fit"]):
             raise InputError(f"Method {label!r} fits no model, so it has no diagnostics.")
         record, evidence = self._contents.fits[file], entry_of(self._review, "models", label)
@@ -174,6 +183,10 @@ class Charts:
         if method not in (labels := self._contents.run["methods"]):
             raise InputError(f"The result has no method {method!r}. {suggest(str(method), labels)}")
         return method
+
+    def _first_with(self, key: str) -> str:
+        records = self._contents.run["methods"]
+        return max(records, key=lambda label: bool(records[label].get(key)))
 
     def _levels_of(self, method: str) -> list[str]:
         table = self._contents.table
@@ -248,15 +261,10 @@ def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
     for label, record in records.items():
         if record["fit"] not in fits:  # methods can share a fit
             fits.append(record["fit"])
-            subareas = [("qq", "subarea_effects")] * bool(
-                contents.fits[record["fit"]].get("sigma2_b")
-            )
-            for name, *arguments in [
-                *[("qq", "residuals"), ("residuals",), ("qq", "area_effects"), *subareas],
-                *[("area_effects",), ("influence", "areas"), ("influence", "households")],
-                ("profile",),
-            ]:
-                yield "model", label, partial(diagnostic, label, name, *arguments)
+            has_subareas = contents.fits[record["fit"]].get("sigma2_b")
+            for name, *arguments in _DIAGNOSTICS:
+                if has_subareas or arguments != ["subarea_effects"]:
+                    yield "model", label, partial(diagnostic, label, name, *arguments)
         if record["fit"] and record.get("comparison") not in comparisons:
             comparisons.append(record.get("comparison"))
             yield "model", label, one(charts.covariates, label)
@@ -284,4 +292,4 @@ def _quantity(choice: Choice) -> Quantity:
     if line is not None:
         amount = pd.to_numeric(line, errors="coerce")
         name += f" (line {line if pd.isna(amount) else format(amount, ',.7g')})"
-    return Quantity(name, is_share(choice.indicator))
+    return Quantity(name, choice.indicator.startswith("fgt"))

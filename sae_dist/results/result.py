@@ -35,7 +35,7 @@ class Result(Plots):
         """The fitted model: the first, if several methods have one."""
         if not self._contents.fits:
             raise InputError("None of this result's methods fits a model.")
-        return Model(self._contents.fits["fit.json"])
+        return self._model()
 
     @property
     def warnings(self) -> list[str]:

@@ -61,9 +61,8 @@ def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFr
 def _direct_alike(contents: Contents, label: str) -> str | None:
     """With no review, the job's own direct method will do if neither has keys of its own."""
     entries = contents.run["job"]["method"]
-    return (
-        "direct" if isinstance(entries, list) and "direct" in entries and label in entries else None
-    )
+    are_plain = isinstance(entries, list) and "direct" in entries and label in entries
+    return "direct" if are_plain else None
 
 
 def _with_errors(domains: list[str], measure: dict[str, Any]) -> pd.DataFrame:
