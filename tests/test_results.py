@@ -114,7 +114,7 @@ def test_wide_never_writes_over_a_key():
 
 def test_the_folder(result, saved):
     names = "domains.parquet,estimates.csv,estimates.parquet,fit-by ml.json,fit.json"
-    names += ",replicates.zarr,run.json"
+    names += ",replicates.zarr,review.json,run.json"
     assert ",".join(sorted(path.name for path in saved.iterdir())) == names
     text = pd.read_csv(saved / "estimates.csv", engine="pyarrow")
     for table in (text, pd.read_parquet(saved / "estimates.parquet")):
@@ -199,6 +199,7 @@ def test_saving_again_replaces_the_earlier_result_and_nothing_else(result, saved
         "estimates.parquet",
         "fit.json",
         "notes.txt",
+        "review.json",
         "run.json",
     ]
     assert sorted(path.name for path in saved.iterdir()) == names
