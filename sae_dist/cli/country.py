@@ -7,8 +7,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
+from sae_dist.cli.country_map import make_island
+
 POVERTY_LINE = 4000
-JOB = f"""\
+_JOB_WITHOUT_SHAPES = f"""\
 survey = "survey.csv"
 census = "census.parquet"
 formula = "income ~ schooling + employed + urban + log(members) + roof"
@@ -18,14 +20,16 @@ indicators = ["mean", "fgt0", "fgt1", "gini"]
 poverty_line = {POVERTY_LINE}
 levels = ["region", "national"]
 """
+JOB = _JOB_WITHOUT_SHAPES + 'shapes = "districts.geojson"\n'
+# By these, the demo knows a folder that an earlier release's demo wrote.
+EARLIER_JOBS = (_JOB_WITHOUT_SHAPES,)
 
-_REGIONS = ("North", "East", "South", "West", "Centre")
 _ROOFS = np.array(["thatch", "tin", "tile"])
 _SURVEYED_SHARE, _SURVEYED_HOUSEHOLDS = 0.7, 25
 
 
 def write_country(folder: Path, households: int) -> pd.DataFrame:
-    """Write job.toml, survey.csv and census.parquet.
+    """Write job.toml, survey.csv, census.parquet and districts.geojson.
 
     Returns each district's true head count, and the survey's own.
     """
@@ -35,9 +39,10 @@ def write_country(folder: Path, households: int) -> pd.DataFrame:
     sizes = 100 + generator.multinomial(households - 100 * districts, shares / shares.sum())
     folder.mkdir(parents=True, exist_ok=True)
     samples, rates, writer = [], {}, None
-    for number, size in enumerate(sizes):
-        name = f"D{number + 1:0{len(str(districts))}}"
-        rows = _district(generator, name, _REGIONS[number * len(_REGIONS) // districts], size)
+    island = make_island(districts)
+    (folder / "districts.geojson").write_text(island.geojson(), encoding="utf-8")
+    for number, (name, size) in enumerate(zip(island.names, sizes, strict=True)):
+        rows = _district(generator, name, island.regions[number], size, island.prosperity[number])
         rates[name] = {"truth": _head_count(rows)}
         if generator.random() < _SURVEYED_SHARE:
             samples.append(rows.sample(_SURVEYED_HOUSEHOLDS, random_state=generator))
@@ -52,8 +57,9 @@ def write_country(folder: Path, households: int) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rates, orient="index")
 
 
-def _district(generator: np.random.Generator, name: str, region: str, size: int) -> pd.DataFrame:
-    prosperity = generator.beta(2, 2)
+def _district(
+    generator: np.random.Generator, name: str, region: str, size: int, prosperity: float
+) -> pd.DataFrame:
     members = 1 + generator.poisson(3.5 - 1.5 * prosperity, size)
     schooling = generator.binomial(16, 0.3 + 0.35 * prosperity, size)
     employed = generator.binomial(1, 0.55 + 0.2 * prosperity, size)

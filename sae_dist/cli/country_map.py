@@ -1,0 +1,99 @@
+"""The demo's made-up island: its districts, its regions, and where its wealth lies."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from scipy import sparse, stats
+
+from sae_dist.arrays import Array
+
+# Where each region grows from, on an island that starts as a circle of radius 1.
+_REGIONS = {
+    "North": (0, 0.7),
+    "East": (0.7, 0),
+    "South": (0, -0.7),
+    "West": (-0.7, 0),
+    "Centre": (0, 0),
+}
+_CITIES = np.array([(0.62, -0.35), (-0.15, 0.05), (-0.55, -0.55)])
+_MIDDLE, _DEGREES = (-24, -18), (3.4, 2.5)  # in the open Atlantic
+
+
+@dataclass(frozen=True)
+class Island:
+    """A row for each district, region by region."""
+
+    names: list[str]
+    regions: list[str]
+    prosperity: Array  # between 0 and 1
+    outlines: Array
+
+    def geojson(self) -> str:
+        features = [
+            {
+                "type": "Feature",
+                "properties": {"district": name, "region": region},
+                "geometry": shapely.geometry.mapping(outline),
+            }
+            for name, region, outline in zip(self.names, self.regions, self.outlines, strict=True)
+        ]
+        return json.dumps(
+            {"type": "FeatureCollection", "features": features}, separators=(",", ":")
+        )
+
+
+def make_island(districts: int) -> Island:
+    generator = np.random.default_rng(1973)
+    cells = _cells(generator, districts)
+    seats = shapely.get_coordinates(shapely.centroid(cells))
+    region = _regions(cells, seats)
+    order = np.lexsort((-seats[:, 1], region))
+    # Wealth falls with the distance from a city, and towards the north.
+    wealth = -_distances(seats, _CITIES).min(axis=1) - 0.2 * seats[:, 1]
+    wealth += generator.normal(0, 0.1, districts)
+    prosperity = stats.beta.ppf((stats.rankdata(wealth) - 0.5) / districts, 2, 2)
+    return Island(
+        [f"D{number + 1:0{len(str(districts))}}" for number in range(districts)],
+        [list(_REGIONS)[place] for place in region[order]],
+        prosperity[order],
+        shapely.orient_polygons(shapely.transform(shapely.segmentize(cells[order], 0.006), _bent)),
+    )
+
+
+def _cells(generator: np.random.Generator, count: int) -> Array:
+    """Plump districts that fill the circle, and are smaller near the cities."""
+    land = shapely.Point(0, 0).buffer(1)
+    places = generator.uniform(-1, 1, (20 * count, 2))
+    places = places[np.hypot(*places.T) < 0.98]
+    density = 1 / (0.12 + _distances(places, _CITIES).min(axis=1)) ** 1.5
+    seats = generator.choice(places, count, replace=False, p=density / density.sum())
+    for _ in range(4):
+        diagram = shapely.voronoi_polygons(shapely.multipoints(seats), extend_to=land, ordered=True)
+        cells = shapely.intersection(shapely.get_parts(diagram), land)
+        seats = shapely.get_coordinates(shapely.centroid(cells))
+    return cells
+
+
+def _regions(cells: Array, seats: Array) -> Array:
+    """Each district joins the region whose capital is nearest by road, so regions are whole."""
+    one, other = shapely.STRtree(cells).query(shapely.buffer(cells, 1e-9), "intersects")
+    roads = sparse.csr_matrix((np.hypot(*(seats[one] - seats[other]).T), (one, other)))
+    capitals = _distances(seats, np.array(list(_REGIONS.values()))).argmin(axis=0)
+    return sparse.csgraph.dijkstra(roads, indices=capitals).argmin(axis=0)
+
+
+def _distances(points: Array, others: Array) -> Array:
+    return np.linalg.norm(points[:, None] - others, axis=2)
+
+
+def _bent(points: Array) -> Array:
+    """Wavy shears, from fine to coarse. Each can be undone, so no border comes to cross another."""
+    generator = np.random.default_rng(1492)
+    for wavelength in np.geomspace(0.035, 3, 44):
+        angle, phase = generator.uniform(0, 2 * np.pi, 2)
+        along, across = (np.cos(angle), np.sin(angle)), (-np.sin(angle), np.cos(angle))
+        wave = np.sin(2 * np.pi * (points @ along) / wavelength + phase)
+        points = points + np.outer(0.036 * wavelength * wave, across)
+    return (points * _DEGREES + _MIDDLE).round(5)

@@ -1,0 +1,119 @@
+"""Find the job's `shapes`, on a disk, at a URL or in a zip file, and read its layers."""
+
+import gzip
+import io
+import posixpath
+import zipfile
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.access import is_absent, open_filesystem, reaching, retried
+from sae_dist.inputs.files import SourceFile, absolute_url
+from sae_dist.inputs.unpacking import Unpacked, check_growth
+from sae_dist.results.maps.geojson import read_geo_object, read_geojson
+from sae_dist.results.maps.gis_files import SHAPEFILE_PARTS, read_geopackage, read_shapefile
+from sae_dist.results.maps.layer import Layer
+from sae_dist.urls import public_url
+
+_GEOJSON = (".geojson", ".json")
+_ENDINGS = (*_GEOJSON, ".shp", ".gpkg")
+_BLOCK_BYTES = 2**24
+# Given an ending, the content of the file that has it in place of its own, if there is one.
+_Fetch = Callable[[str], bytes | None]
+
+
+def read_layers(source: Any, notes: Notes) -> list[Layer]:
+    if not isinstance(source, str):
+        if not hasattr(type(source), "__geo_interface__"):
+            raise InputError(
+                f"`shapes` must be one file or a GeoDataFrame, not a {type(source).__name__}."
+            )
+        return [read_geo_object(source)]
+    file = SourceFile(absolute_url(source), {}, "")
+    name = file.name.lower()
+    if not name.endswith((*_ENDINGS, ".zip", "json.gz")):
+        raise InputError(
+            f"Cannot read the boundaries {file.name}: the name must end in one of "
+            f"{' '.join(_ENDINGS)} .zip. Name a GeoJSON file, a Shapefile or a GeoPackage."
+        )
+    if (content := _download(file.url)) is None:
+        raise InputError(f"There is no file {file.name}, which `shapes` names.")
+    try:
+        if name.endswith(".zip"):
+            return _read_zip(content, file, notes)
+        if name.endswith(".gz"):
+            stream = Unpacked(gzip.GzipFile(fileobj=io.BytesIO(content)), len(content), file.name)
+            content = b"".join(iter(lambda: stream.read(_BLOCK_BYTES), b""))
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError):
+        raise InputError(f"Cannot unpack {file.name}: it is damaged or cut short.") from None
+    return _read_file(content, file, lambda ending: _companion(file.url, ending), notes)
+
+
+def _read_file(content: bytes, file: SourceFile, fetch: _Fetch, notes: Notes) -> list[Layer]:
+    if file.suffix in _GEOJSON:
+        layer = read_geojson(content, file, notes)
+        return [Layer(_stem(file), layer.geometry, layer.columns, layer.crs)]
+    if file.suffix == ".gpkg":
+        # While a GIS program has the file open, the latest edits lie in a journal beside it.
+        journal = None if "://" in file.url else fetch(".gpkg-wal")
+        return read_geopackage({".gpkg": content, ".gpkg-wal": journal or b""}, file)
+    found = {ending: fetch(ending) for ending in SHAPEFILE_PARTS[1:]}
+    parts = {ending: part for ending, part in found.items() if part is not None}
+    return [read_shapefile({".shp": content, **parts}, file, _stem(file), notes)]
+
+
+def _read_zip(content: bytes, file: SourceFile, notes: Notes) -> list[Layer]:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    entries = {
+        entry.filename.lower(): entry
+        for entry in archive.infolist()
+        if not posixpath.basename(entry.filename).startswith(".")
+    }
+    if any(entry.flag_bits & 1 for entry in entries.values()):
+        raise InputError(f"{file.name} is protected by a password. Unpack it first.")
+    check_growth(len(content), sum(entry.file_size for entry in entries.values()), file.name)
+    # Beside other boundaries, a .json file only describes them.
+    names = [name for name in entries if name.endswith((".geojson", ".shp", ".gpkg"))]
+    names = names or [name for name in entries if name.endswith(".json")]
+    if not names:
+        raise InputError(f"{file.name} holds no GeoJSON file, Shapefile or GeoPackage.")
+
+    def read(name: str) -> list[Layer]:
+        def fetch(ending: str) -> bytes | None:
+            entry = entries.get(posixpath.splitext(name)[0] + ending)
+            return archive.read(entry) if entry else None
+
+        member = SourceFile(file.url, {}, "", entries[name].filename)
+        return _read_file(archive.read(entries[name]), member, fetch, notes)
+
+    return [layer for name in sorted(names) for layer in read(name)]
+
+
+def _stem(file: SourceFile) -> str:
+    return posixpath.splitext(posixpath.basename(file.name))[0]
+
+
+def _companion(url: str, ending: str) -> bytes | None:
+    path, mark, query = url.partition("?") if "://" in url else (url, "", "")
+    for spelling in (ending, ending.upper()):
+        content = _download(posixpath.splitext(path)[0] + spelling + mark + query)
+        if content is not None:
+            return content
+    return None
+
+
+def _download(url: str) -> bytes | None:
+    filesystem, path = open_filesystem(url)
+    with reaching(url, "read"):
+        try:
+            return bytes(retried(lambda: filesystem.cat_file(path)))
+        except OSError as error:
+            if is_absent(error):
+                return None
+            raise
+
+
+def source_name(source: Any) -> str:
+    return public_url(source) if isinstance(source, str) else "`shapes`"
