@@ -26,6 +26,7 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list, check_runnable, levels_of, runs_of
 from sae_dist.job.area_level import is_area_table
 from sae_dist.results.findings import Findings
+from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.run import check, estimator_of, start
 from sae_dist.sources import Sources
 
@@ -46,10 +47,15 @@ def check_job(job: Job, cluster: Cluster) -> Findings:
         checkup = _Checkup(sources, cluster, notes)
         with checkup.faults.gathering():
             check_runnable(job)
-        runnable = not checkup.faults.messages
+        runnable, boundaries = not checkup.faults.messages, None
+        with checkup.faults.gathering():
+            boundaries = Boundaries(job, notes) if job.area else None
         for run in runs_of(job).values():
             if run.survey is not None and run.formula is not None and run.area is not None:
                 checkup.examine(run, runnable=runnable)
+        if boundaries and checkup.labels:
+            with checkup.faults.gathering():
+                boundaries.check([label for label in checkup.labels if all(label)])
     columns = ["survey", "expected", "census", "se", "flagged"]
     return Findings(
         errors=checkup.faults.messages,
@@ -64,6 +70,7 @@ class _Checkup:
         self._sources, self._cluster, self._notes = sources, cluster, notes
         self.faults = Faults()
         self.areas = pd.DataFrame(columns=["area", "n_survey", "in_census", "near"])
+        self.labels: list[tuple[str, ...]] = []  # of the areas that a map would show
         self.means: dict[str, dict[str, Any]] = {}
 
     def examine(self, run: Job, *, runnable: bool) -> None:
@@ -86,6 +93,8 @@ class _Checkup:
         if not passed and notes.areas is None and not is_area_table(run):
             with self.faults.gathering():
                 survey = self._look_further(run, file, census, fit=runnable and survey is None)
+        if not self.labels and survey is not None and (notes.areas or run.census is None):
+            self.labels = notes.areas.labels if notes.areas else survey.areas
         if survey is not None and notes.areas is not None:
             self.areas = self.areas if len(self.areas) else _area_table(survey, notes.areas)
             for term, figures in (notes.comparison or {}).items():

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 
 from sae_dist.arrays import Array
 
-# Where each region grows from, on an island that starts as a circle of radius 1.
+# Where each region grows from, on an island whose radius is about 1.
 _REGIONS = {
     "North": (0, 0.7),
     "East": (0.7, 0),
@@ -17,8 +17,10 @@ _REGIONS = {
     "West": (-0.7, 0),
     "Centre": (0, 0),
 }
-_CITIES = np.array([(0.62, -0.35), (-0.15, 0.05), (-0.55, -0.55)])
-_MIDDLE, _DEGREES = (-24, -18), (3.4, 2.5)  # in the open Atlantic
+# Waves of the coast: how many go round the island, their size and their phase.
+_CAPES = ((2, 0.22, -0.7), (3, 0.11, 1.9), (5, 0.08, 0.6), (7, 0.04, 2), (11, 0.025, 5))
+_CITIES = np.array([(0.6, -0.3), (-0.1, 0.05), (-0.8, -0.45)])
+_MIDDLE, _DEGREES = (-24, -18), (2.6, 2.5)  # in the open Atlantic
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,15 @@ def make_island(districts: int) -> Island:
         [f"D{number + 1:0{len(str(districts))}}" for number in range(districts)],
         [list(_REGIONS)[place] for place in region[order]],
         prosperity[order],
-        shapely.orient_polygons(shapely.transform(shapely.segmentize(cells[order], 0.006), _bent)),
+        shapely.orient_polygons(shapely.transform(shapely.segmentize(cells[order], 0.005), _bent)),
     )
 
 
 def _cells(generator: np.random.Generator, count: int) -> Array:
-    """Plump districts that fill the circle, and are smaller near the cities."""
-    land = shapely.Point(0, 0).buffer(1)
-    places = generator.uniform(-1, 1, (20 * count, 2))
-    places = places[np.hypot(*places.T) < 0.98]
+    """Plump districts that fill the island, and are smaller near the cities."""
+    land = _coast()
+    places = generator.uniform(-1.5, 1.5, (40 * count, 2))
+    places = places[shapely.contains_xy(land, *places.T)]
     density = 1 / (0.12 + _distances(places, _CITIES).min(axis=1)) ** 1.5
     seats = generator.choice(places, count, replace=False, p=density / density.sum())
     for _ in range(4):
@@ -74,6 +76,12 @@ def _cells(generator: np.random.Generator, count: int) -> Array:
         cells = shapely.intersection(shapely.get_parts(diagram), land)
         seats = shapely.get_coordinates(shapely.centroid(cells))
     return cells
+
+
+def _coast() -> shapely.Polygon:
+    angle = np.linspace(0, 2 * np.pi, 240, endpoint=False)
+    radius = 1 + sum(size * np.cos(count * angle + phase) for count, size, phase in _CAPES)
+    return shapely.Polygon(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]))
 
 
 def _regions(cells: Array, seats: Array) -> Array:
@@ -91,9 +99,9 @@ def _distances(points: Array, others: Array) -> Array:
 def _bent(points: Array) -> Array:
     """Wavy shears, from fine to coarse. Each can be undone, so no border comes to cross another."""
     generator = np.random.default_rng(1492)
-    for wavelength in np.geomspace(0.035, 3, 44):
+    for wavelength in np.geomspace(0.03, 0.35, 26):
         angle, phase = generator.uniform(0, 2 * np.pi, 2)
         along, across = (np.cos(angle), np.sin(angle)), (-np.sin(angle), np.cos(angle))
         wave = np.sin(2 * np.pi * (points @ along) / wavelength + phase)
-        points = points + np.outer(0.036 * wavelength * wave, across)
+        points = points + np.outer(0.03 * wavelength * wave, across)
     return (points * _DEGREES + _MIDDLE).round(5)

@@ -38,6 +38,10 @@ def draft_job(survey: str, census: str) -> str:
         _area(found),
         _weights(found),
         _estimates(found, ours),
+        [
+            '# shapes = "areas.geojson"  # boundaries for the map; or a Shapefile or GeoPackage',
+            '# shapes_key = "column"  # their column of area names; by default the best match',
+        ],
         _comment(f"Only in the survey: {_names(name for name in ours if name not in theirs)}")
         + _comment(f"Only in the census: {_names(name for name in theirs if name not in ours)}"),
     ]

@@ -1,7 +1,7 @@
 """The job's boundaries, matched to its areas."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import shapely
 
@@ -80,7 +80,7 @@ def with_shapes(contents: Contents, shapes: Any, key: str | list[str] | None = N
     areas = [tuple(split_name(name, about["columns"], about["ambiguous"])) for name in names]
     job = Job(area=about["columns"], shapes=shapes, shapes_key=key or None)
     files = Boundaries(job, Notes()).files_for(areas)
-    return replace(contents, attachments=contents.attachments | files)
+    return replace(contents, attachments=cast(Any, contents.attachments) | files)
 
 
 def _has_polygons(layer: Layer) -> bool:
