@@ -1,7 +1,7 @@
 """`review.json`: what the figures need beside the estimates, digested from the survey.
 
 It is made only when a figure or the output folder asks for it. Until then it holds on to the
-survey and its fit, but not to the census's scan or the cluster.
+survey and its fit, but not to the census or the cluster.
 
 Under "direct" and "models" each method has its entry, or the label of an earlier method that has
 the same. An entry's "otherwise" says why whatever it lacks is not there.
@@ -23,7 +23,7 @@ from sae_dist.job.area_level import is_area_table
 from sae_dist.methods.comparator import Unheard, area_table_record, direct_job, direct_record
 from sae_dist.methods.estimator import Estimator
 from sae_dist.models import evidence
-from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.fitted import FittedSurvey, without_tables
 from sae_dist.models.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
 from sae_dist.results.attachments import Attachments
@@ -54,13 +54,13 @@ def review_files(
     estimates: dict[str, Estimates],
     notes: Notes,
 ) -> Attachments:
-    shown = partial(published_areas, job, estimates)
-    direct = _direct_parts(estimators, estimates, domains_to_withhold(job, estimates))
-    models: Parts = {}
-    for label, estimator in estimators.items():
-        if estimator.model:
-            same = next((o for o in models if estimators[o].model == estimator.model), None)
-            models[label] = same or _evidence(estimator, shown)
+    try:
+        direct = _direct_parts(estimators, estimates, domains_to_withhold(job, estimates))
+        models = _model_parts(estimators, partial(published_areas, job, estimates))
+    except Exception as error:
+        direct, models = (
+            dict.fromkeys(estimators, partial(dict, _failure(group, error))) for group in _FAILED
+        )
     return Attachments({REVIEW: partial(_encoded, direct=direct, models=models)})
 
 
@@ -75,26 +75,32 @@ def fitted_model(label: str, estimator: Estimator) -> Model:
 
 def _encoded(**groups: Parts) -> bytes:
     review = {
-        group: {label: _attempt(part, _FAILED[group]) for label, part in parts.items()}
+        group: {label: _attempt(part, group) for label, part in parts.items()}
         for group, parts in groups.items()
     }
     return json.dumps(review, separators=(",", ":")).encode() + b"\n"
 
 
-def _attempt(part: Callable[[], Entry] | str, failure: str) -> Entry | str:
-    """No failure here may cost a run its results. The details of one could quote survey rows."""
+def _attempt(part: Callable[[], Entry] | str, group: str) -> Entry | str:
+    """No failure here may cost a run its results."""
     if isinstance(part, str):
         return part
     try:
         with one_blas_thread(), np.errstate(all="ignore"):
             entry = part()
         json.dumps(entry, allow_nan=False)
-    except InputError as error:
-        problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
-        return {"otherwise": f"{failure}. {problem}."}
     except Exception as error:
-        return {"otherwise": f"{failure}, because of an unexpected {type(error).__name__}."}
+        return _failure(group, error)
     return entry
+
+
+def _failure(group: str, error: Exception) -> Entry:
+    """Without the error's details, which could quote survey rows."""
+    if not isinstance(error, InputError):
+        return {"otherwise": f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."}
+    problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
+    advice = " Add the method 'direct' to the job for the details." * (group == "direct")
+    return {"otherwise": f"{_FAILED[group]}. {problem}.{advice}"}
 
 
 def _direct_parts(
@@ -110,7 +116,9 @@ def _direct_parts(
             continue
         wanted = _questions(run, estimates[label])
         if own := next((each for each in asked if wanted <= offered[each]), None):
-            parts[label] = partial(dict, method=own)
+            parts[label] = partial(
+                dict, method=own, weighted=bool(estimators[own].job.survey_weight)
+            )
         elif is_area_table(run):
             parts[label] = partial(area_table_record, cast(Any, estimator).data, survey, small)
         else:
@@ -132,8 +140,17 @@ def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
     }
 
 
+def _model_parts(estimators: dict[str, Estimator], shown: Shown) -> Parts:
+    parts: Parts = {}
+    for label, estimator in estimators.items():
+        if estimator.model:
+            same = next((o for o in parts if estimators[o].model == estimator.model), None)
+            parts[label] = same or _evidence(estimator, shown)
+    return parts
+
+
 def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
-    job, survey, record = estimator.job, estimator.survey, estimator.model
+    job, survey, record = without_tables(estimator.job), estimator.survey, estimator.model
     own = cast(Any, estimator)  # for what only one method has
     assert record is not None
     if job.method == "m-quantile":

@@ -4,6 +4,7 @@ import hashlib
 import io
 import re
 import textwrap
+import threading
 import warnings
 from typing import Any, cast
 
@@ -20,6 +21,7 @@ from sae_dist.figures.marks import INK, RULE, printable
 _POINTS = 72  # in an inch
 _LEGEND_ROW, _LEGEND_COLUMNS, _LEGEND_CHARACTERS = 17, 3, 48
 _CAPTION_CHARACTERS = 88
+_SETTINGS_IN_USE = threading.Lock()  # matplotlib's are global, and jobs can run in threads
 _PAGE_STYLE = {"svg.fonttype": "none", "font.size": 11, "font.sans-serif": ["DejaVu Sans"]}
 
 
@@ -32,26 +34,22 @@ class NotebookFigure(Figure):
         return image.getvalue()
 
 
-def new_axes(width: float, height: float, caption: str) -> Axes:
-    lines = textwrap.wrap(printable(caption), int(_CAPTION_CHARACTERS * width / WIDTH))
-    figure = NotebookFigure((width, height + 0.3 + 0.135 * len(lines)), layout="constrained")
+def _captioned_axes(chart: Chart) -> Axes:
+    lines = textwrap.wrap(printable(chart.caption), _CAPTION_CHARACTERS)
+    figure = NotebookFigure((WIDTH, chart.height + 0.3 + 0.135 * len(lines)), layout="constrained")
     style = {"ha": "left", "size": 8, "color": INK, "parse_math": False, "usetex": False}
     figure.supxlabel("\n".join(lines), x=0.02, **style)
     return figure.add_subplot()
 
 
-def check_axes(ax: Any) -> None:
+def as_figure(chart: Chart, ax: Axes | None) -> Figure:
+    ax = _captioned_axes(chart) if ax is None else ax
     if not isinstance(ax, Axes):
         raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
-
-
-def as_figure(chart: Chart, ax: Axes | None) -> Figure:
-    ax = new_axes(WIDTH, chart.height, chart.caption) if ax is None else ax
-    check_axes(ax)
     legend_rows = _draw(chart, ax)
     title = chart.title + (f" ({chart.method})" if chart.method else "")
     ax.set_title(textwrap.fill(printable(title), 50), pad=8 + _LEGEND_ROW * legend_rows, size=11)
-    keep_text_literal(ax)
+    _keep_text_literal(ax)
     return cast(Figure, ax.get_figure(root=True))
 
 
@@ -60,20 +58,20 @@ def as_svg(chart: Chart) -> str:
     salt = hashlib.sha256(repr((chart.name, chart.method, chart.title)).encode()).hexdigest()[:8]
     defaults = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
     settings: Any = defaults | _PAGE_STYLE | {"svg.hashsalt": salt}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with _SETTINGS_IN_USE, matplotlib.rc_context(settings), warnings.catch_warnings():
         # The browser draws the text, with fonts for scripts that matplotlib's lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((WIDTH, chart.height))
         ax = figure.add_subplot()
         legend_rows = _draw(chart, ax)
-        keep_text_literal(ax)
+        _keep_text_literal(ax)
         _set_margins(figure, ax, legend_rows)
         text = io.StringIO()
-        figure.savefig(text, format="svg", dpi=150)
+        figure.savefig(text, format="svg", dpi=110)
     return _compact(text.getvalue())
 
 
-def keep_text_literal(ax: Axes) -> None:
+def _keep_text_literal(ax: Axes) -> None:
     """A name such as "$5 to $10" is neither mathtext nor TeX."""
     for text in ax.findobj(Text):
         text.set(parse_math=False, usetex=False)
@@ -107,6 +105,8 @@ def _draw(chart: Chart, ax: Axes) -> int:
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, color=INK)
+    for line in legend.get_lines():  # a crowd's points are too small and faint to be told apart
+        line.set(alpha=1, markersize=max(line.get_markersize(), 5))
     return -(-len(keyed) // columns)
 
 

@@ -52,17 +52,19 @@ def residual_chart(digest: Digest, unit: str, *, normal: bool) -> Chart:
 
     def draw(ax: "Axes") -> None:
         _shade(ax, digest)
-        marks.rule(ax, y=0, color=INK, zorder=2)
-        ax.plot(x, mean, color=RED, marker="o", markersize=3, **key("mean"))
-        ax.plot(x, mean + sd, color=RED, linestyle="--", linewidth=1, **key("± 1 standard dev."))
-        ax.plot(x, mean - sd, color=RED, linestyle="--", linewidth=1)
+        marks.rule(ax, y=0, color=RED, zorder=2)
+        ax.plot(x, mean, color="black", marker="o", markersize=3, **key("mean"))
+        ax.plot(
+            x, mean + sd, color="black", linestyle="--", linewidth=1, **key("± 1 standard dev.")
+        )
+        ax.plot(x, mean - sd, color="black", linestyle="--", linewidth=1)
         measure_axis(ax.xaxis, "fitted value, on the model's scale")
         measure_axis(ax.yaxis, "standardised residual")
 
     expected = 2 * 0.00135 * digest["n"]
     outliers = (
         f" {digest['beyond_3']:,} of {digest['n']:,} lie beyond ±3, where normal errors would put "
-        f"about {expected:,.0f}."
+        + (f"about {expected:,.0f}." if expected >= 1 else "at most one or two.")
     )
     return Chart(
         "residuals",
@@ -140,7 +142,7 @@ def household_influence_chart(digest: Digest) -> Chart:
     caption = (
         "How far the coefficients would move without each household. Darker cells hold more of "
         f"them. {digest['above'] / digest['n']:.0%} pass the dotted line, and about 5% usually do. "
-        "Look for a lone cell far above the rest; `sae-dist fit` lists those households."
+        "Look for a lone cell far above the rest; the command 'sae-dist fit' lists them."
     )
     if digest["infinite"]:
         lone = plural(digest["infinite"], "household")
@@ -201,7 +203,8 @@ def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
         "Each term's mean in the survey, less its mean in the census of the same areas. Most "
         "should lie in the band. One far outside may be defined, coded or measured differently in "
         f"the two, and then biases every estimate. The widest gap is in {terms[worst]!r}: "
-        f"{survey[worst]:,.4g} in the survey and {census[worst]:,.4g} in the census."
+        f"{marks.number(survey[worst])} in the survey and {marks.number(census[worst])} in the "
+        "census."
     )
     if np.abs(z).max() > _WIDEST_GAP:
         caption += f" Gaps beyond ±{_WIDEST_GAP} are drawn there."
@@ -217,8 +220,8 @@ def _shade(ax: "Axes", digest: Digest) -> None:
     counts = np.ma.masked_equal(digest["counts"], 0)
     ax.imshow(
         counts,
-        LinearSegmentedColormap.from_list("counts", ["#a9cfe8", BLUE, "#002a45"]),
-        LogNorm(1, max(counts.max(), 2)),
+        LinearSegmentedColormap.from_list("counts", ["#c3def0", "#3d94c6"]),
+        LogNorm(1, max(counts.max(), 4)),
         aspect="auto",
         interpolation="nearest",
         origin="lower",

@@ -68,7 +68,7 @@ def thinning(count: int) -> str:
 def ranking_chart(values: Values, quantity: Quantity, level: str, out_of: int) -> Chart:
     """`values` are in rank order, and are the first of `out_of`."""
     order = "highest" if values.estimate[0] >= values.estimate[-1] else "lowest"
-    which = "Each domain" if len(values) == out_of else f"The first {len(values):,} of {out_of:,}"
+    which = "The domains" if len(values) == out_of else f"The first {len(values):,} of {out_of:,}"
     reading = (
         "Lines are 95% intervals. Where two overlap by much, their order could be the other way."
         if np.isfinite(values.lower).any()
@@ -83,7 +83,7 @@ def ranking_chart(values: Values, quantity: Quantity, level: str, out_of: int) -
     )
 
 
-def direct_chart(model: Values, direct: Values, quantity: Quantity, level: str) -> Chart:
+def direct_chart(model: Values, direct: Values, quantity: Quantity, level: str, note: str) -> Chart:
     size = model.n_survey
     cut = np.nan if np.isnan(size).any() else np.floor(np.median(size))
     large = size > cut
@@ -102,9 +102,9 @@ def direct_chart(model: Values, direct: Values, quantity: Quantity, level: str) 
         f"Model against direct estimates, by {level}",
         f"Each point is one of {plural(len(model), 'surveyed domain')}. Direct estimates are noisy "
         "but nearly unbiased, so points should scatter on both sides of the line, and nearer to it "
-        "where the survey is larger. A cloud that lies to one side, or bends, shows bias in the "
-        f"model. The plain average of these domains is {ours} by the model and {theirs} by the "
-        "survey alone.",
+        "where the survey is larger. A cloud steeper than the line is usual, as the model smooths "
+        "that noise; one that lies to one side shows bias. The plain average of these domains is "
+        f"{ours} by the model and {theirs} by the survey alone.{note}",
         draw,
     )
 
@@ -179,7 +179,7 @@ def cv_chart(
     left_out = f" Left out: {plural(lacking, 'surveyed domain')} with no direct CV." * (lacking > 0)
     return Chart(
         "cv",
-        f"Precision by survey size, by {level}",
+        f"Precision against survey size, by {level}",
         "The CV is an estimate's error as a share of itself, so lower is better. Points are "
         "medians, and lines span the middle 80% of domains. The model should gain most where the "
         f"survey is smallest. In the median domain its CV is {ratio:.2f} times the direct one, if "

@@ -62,11 +62,12 @@ def direct_record(
     variance = np.where((found.variance == 0) & ~found.is_complete[:, None], np.nan, found.variance)
     lines = [line.text for line in survey.lines]
     figures = direct.members.count, found.estimate, variance
-    return _by_level(domains, direct.measures, lines, *figures, withheld) | {
+    levels = _by_level(domains, direct.measures, lines, *figures, withheld) | {
         level: f"The level {level!r} cuts across areas, and the survey lacks its columns, so it "
         "has no direct estimates."
         for level in placement.unknown_levels
     }
+    return {"levels": levels, "weighted": bool(job.survey_weight)}
 
 
 def area_table_record(
@@ -78,7 +79,8 @@ def area_table_record(
     lines, sizes = [line.text for line in survey.lines], data.domains.n_survey[: len(data.direct)]
     figures = sizes, data.direct, np.where(variance > 0, variance, np.nan)
     record = _by_level(data.domains, data.measures, lines, *figures, withheld, [areas])
-    return record | dict.fromkeys(higher, "A table of areas has no direct estimates above them.")
+    record |= dict.fromkeys(higher, "A table of areas has no direct estimates above them.")
+    return {"levels": record, "weighted": True}
 
 
 def _place(survey: Survey, domains: Domains, crossing: list[str], known: list[str]) -> Placement:

@@ -9,7 +9,7 @@ from scipy.special import betaincinv, ndtri
 from sae_dist.arrays import Array
 
 FEWEST = 3  # households behind any figure that is kept
-_POINTS, _BINS, _SLICES, _ROWS_IN_A_SLICE = 150, 40, 12, 30
+_POINTS, _BINS, _SLICES, _ROWS_IN_A_SLICE = 150, 40, 12, 15
 
 
 def rounded(values: Any, digits: Any = 5) -> Any:

@@ -75,19 +75,19 @@ def _area_level_evidence(
     return {
         "unit": "area",
         "qq_residuals": _qq(residuals, 1 if shown.all() else FEWEST),
-        "qq_area_effects": "Under Fay-Herriot the standardised area effects are the standardised "
-        "residuals. See their QQ plot.",
+        "qq_area_effects": "Fay-Herriot's area effects have the same QQ plot as its residuals.",
         "residuals": _scatter(fitted, residuals),
         "influence_areas": _area_influence(names, leverage / terms, distance / terms, shown),
-        "otherwise": "Fay-Herriot models areas, with no households and no fitted transformation.",
+        "otherwise": "Fay-Herriot models areas on a fixed scale, so it has no influence of "
+        "households, no subareas and no likelihood profile.",
     }
 
 
 def m_quantile_evidence(fit: AreaLines, welfare: Array) -> dict[str, Any]:
     evidence: dict[str, Any] = {
         "unit": "household",
-        "otherwise": "M-quantile regression assumes no normal errors, has no area effects and no "
-        "transformation, and bounds the pull of outliers itself.",
+        "otherwise": "M-quantile regression has no QQ plots, influence or likelihood profile: it "
+        "assumes no normal errors, bounds the pull of outliers, and transforms nothing.",
     }
     if fit.scale > 0:
         evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.scale)

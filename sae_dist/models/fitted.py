@@ -32,7 +32,8 @@ class FittedSurvey:
 
     def __init__(self, survey: Survey, job: Job, notes: Notes, *, for_eb: bool = True) -> None:
         """Without `for_eb`, a variance of 0 is left to the caller to warn of."""
-        self.survey, self._job, self._highest = survey, job, float(survey.welfare.max())
+        self.survey, self._highest = survey, float(survey.welfare.max())
+        self._job = without_tables(job)
         self._searches = job.transform in WITH_PARAMETER and isinstance(job.transform_lambda, str)
         weight = survey.weight if job.pseudo_eb else None
         self._known: ErrorScale | None = None
@@ -197,6 +198,11 @@ def _at_a_bound(transform: Transform, job: Job, *, lower: bool) -> str:
 
 def _parameter(transform: Transform, job: Job) -> float | None:
     return transform.shift - job.shift if transform.name == "log-shift" else transform.power
+
+
+def without_tables(job: Job) -> Job:
+    """For what outlives a run, and must not keep a census's DataFrame in memory."""
+    return job.model_copy(update=dict.fromkeys(["survey", "census", "area_data", "shapes"]))
 
 
 def describe_fit(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from sae_dist.models.nested_error import Response
 from sae_dist.models.transform_families import Family
 
 _CRITICAL = 3.841459  # chi-squared with one degree of freedom, at 95%
-_POINTS, _MOST_STEPS = 15, 12
+_POINTS, _MOST_STEPS = 25, 12
 _AS_BOX_COX = {"log": 0.0, "none": 1.0}
 
 

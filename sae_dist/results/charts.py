@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,20 @@ from sae_dist.figures.chart import Chart
 from sae_dist.figures.diagnostics import covariates_chart
 from sae_dist.figures.estimates import Values
 from sae_dist.figures.marks import MOST_NAMED, Quantity
+from sae_dist.job.job import NATIONAL
 from sae_dist.models.digests import FEWEST
 from sae_dist.models.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, high_is_poor, is_head_count
 from sae_dist.results.folder import Contents
-from sae_dist.results.reviewed import Review, direct_rows, entry_of, is_direct, line_of, read_review
+from sae_dist.results.reviewed import (
+    Review,
+    direct_rows,
+    entry_of,
+    is_direct,
+    line_of,
+    read_review,
+    weights_note,
+)
 from sae_dist.results.summary import cv_thresholds
 
 Line = str | float | None
@@ -52,7 +61,7 @@ class Charts:
 
     def __init__(self, contents: Contents, indicator: str | None = None, line: Line = None) -> None:
         self._contents, self._given = contents, (indicator, line)
-        self.areas, *self.higher_levels = contents.run["levels"]
+        self.areas = next(iter(contents.run["levels"]))
 
     def measure(self, method: str | None = None) -> tuple[str, Line]:
         (indicator, line), table = self._given, self._contents.table
@@ -75,7 +84,8 @@ class Charts:
 
     def direct(self, level: str | None, method: str | None) -> Chart:
         choice = self._choose(level, method or self._first_model(level))
-        chart = drawn.direct_chart(*self._pairs(choice), _quantity(choice), choice.level)
+        note = weights_note(self._contents, self._review, choice.method)
+        chart = drawn.direct_chart(*self._pairs(choice), _quantity(choice), choice.level, note)
         return replace(chart, section="sure", method=choice.method)
 
     def cv(self, level: str | None, method: str | None) -> Chart:
@@ -105,17 +115,25 @@ class Charts:
                 'job, such as levels = ["national"].'
             )
         choices = [self._choose(level, method) for level in levels]
-        pairs = [self._pairs(choice, label_levels=len(levels) > 1) for choice in choices]
+        pairs = [self._pairs(choice) for choice in choices]
         model, direct = (Values.joined(side) for side in zip(*pairs, strict=True))
+        if len(set(levels) - {NATIONAL}) > 1:  # two levels may both have a domain "1"
+            of_row = np.repeat(levels, [len(own) for own, _ in pairs])
+            names = [
+                n if n == at else f"{at} {n}" for at, n in zip(of_row, model.names, strict=True)
+            ]
+            model = replace(model, names=np.array(names, object))
         note = " The method is benchmarked, so at that level it meets its targets by construction."
         note *= "benchmark_targets" in self._contents.run["methods"][method]
+        note += weights_note(self._contents, self._review, method)
         chart = drawn.sums_chart(model, direct, _quantity(choices[0]), levels, note)
         return replace(chart, section="sure", method=method)
 
     def sum_levels(self, method: str) -> list[list[str]]:
         """The levels above the areas, coarsest first: as many together as can be named."""
-        sizes, failure = {}, None
-        for level in self._levels_of(method)[1:]:
+        table, sizes, failure = self._contents.table, {}, None
+        rows = table["level"][table["method"] == method].value_counts(sort=False)
+        for level in rows.index[rows < rows[self.areas]]:
             try:
                 sizes[level] = len(self._pairs(self._choose(level, method))[0])
             except InputError as error:
@@ -166,8 +184,8 @@ class Charts:
         if not (file := records[self._known(label)]["fit"]):
             raise InputError(f"Method {label!r} fits no model, so it has no diagnostics.")
         record, evidence = self._contents.fits[file], entry_of(self._review, "models", label)
+        choice = self._choose(None, label)
         if "indicator" in record:
-            choice = self._choose(None, label)
             fits = [record, *record.get("other_indicators", [])]
             measures = [(each["indicator"], each["line"]) for each in fits]
             place = measures.index((choice.indicator, line_of(choice)))
@@ -188,10 +206,6 @@ class Charts:
         records = self._contents.run["methods"]
         return max(records, key=lambda label: bool(records[label].get(key)))
 
-    def _levels_of(self, method: str) -> list[str]:
-        table = self._contents.table
-        return table["level"][table["method"] == method].unique().tolist()
-
     def _choose(self, level: str | None, method: str | None, like: Choice | None = None) -> Choice:
         indicator, line = self.measure(method) if like is None else (like.indicator, line_of(like))
         return choose(self._contents, indicator, level, method, line)
@@ -209,7 +223,7 @@ class Charts:
         found = direct_rows(self._contents, self._review, choice)
         return _values(choice.rows.assign(**{name: found[name].to_numpy() for name in _FIGURES}))
 
-    def _pairs(self, choice: Choice, *, label_levels: bool = False) -> tuple[Values, Values]:
+    def _pairs(self, choice: Choice) -> tuple[Values, Values]:
         model, direct = _values(choice.rows), self._direct(choice)
         if not (both := np.isfinite(model.estimate + direct.estimate)).any():
             raise InputError(
@@ -217,9 +231,6 @@ class Charts:
                 f"{choice.indicator!r}. That takes {FEWEST} surveyed households in a domain that "
                 "is not withheld."
             )
-        if label_levels and len(self.higher_levels) > 1 + ("national" in self.higher_levels):
-            prefix = "" if choice.level == "national" else f"{choice.level} "
-            model = replace(model, names=prefix + model.names)
         return model[both], direct[both]
 
 
@@ -246,14 +257,18 @@ def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
     def sums(label: str) -> list[Chart]:
         return [charts.sums(levels, label) for levels in charts.sum_levels(label) or [[]]]
 
+    @cache
+    def model(label: str) -> ModelCharts:
+        return (charts if label in labels else Charts(contents)).model(label)[1]
+
     def diagnostic(label: str, name: str, *arguments: str) -> list[Chart]:
-        return [getattr(charts.model(label)[1], name)(*arguments)]
+        return [getattr(model(label), name)(*arguments)]
 
     records, labels = contents.run["methods"], charts.having(None)
     yield "where", labels[0], one(charts.ranking, None, labels[0])
     if len(records) > 1:
         yield "sure", None, one(charts.methods, None)
-    for label in (label for label in labels if not is_direct(contents, label)):
+    for label in (label for label in records if not is_direct(contents, label)):
         yield "sure", label, one(charts.direct, None, label)
         yield "sure", label, one(charts.cv, None, label)
         yield "sure", label, partial(sums, label)

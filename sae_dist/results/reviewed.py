@@ -50,12 +50,24 @@ def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFr
     if label := entry.get("method") if entry else _direct_alike(contents, choice.method):
         rows = choose(contents, choice.indicator, choice.level, label, line).rows
         found = rows[rows["n_survey"] >= FEWEST].set_index("domain")
-    elif isinstance(stored := entry.get(choice.level, _NOT_KEPT), str) or "otherwise" in entry:
-        raise InputError(entry.get("otherwise", stored))
+    elif "levels" not in entry:
+        raise InputError(entry.get("otherwise", _NOT_KEPT))
+    elif isinstance(stored := entry["levels"][choice.level], str):
+        raise InputError(stored)
     else:
         measures = {(each["indicator"], each["line"]): each for each in stored["measures"]}
         found = _with_errors(stored["domain"], measures[choice.indicator, line])
     return found[["estimate", "lower", "upper", "cv"]].reindex(choice.rows["domain"])
+
+
+def weights_note(contents: Contents, review: Review, label: str) -> str:
+    by_the_job = contents.run["job"]["survey_weight"] != 1
+    if entry_of(review, "direct", label).get("weighted", by_the_job):
+        return ""
+    return (
+        " The job names no survey weights, so direct estimates are biased unless all households "
+        "had the same chance of being surveyed."
+    )
 
 
 def _direct_alike(contents: Contents, label: str) -> str | None:
