@@ -54,10 +54,8 @@ def residual_chart(digest: Digest, unit: str, *, normal: bool) -> Chart:
         _shade(ax, digest)
         marks.rule(ax, y=0, color=RED, zorder=2)
         ax.plot(x, mean, color="black", marker="o", markersize=3, **key("mean"))
-        ax.plot(
-            x, mean + sd, color="black", linestyle="--", linewidth=1, **key("± 1 standard dev.")
-        )
-        ax.plot(x, mean - sd, color="black", linestyle="--", linewidth=1)
+        for edge, label in (mean + sd, "± 1 standard deviation"), (mean - sd, None):
+            ax.plot(x, edge, color="black", linestyle="--", linewidth=1, **key(label))
         measure_axis(ax.xaxis, "fitted value, on the model's scale")
         measure_axis(ax.yaxis, "standardised residual")
 

@@ -19,6 +19,7 @@ from sae_dist.models.digests import FEWEST
 from sae_dist.models.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, high_is_poor, is_head_count
 from sae_dist.results.folder import Contents
+from sae_dist.results.maps.scale import is_share
 from sae_dist.results.reviewed import (
     Review,
     direct_rows,
@@ -118,11 +119,9 @@ class Charts:
         pairs = [self._pairs(choice) for choice in choices]
         model, direct = (Values.joined(side) for side in zip(*pairs, strict=True))
         if len(set(levels) - {NATIONAL}) > 1:  # two levels may both have a domain "1"
-            of_row = np.repeat(levels, [len(own) for own, _ in pairs])
-            names = [
-                n if n == at else f"{at} {n}" for at, n in zip(of_row, model.names, strict=True)
-            ]
-            model = replace(model, names=np.array(names, object))
+            prefixes = np.array(["" if at == NATIONAL else f"{at} " for at in levels], object)
+            sizes = [len(own) for own, _ in pairs]
+            model = replace(model, names=np.repeat(prefixes, sizes) + model.names)
         note = " The method is benchmarked, so at that level it meets its targets by construction."
         note *= "benchmark_targets" in self._contents.run["methods"][method]
         note += weights_note(self._contents, self._review, method)
@@ -307,4 +306,4 @@ def _quantity(choice: Choice) -> Quantity:
     if line is not None:
         amount = pd.to_numeric(line, errors="coerce")
         name += f" (line {line if pd.isna(amount) else format(amount, ',.7g')})"
-    return Quantity(name, choice.indicator.startswith("fgt"))
+    return Quantity(name, is_share(choice.indicator))
