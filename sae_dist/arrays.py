@@ -48,3 +48,8 @@ def one_blas_thread() -> Iterator[None]:
 @functools.cache
 def _pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def bytes_held(holder: object) -> int:
+    """The size of the arrays among an object's attributes."""
+    return sum(each.nbytes for each in vars(holder).values() if isinstance(each, np.ndarray))

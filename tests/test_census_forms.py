@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
-from sae_dist.engine import graph
+from sae_dist.engine import blocks
 from tests import oracle
 from tests.countries import LINE, make_country
 
@@ -40,7 +40,7 @@ def assert_same_map(ours, theirs):
 
 
 def test_cell_counts_equal_their_households(monkeypatch):
-    monkeypatch.setattr(graph, "_HOUSEHOLDS_AT_ONCE", 3000)
+    monkeypatch.setattr(blocks, "_HOUSEHOLDS_AT_ONCE", 3000)
     assert_same_map(estimate(**cells(COUNTRY.census)), estimate())
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import sae_dist as sae
 from sae_dist.cluster import Cluster
-from sae_dist.engine import graph
+from sae_dist.engine import blocks
 from tests.conftest import start_cluster
 from tests.countries import make_country
 
@@ -78,7 +78,7 @@ def test_partitions_and_formats_move_nothing(job, calm, format, rows, tmp_path):
     ("limit", "value"), [("_SUMMARY_BYTES", 2**23), ("_TASK_DRAWS", (10**5, 10**6))]
 )
 def test_cutting_the_draws_into_blocks_moves_nothing(job, calm, limit, value, monkeypatch):
-    monkeypatch.setattr(graph, limit, value)
+    monkeypatch.setattr(blocks, limit, value)
     assert_same_numbers(sae.estimate(**job), calm)
 
 

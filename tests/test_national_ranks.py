@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
-from sae_dist.engine import graph
+from sae_dist.engine import blocks
 from tests import oracle
 from tests.countries import make_country
 
@@ -109,7 +109,7 @@ def test_partitions_waves_and_workers_move_nothing(tmp_path, monkeypatch, client
 
     whole = table(10_000)
     assert table(10_000, client=client).equals(whole)
-    monkeypatch.setattr(graph, "_SUMMARY_BYTES", 2**20)
+    monkeypatch.setattr(blocks, "_SUMMARY_BYTES", 2**20)
     cut = table(700)
     assert_allclose(cut["estimate"], whole["estimate"], rtol=1e-5)
     assert_allclose(cut["mse"], whole["mse"], rtol=1e-3)

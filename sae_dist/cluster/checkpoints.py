@@ -1,6 +1,7 @@
 """Where one method's finished work is kept: named sets of arrays, which only the driver touches."""
 
 import io
+import sys
 from collections import deque
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -47,7 +48,7 @@ class Checkpoints:
         self._writers, self._writing = ThreadPoolExecutor(_WRITERS), deque[Future[None]]()
         self._can_write, self.damaged = True, 0
         self.graphs = 0  # that have used it so far
-        self.blocks, self.reused = 0, 0
+        self.blocks = self.reused = self._announced = 0
         try:
             found = files.names()
         except OSError:
@@ -75,6 +76,17 @@ class Checkpoints:
             self.names.difference_update(outdated)
             self.names.update(packed)
             self._writing.append(self._writers.submit(self._write, packed, outdated))
+
+    def announce(self) -> None:
+        """Say what the graph that was just planned can reuse."""
+        if self.damaged:
+            self._notes.warn(f"Damaged checkpoints are computed again ({self.damaged:,}).")
+        if self.reused > self._announced:
+            print(
+                f"Resuming: {self.reused:,} of {self.blocks:,} blocks of work are in checkpoints.",
+                file=sys.stderr,
+            )
+        self.damaged, self._announced = 0, self.reused
 
     def flush(self) -> None:
         while self._writing:

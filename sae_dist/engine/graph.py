@@ -1,9 +1,8 @@
 """The Dask graph: read each piece, evaluate each route on it, and merge in a fixed tree."""
 
-import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,30 +10,25 @@ from dask.task_spec import TaskRef
 
 from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine import scan, tasks
+from sae_dist.engine import tasks
+from sae_dist.engine.blocks import Block, Leaf, cut_draws, divided, leaves_of
 from sae_dist.engine.cells import join_cells
 from sae_dist.engine.population import Population
 from sae_dist.engine.route import Route
+from sae_dist.engine.saved import SavedRoute
 from sae_dist.engine.scenarios import Scenarios
-from sae_dist.errors import InputError
-from sae_dist.kernels.random import QUAD
-
-# None of these depends on the cluster, so that sums are always added in the same order.
-_FAN_IN = 4
-_TASK_DRAWS = (30_000_000, 600_000_000)  # households times draws: the least and the most
-_ENOUGH_TASKS, _MOST_TASKS = 16, 2000
-_SUMMARY_BYTES, _MOST_SUMMARY_BYTES = 64 * 2**20, 4 * 2**30
-_HOUSEHOLDS_AT_ONCE = 500_000
+from sae_dist.engine.trees import FAN_IN, Forest
 
 
 @dataclass(frozen=True)
 class Request:
     """Sets of scenarios whose values a method wants together, and what it makes of them."""
 
-    stage: str  # names the tasks
+    stage: str
     sets: list[Scenarios]
     routes: list[Route]
     finish: Callable[..., Any]  # runs on workers, with one `Values` for each set
+    extendable: bool = False  # a longer bootstrap would begin with these very scenarios
 
 
 @dataclass(frozen=True)
@@ -45,28 +39,39 @@ class Answer:
     value: Any  # what `finish` returned
 
 
-@dataclass(frozen=True)
-class _Leaf:
-    pieces: tuple[int, ...]  # several where cells are joined over an area's pieces
-    households: int
-    stretch: tuple[int, int] | None = None  # of a piece of cell counts
-
-
 def evaluate(
     population: Population, requests: Sequence[Request], cluster: Cluster, title: str
 ) -> Iterator[Answer]:
     """Answers for a few domains at a time, in the order in which they are ready."""
-    builder = _Builder(population)
-    outputs = [
-        (request, route, output)
-        for request in requests
-        for route in request.routes
-        for output in builder.add(request, route)
-    ]
-    for place, (domains, value) in cluster.stream(builder.graph, [o for *_, o in outputs], title):
-        request, route, _ = outputs[place]
-        if domains.size:
-            yield Answer(request, domains, route.places, value)
+    builder, checkpoints = _Builder(population), cluster.checkpoints
+    forests = []
+    for request in requests:
+        remember = None
+        if checkpoints is not None:
+            length = None if request.extendable else (checkpoints.bootstrap, checkpoints.graphs)
+            remember = partial(SavedRoute, checkpoints, (request.stage, length))
+        forests += [
+            (request, route, builder.add(request, route, remember))
+            for whole in request.routes
+            for route in divided(population, whole, request.sets)
+        ]
+    if checkpoints is not None:
+        checkpoints.graphs += 1
+        checkpoints.announce()
+
+    def answers(owner: int, found: Iterator[tuple[Array, Any]]) -> Iterator[Answer]:
+        request, route, _ = forests[owner]
+        return (Answer(request, ids, route.places, value) for ids, value in found if ids.size)
+
+    outputs = [(owner, ref) for owner, (*_, own) in enumerate(forests) for ref in own.outputs]
+    for owner, (*_, forest) in enumerate(forests):
+        yield from answers(owner, forest.restored())
+    arrivals = cluster.stream(builder.graph, [ref for _, ref in outputs], title) if outputs else ()
+    for place, value in arrivals:
+        owner, output = outputs[place]
+        yield from answers(owner, forests[owner][2].take(output, value))
+    if checkpoints is not None:
+        checkpoints.flush()
 
 
 class _Builder:
@@ -76,83 +81,77 @@ class _Builder:
         self._node = self.graph.data("plan", self._shared)
         self._inputs: dict[tuple[tuple[int, ...], bool], TaskRef] = {}
 
-    def add(self, request: Request, route: Route) -> list[TaskRef]:
-        """Add a route's tasks. Returns those that give (domains, what `finish` made of them)."""
-        graph, recipe = self.graph, self.population.recipe
-        sets = [route.adapt(scenarios.framed(recipe)) for scenarios in request.sets]
-        leaves, shared = self._leaves(route), (self._node, len(self._shared.routes))
+    def add(
+        self, request: Request, route: Route, remember: Callable[..., SavedRoute] | None
+    ) -> Forest:
+        """Add the tasks for whatever of a route is not saved."""
+        population = self.population
+        sets = [route.adapt(scenarios.framed(population.recipe)) for scenarios in request.sets]
+        leaves, number = leaves_of(population, route), len(self._shared.routes)
         shapes = [scenarios.restricted(*[np.zeros(0, int)] * 2) for scenarios in sets]
         self._shared.routes.append((route, shapes, request.finish))
-        works = [tasks.Work(shared[1], leaf.stretch, self._slice(sets, leaf)) for leaf in leaves]
-        for_time, for_memory = self._count_blocks(route, sets, leaves)
-        trees: list[list[TaskRef]] = []
-        for blocks in _split_draws(sets, max(for_time, for_memory)):
+        works = [tasks.Work(number, leaf.stretch, self._slice(sets, leaf)) for leaf in leaves]
+        blocks, in_waves = cut_draws(population, route, sets, leaves)
+        # Nothing can tell whether a user's function is still the same.
+        saved = remember(route, sets, leaves) if remember and not route.statistics.customs else None
+        blocks = saved.continued(blocks) if saved else blocks
+        forest = Forest(self.graph, self._shared, self._node, number, len(leaves), blocks, saved)
+        name = "bootstrap" if "bootstrap" in request.stage else "simulate"
+        ends: list[TaskRef] = []
+        for block in blocks:
             # Summaries too large to hold for all draws at once are made in waves, each of which
             # reads the census again when an earlier one has ended.
-            after = [tree[-1] for tree in trees[-2:-1]] if for_memory > 1 else None
+            after = ends[-2:-1] if in_waves else None
+            ends += forest.grow(block, self._leaf_maker(name, route, leaves, works, block, after))
+        return forest
+
+    def _leaf_maker(
+        self,
+        name: str,
+        route: Route,
+        leaves: Sequence[Leaf],
+        works: Sequence[tasks.Work],
+        block: Block,
+        after: list[TaskRef] | None,
+    ) -> Callable[[int], TaskRef]:
+        nation: list[TaskRef] = []
+
+        def make(place: int) -> TaskRef:
+            leaf, about = leaves[place], ""
             if route.nation is None:
-                inputs: list[tuple[Any, ...]] = [(self._input(f, route, after),) for f in leaves]
+                own: list[Any] = [self._input(leaf, route, after)]
             else:
-                unread = [self._unread(leaf.pieces[0]) for leaf in leaves]
-                parts = [
-                    graph.task("rank", tasks.rank, self._node, work, blocks, piece, *after or ())
-                    for work, piece in zip(works, unread, strict=True)
-                ]
-                whole = self._tree("rank-reduce", parts, tasks.merge_ranks)[-1]
-                nation = graph.task("rank-nation", tasks.cumulate, *shared, blocks, whole)
-                inputs = [(piece, nation) for piece in unread]
-            name = f"{request.stage}-{route.name}"
-            parts = [
-                graph.task(name, tasks.summarise, self._node, work, blocks, *own)
-                for work, own in zip(works, inputs, strict=True)
-            ]
-            trees.append(self._tree("reduce", parts, tasks.merge, *shared, blocks))
-        return [
-            graph.task("finish", tasks.finish, *shared, *nodes)
-            for nodes in zip(*trees, strict=True)
-        ]
+                nation[:] = nation or [self._rank(leaves, works, block, after or [])]
+                own, about = [self._unread(leaf.pieces[0]), *nation], self._about(leaf.pieces[0])
+            arguments = self._node, works[place], block, *own
+            return self.graph.task(name, tasks.summarise, *arguments, about=about)
 
-    def _tree(self, name: str, parts: list[TaskRef], *call: Any) -> list[TaskRef]:
-        """The nodes that merge neighbours, and then their neighbours. The last holds all."""
-        nodes: list[TaskRef] = []
-        while len(parts) > 1 or not nodes:
-            parts = [
-                self.graph.task(name, *call, *parts[i : i + _FAN_IN])
-                for i in range(0, len(parts), _FAN_IN)
-            ]
-            nodes += parts
-        return nodes
+        return make
 
-    def _leaves(self, route: Route) -> list[_Leaf]:
-        population, leaves = self.population, []
-        for number, (ids, sums) in enumerate(
-            zip(population.domain_ids, population.piece_sums, strict=True)
-        ):
-            served = (ids >= 0) & (route.needed[ids] > 0)
-            if not served.any():
-                continue
-            total = int(sums[: population.pieces[number].area_rows.size, scan.HOUSEHOLDS].sum())
-            if population.recipe.count and route.draws_households:
-                for start in range(0, total, _HOUSEHOLDS_AT_ONCE):
-                    stop = min(start + _HOUSEHOLDS_AT_ONCE, total)
-                    leaves.append(_Leaf((number,), stop - start, (start, stop)))
-            else:
-                leaves.append(
-                    _Leaf((number,), min(total, int(sums[served, scan.HOUSEHOLDS].sum())))
-                )
-        if not route.on_cells:
-            return leaves
-        first_areas = [piece.first_area for piece in population.pieces]
-        wanted = dict.fromkeys(first_areas[leaf.pieces[0]] for leaf in leaves)
-        bounds = (np.searchsorted(first_areas, [area, area + 1]) for area in wanted)
-        return [_Leaf(tuple(range(low, high)), 0) for low, high in bounds]
+    def _rank(
+        self,
+        leaves: Sequence[Leaf],
+        works: Sequence[tasks.Work],
+        block: Block,
+        after: list[TaskRef],
+    ) -> TaskRef:
+        graph, parts = self.graph, []
+        for leaf, work in zip(leaves, works, strict=True):
+            arguments = self._node, work, block, self._unread(leaf.pieces[0]), *after
+            parts.append(
+                graph.task("rank", tasks.rank, *arguments, about=self._about(leaf.pieces[0]))
+            )
+        while len(parts) > 1:
+            groups = (parts[i : i + FAN_IN] for i in range(0, len(parts), FAN_IN))
+            parts = [graph.task("reduce-ranks", tasks.merge_ranks, *group) for group in groups]
+        return graph.task("reduce-ranks", tasks.cumulate, self._node, works[0].route, block, *parts)
 
-    def _slice(self, sets: Sequence[Scenarios], leaf: _Leaf) -> list[Scenarios]:
+    def _slice(self, sets: Sequence[Scenarios], leaf: Leaf) -> list[Scenarios]:
         piece = self.population.pieces[leaf.pieces[0]]
         rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
         return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]
 
-    def _input(self, leaf: _Leaf, route: Route, after: list[TaskRef] | None) -> TaskRef:
+    def _input(self, leaf: Leaf, route: Route, after: list[TaskRef] | None) -> TaskRef:
         if route.on_cells:
             return self._cells(leaf.pieces)
         return self._units(leaf.pieces[0]) if after is None else self._read(leaf.pieces[0], *after)
@@ -160,8 +159,12 @@ class _Builder:
     def _unread(self, number: int) -> tasks.Unread:
         return tasks.Unread(self.population.pieces[number], self.population.domain_ids[number])
 
+    def _about(self, number: int) -> str:
+        return self.population.pieces[number].description
+
     def _read(self, number: int, *after: TaskRef) -> TaskRef:
-        return self.graph.task("read", tasks.read, self._node, self._unread(number), *after)
+        arguments = self._node, self._unread(number), *after
+        return self.graph.task("read", tasks.read, *arguments, about=self._about(number))
 
     def _units(self, number: int) -> TaskRef:
         if ((number,), False) not in self._inputs:
@@ -173,51 +176,8 @@ class _Builder:
             rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
             step = tasks.condense if len(numbers) > 1 else tasks.condense_whole
             sums = [
-                self.graph.task("sum-cells", step, self._node, self._units(n), rows)
-                for n in numbers
+                self.graph.task("condense", step, self._node, self._units(n), rows) for n in numbers
             ]
-            joined = self.graph.task("join-cells", join_cells, *sums) if sums[1:] else sums[0]
+            joined = self.graph.task("reduce-cells", join_cells, *sums) if sums[1:] else sums[0]
             self._inputs[numbers, True] = joined
         return self._inputs[numbers, True]
-
-    def _count_blocks(
-        self, route: Route, sets: Sequence[Scenarios], leaves: Sequence[_Leaf]
-    ) -> tuple[int, int]:
-        """Into how many blocks the draws should be cut: for time's sake, and for memory's."""
-        draws = sum(len(scenarios) * scenarios.draws for scenarios in sets)
-        population, for_time = self.population, 1
-        if route.draws_households:
-            work = draws * max(leaf.households for leaf in leaves)
-            spread_out = min(math.ceil(_ENOUGH_TASKS / len(leaves)), work // _TASK_DRAWS[0])
-            for_time = max(math.ceil(work / _TASK_DRAWS[1]), spread_out)
-            for_time = max(min(for_time, _MOST_TASKS // len(leaves)), 1)
-
-        # A domain is carried from the first leaf that has some of it to the last.
-        first, last = np.full(route.needed.size, len(leaves)), np.full(route.needed.size, -1)
-        for place, leaf in enumerate(leaves):
-            ids = np.concatenate([population.domain_ids[number] for number in leaf.pieces])
-            ids = ids[(ids >= 0) & (route.needed[ids] > 0)]
-            first[ids], last[ids] = np.minimum(first[ids], place), place
-        carried = np.flatnonzero(first < last)
-        sizes = route.summary_bytes(carried)
-        change = np.bincount(first[carried], sizes, len(leaves) + 1)
-        change -= np.bincount(last[carried] + 1, sizes, len(leaves) + 1)
-        draw_bytes = max(np.cumsum(change).max(), route.nation.draw_bytes if route.nation else 0)
-        if draw_bytes * QUAD > _MOST_SUMMARY_BYTES:
-            raise InputError(
-                f"The levels that cut across the census would take {draw_bytes * QUAD / 2**30:.0f} "
-                "GB on one worker to rank. Ask for fewer such domains, or run your own function "
-                "without the largest level."
-            )
-        return for_time, math.ceil(draw_bytes * draws / _SUMMARY_BYTES)
-
-
-def _split_draws(sets: Sequence[Scenarios], blocks: int) -> list[list[range]]:
-    """For each block, its draws of each set. Cuts fall between the generator's quads."""
-    totals = [len(scenarios) * scenarios.draws for scenarios in sets]
-    blocks = min(blocks, math.ceil(max(totals) / QUAD))
-    cuts = [
-        [min(math.ceil(total / QUAD) * block // blocks * QUAD, total) for total in totals]
-        for block in range(blocks + 1)
-    ]
-    return [list(map(range, starts, stops)) for starts, stops in itertools.pairwise(cuts)]

@@ -48,6 +48,9 @@ class Partial:
     histograms: Array  # (draws, bins, 2)
     listed: list[list[Array]]  # for each draw
 
+    def __sizeof__(self) -> int:
+        return self.histograms.nbytes + sum(own.nbytes for draw in self.listed for own in draw)
+
 
 Partials = list[dict[int, Partial]]  # for each set of scenarios, by outcome
 Distributions = dict[tuple[int, int], Distribution]  # by outcome and draw

@@ -181,6 +181,8 @@ def _grid(population: Population, sets: Sequence[Scenarios], large: Array) -> di
         population.highest[large, 0].max() - middle,
     )
     # A quarter more on either side allows for the scenarios' other coefficients.
-    margin = SPAN // 2 + 8 + (_largest_effect(sets) + (high - low) / 4) / step
+    # The effects go in whole standard deviations, so that more replicates seldom move the grid.
+    effects = math.ceil(_largest_effect(sets) / recipe.sigma) * recipe.sigma
+    margin = SPAN // 2 + 8 + (effects + (high - low) / 4) / step
     first, last = math.floor(low / step - margin), math.ceil(high / step + margin)
     return {"grid": Grid(middle + first * step, step), "size": last - first + 1}

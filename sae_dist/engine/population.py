@@ -149,7 +149,10 @@ def _scan_pieces(
     """Stops as soon as there are too many domains, before their labels fill the memory."""
     graph = Graph()
     shared = graph.data("recipe", recipe)
-    tasks = [graph.task("check-census", scan.scan_piece, piece, shared) for piece in pieces]
+    tasks = [
+        graph.task("check", scan.scan_piece, piece, shared, about=piece.description)
+        for piece in pieces
+    ]
     scans: dict[int, scan.Scan] = {}
     domains: list[set[Label]] = [set() for _ in recipe.levels]
     for place, found in cluster.stream(graph, tasks, "Checking the census"):

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, bytes_held
 from sae_dist.engine.nation import Nation
 from sae_dist.engine.rows import Recipe
 from sae_dist.engine.scenarios import Scenarios
@@ -60,6 +60,10 @@ class Progress:
     unfinished: dict[int, list[Summary]]
     is_leaf: bool
 
+    def __sizeof__(self) -> int:
+        summaries = (summary for own in self.unfinished.values() for summary in own)
+        return sum(map(bytes_held, [*self.tallies, *summaries]))
+
 
 @dataclass(frozen=True)
 class Route(ABC):
@@ -77,6 +81,15 @@ class Route(ABC):
     @property
     def on_cells(self) -> bool:
         return False
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """With `needed`, all that can differ between a job's routes as its bootstrap grows."""
+        return self.name, self.places, self.on_cells
+
+    def lists_values(self, domains: Array) -> Array:
+        """Whether each of these domains' `Summary` holds a value for each household."""
+        return np.zeros(domains.size, bool)
 
     def adapt(self, scenarios: Scenarios) -> Scenarios:
         """The scenarios as this route will draw them."""

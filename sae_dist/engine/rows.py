@@ -124,6 +124,10 @@ class Piece:
     survey_area: Array  # each area's place among the survey's, or -1
     survey_rows: SurveyRows | None
 
+    @property
+    def description(self) -> str:
+        return f"partition {', '.join(file.path for file in self.files)}"
+
 
 @dataclass
 class Problems:

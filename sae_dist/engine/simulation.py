@@ -35,6 +35,9 @@ class Simulation(Route):
         ranked = np.where(self.exact[domains], 8 * values[domains], _HISTOGRAM_BYTES)
         return 8 * len(self.statistics.averages) + len(self.statistics.channels) * ranked
 
+    def lists_values(self, domains: Array) -> Array:
+        return self.exact[domains] & bool(self.statistics.channels)
+
     def chunks(
         self, units: Units, served: Served, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:

@@ -34,6 +34,10 @@ class Smoothing(Route):
     def on_cells(self) -> bool:
         return True
 
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return *super().identity, self.size
+
     def summary_bytes(self, domains: Array) -> Array:
         return np.full(domains.size, 8 * self.size)
 

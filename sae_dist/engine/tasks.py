@@ -11,6 +11,7 @@ from sae_dist.engine.cells import Cells, join_cells, sum_cells
 from sae_dist.engine.nation import Distributions, Partials, merge_partials
 from sae_dist.engine.route import Progress, Route
 from sae_dist.engine.rows import Piece, Recipe
+from sae_dist.engine.saved import Label, packed
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.engine.summaries import Values, average
 from sae_dist.engine.units import Units, load_units
@@ -105,6 +106,16 @@ def finish(shared: Shared, number: int, *blocks: Progress) -> tuple[Array, Any]:
             own = replace(own, variance=np.broadcast_to(0.0, own.mean.shape))
         values.append(route.conclude(own))
     return blocks[0].finished, conclude(*values)
+
+
+def finish_and_pack(
+    shared: Shared, number: int, label: Label | None, *blocks: Progress
+) -> tuple[tuple[Array, Any], dict[str, bytes]]:
+    return finish(shared, number, *blocks), packed(label, blocks[0]) if label else {}
+
+
+def pack_only(label: Label, progress: Progress) -> tuple[None, dict[str, bytes]]:
+    return None, packed(label, progress)
 
 
 def _households(shared: Shared, work: Work, units: Units | Unread) -> Units:

@@ -37,7 +37,7 @@ def sum_pieces(
     graph = Graph()
     recipe = graph.data("recipe", population.recipe)
     tasks = [
-        graph.task("sum-census", summed, piece, recipe, ids)
+        graph.task("read", summed, piece, recipe, ids, about=piece.description)
         for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
     ]
     pieces = cluster.gather(graph, tasks, "Summing the census")

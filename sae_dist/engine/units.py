@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, bytes_held
 from sae_dist.engine.links import add_survey, link_by_id
 from sae_dist.engine.rows import Piece, Problems, Recipe, Rows, read_rows
 from sae_dist.engine.subareas import subarea_keys
@@ -52,6 +52,10 @@ class Units:
     position: Array
     link: Array
     copies: Array | None = None  # for cell counts, the whole number of households to simulate
+
+    def __sizeof__(self) -> int:
+        # Dask goes by this when it chooses between moving a task's input and waiting.
+        return bytes_held(self) + bytes_held(self.segments)
 
     @property
     def group_area(self) -> Array:

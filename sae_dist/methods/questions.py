@@ -39,7 +39,7 @@ class Topic:
         routes = plan_routes(
             self.population, self.measures, sets, plain=self.plain, outcomes=self.outcomes
         )
-        return Request(stage, sets, routes, finish)
+        return Request(stage, sets, routes, finish, extendable=True)
 
 
 class Question(ABC):
