@@ -3,6 +3,7 @@
 import functools
 import importlib
 import platform
+from contextlib import nullcontext
 from importlib import metadata
 from typing import Any
 
@@ -22,6 +23,7 @@ from sae_dist.results.folder import FORMAT_VERSION, Contents
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
 from sae_dist.results.withholding import check_withholding, publishable
+from sae_dist.resuming import Resumption
 from sae_dist.review import fitted_model, review_files
 from sae_dist.sources import Sources
 from sae_dist.stopwatch import Stopwatch
@@ -47,7 +49,7 @@ def fit_job(job: Job, cluster: Cluster) -> Model:
     )
 
 
-def run_job(job: Job, cluster: Cluster) -> Result:
+def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) -> Result:
     check_runnable(job)
     check_withholding(job)
     notes, clock, runs = RunNotes(), Stopwatch(), runs_of(job)
@@ -67,8 +69,9 @@ def run_job(job: Job, cluster: Cluster) -> Result:
         boundaries.check(_areas(censuses[0], next(iter(estimators.values()))))
         clock.finished("check")
         estimates = {}
-        for label, estimator in estimators.items():
-            estimates[label] = estimator.estimate(cluster, clock)
+        for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
+            with resumption.of(estimator, census, cluster, notes) if resumption else nullcontext():
+                estimates[label] = estimator.estimate(cluster, clock)
             clock.finished("estimate")
         attachments = review_files(job, sources, estimators, estimates, notes)
         attachments |= boundaries.files([each.domains for each in estimates.values()])
@@ -96,6 +99,7 @@ def run_job(job: Job, cluster: Cluster) -> Result:
         "read": sources.detected(),
         "seconds": clock.seconds,
         "tasks": cluster.tasks,
+        "checkpoints": resumption and resumption.counts,
         "warnings": notes.messages,
         "levels": _merged_levels(list(estimates.values())),
         "methods": methods,

@@ -12,7 +12,7 @@ import numpy as np
 from sae_dist.arrays import Array
 from sae_dist.errors import Notes
 
-_SUFFIX, _OWN_NAME = ".npz", "name"
+SUFFIX, _OWN_NAME = ".npz", "name"
 # Object storage answers slowly, so several files are on their way at once.
 _WRITERS, _MOST_WAITING = 4, 16
 
@@ -53,13 +53,13 @@ class Checkpoints:
             found = files.names()
         except OSError:
             found = []
-        self.names = {name.removesuffix(_SUFFIX) for name in found if name.endswith(_SUFFIX)}
+        self.names = {name.removesuffix(SUFFIX) for name in found if name.endswith(SUFFIX)}
 
     def load(self, name: str) -> dict[str, Array] | None:
         if name not in self.names:
             return None
         try:
-            arrays = unpack(name, self._files.read(name + _SUFFIX))
+            arrays = unpack(name, self._files.read(name + SUFFIX))
         except OSError:
             arrays = None
         if arrays is None:
@@ -98,9 +98,9 @@ class Checkpoints:
 
     def _write(self, packed: Mapping[str, bytes], outdated: Sequence[str]) -> None:
         for name, content in packed.items():
-            self._files.write(name + _SUFFIX, content)
+            self._files.write(name + SUFFIX, content)
         for name in outdated:
-            self._files.remove(name + _SUFFIX)
+            self._files.remove(name + SUFFIX)
 
     def _settle(self) -> None:
         try:

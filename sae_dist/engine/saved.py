@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.cluster.checkpoints import Checkpoints, pack, unpack
+from sae_dist.cluster.checkpoints import SUFFIX, Checkpoints, pack, unpack
 from sae_dist.engine.blocks import Block, Leaf
 from sae_dist.engine.route import Progress, Route
 from sae_dist.engine.scenarios import Scenarios
@@ -21,7 +21,7 @@ from sae_dist.engine.summaries import Summary, Tally
 from sae_dist.errors import InputError
 
 Node = tuple[int, int]  # its height above the leaves, and its place at that height
-_TALLIES, OPEN = "tallies", "open"
+_TALLIES, _OPEN = "tallies", "open"
 _SUMMARY_ARRAYS = ("sums", "bins")
 # Another processor's fit differs in the last digits. Other data differs by far more.
 _SAME_PARAMETERS = 1e-7
@@ -49,7 +49,7 @@ def packed(label: Label, progress: Progress) -> dict[str, bytes]:
     summaries = [summary for own in progress.unfinished.values() for summary in own]
     # Single households' values stay on the workers.
     if label.with_open and all(summary.values is None for summary in summaries):
-        files = {f"{label.name}.{OPEN}": _open_arrays(progress)} | files
+        files = {f"{label.name}.{_OPEN}": _open_arrays(progress)} | files
     return {name: pack(name, arrays) for name, arrays in files.items()}
 
 
@@ -174,7 +174,7 @@ class SavedRoute:
         return f"{self._name(block, node)}.{_TALLIES}"
 
     def _open_file(self, block: Block, node: Node) -> str:
-        return f"{self._name(block, node)}.{OPEN}"
+        return f"{self._name(block, node)}.{_OPEN}"
 
     def _name(self, block: Block, node: Node) -> str:
         draws = "_".join(f"{own.start}-{own.stop}" for own in block)
@@ -194,6 +194,10 @@ class SavedRoute:
             own = slice(draws.start // each.draws, -(-draws.stop // each.draws))
             parts += [each.beta[own].sum(axis=1), each.sigma[own], each.unsurveyed_sd[own]]
         return np.concatenate(parts)
+
+
+def is_open_file(name: str) -> bool:
+    return name.endswith(f".{_OPEN}{SUFFIX}")
 
 
 def _stops(block: Block) -> list[int]:

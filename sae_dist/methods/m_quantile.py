@@ -159,4 +159,4 @@ class _SmearedTopic(Topic):
             )
         for route in plan_routes(population, [measures[i] for i in others], sets, plain=True):
             routes.append(replace(route, places=[others[i] for i in route.places]))
-        return Request(stage, sets, routes, finish)
+        return Request(stage, sets, routes, finish, extendable=True)

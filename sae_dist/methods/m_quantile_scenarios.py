@@ -18,6 +18,7 @@ _BATCHES = 20
 _POOLED_GROUPS = 1024
 # Draws of each replicate's predictor, for simulated indicators. Their noise is taken out again.
 _DRAWS, _DRAWS_IF_SMALL, _SMALL_CENSUS = 2, 8, 100_000
+_EXTRA_REPLICATE = 2**31  # the same however many there are, so that a bootstrap can be continued
 
 
 def point_scenarios(survey: Survey, fit: AreaLines, job: Job) -> Smeared:
@@ -45,7 +46,7 @@ def replicate_scenarios(
         return (predicted + pool[generator.integers(rows.size, size=rows.size)]).astype("f4")
 
     # All replicates start from the fit of one more, which is nearer to them than the survey's.
-    near = regression.start_for(draw(count), fit.grid)
+    near = regression.start_for(draw(_EXTRA_REPLICATE), fit.grid)
 
     def refit(replicate: int) -> dict[str, Array]:
         y = draw(replicate)
