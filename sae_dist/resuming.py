@@ -33,7 +33,7 @@ _ASIDE = {
 
 class Resumption:
     def __init__(self, output: Folder, job: Job) -> None:
-        self._output, self._root = output, output.child("checkpoints")
+        self._root = output.child("checkpoints")
         # They hold every domain's replicates, so they go when those are not to be published.
         self._keep = job.keep_replicates and not job.withhold_below
         self._keys: set[str] = set()
@@ -56,7 +56,7 @@ class Resumption:
         self.counts["blocks"] += checkpoints.blocks
         self.counts["reused"] += checkpoints.reused
 
-    def tidy(self, notes: Notes) -> None:
+    def tidy(self) -> None:
         """Once the result is saved, leave only what a longer bootstrap could use."""
         try:
             names = self._root.names()
@@ -73,7 +73,7 @@ class Resumption:
                 with contextlib.suppress(OSError):
                     self._root.local.rmdir()  # only if it is empty
         except OSError as error:
-            notes.warn(f"Remove {self._root} before you share the folder. {error}")
+            Notes().warn(f"Remove {self._root} before you share the folder. {error}")
 
 
 def _key(estimator: Estimator, census: Census | None) -> str:

@@ -1,10 +1,10 @@
 """Runs that stop partway, and what is compared afterwards."""
 
 import pytest
-from sae_dist.results.location import open_folder
 
 import sae_dist as sae
 from sae_dist.cluster.checkpoints import Checkpoints
+from sae_dist.results.location import open_folder
 
 
 class StoppedError(Exception):

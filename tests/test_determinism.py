@@ -145,4 +145,4 @@ def test_the_local_cluster_listens_on_loopback_only(capsys):
 def test_tasks_have_readable_names(job, client):
     sae.estimate(**job, client=client)
     names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
-    assert {"check-census", "read", "estimate-simulate", "bootstrap-integrate", "reduce"} <= names
+    assert {"check", "read", "simulate", "bootstrap", "reduce"} <= names

@@ -7,6 +7,7 @@ import click
 from threadpoolctl import threadpool_limits
 
 from pipelines.benchmark.bench import Bench
+from pipelines.benchmark.clusters import checkpoints, processes, sizing
 from pipelines.benchmark.comparisons import comparisons
 from pipelines.benchmark.ingest import ingest
 from pipelines.benchmark.process import ProcessError
@@ -19,6 +20,9 @@ SECTIONS = {
     "ingest": ingest,
     "runs": runs,
     "scaling": scaling,
+    "processes": processes,
+    "checkpoints": checkpoints,
+    "sizing": sizing,
     "shapes": shapes,
     "comparisons": comparisons,
     "svy-sae": svy_sae,

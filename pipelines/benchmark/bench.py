@@ -5,7 +5,7 @@ import json
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ _WARM_UP_HOUSEHOLDS, _WARM_UP_PARTITION_ROWS = 40_000, 4000
 class Run:
     cost: Cost
     tasks: int | None
+    checkpoint_bytes: int = 0
 
 
 @dataclass
@@ -75,28 +76,38 @@ class Bench:
             self.ingest(workload)
         return folder
 
+    def store(self, workload: Workload, partition_rows: int | None) -> sae.Census:
+        folder = self.ingested(workload)
+        path = folder / f"census{f'-by-{partition_rows}' if partition_rows else ''}.store"
+        if (path / "manifest.json").exists():
+            return sae.open_census(path)
+        raw = folder / "census.parquet"
+        return sae.ingest(raw, path, area="area", partition_rows=partition_rows, overwrite=True)
+
+    def prepare(self, workload: Workload, job: str, keys: Mapping[str, Any] | None = None) -> None:
+        self._warm_up(workload.extended, job, keys or {})
+        self.bare_read(workload)  # also brings the store into the system's file cache
+
     def run(
         self,
         workload: Workload,
         job: str,
         keys: Mapping[str, Any] | None = None,
-        threads: int | None = None,
+        flags: Sequence[str] = (),
+        store: str | None = None,
     ) -> Run:
         """The whole `sae-dist run` process for "poverty" or "full", with some keys replaced."""
-        options = [f"--set={key}={_toml(value)}" for key, value in (keys or {}).items()]
-        options += [f"--threads={threads}"] if threads else []
+        settings = {**(keys or {}), **({"census": store} if store else {})}
+        options = [*(f"--set={key}={_toml(value)}" for key, value in settings.items()), *flags]
 
         def take() -> Run:
-            self._warm_up(workload.extended, job, keys or {})
-            self.bare_read(workload)  # also brings the store into the system's file cache
+            self.prepare(workload, job, keys)
             folder = self.ingested(workload)
             out = folder / "out"
-            cost = self._time(
-                ["run", folder / f"{job}.toml", "--out", out, "--no-report", *options]
-            )
-            record = json.loads((out / "run.json").read_text())
-            counts = [each["tasks"] for each in record["methods"].values() if "tasks" in each]
-            return Run(cost, record.get("tasks", sum(counts) or None))
+            command = ["run", folder / f"{job}.toml", "--out", out, "--no-report", *options]
+            cost = self._time(command, emptied=out)
+            saved = sum(file.stat().st_size for file in out.glob("checkpoints/*/*"))
+            return Run(cost, json.loads((out / "run.json").read_text())["tasks"], saved)
 
         return self._once(" ".join([job, workload.name, *options]), take)
 
@@ -151,8 +162,12 @@ class Bench:
 
         self._once(f"warm up {job}{' extended' * extended} {keys or ''}", take)
 
-    def _time(self, arguments: list[Any]) -> Cost:
-        costs = [process.measure([*_SAE_DIST, *arguments]) for _ in range(self.repeats)]
+    def _time(self, arguments: list[Any], emptied: Path | None = None) -> Cost:
+        costs = []
+        for _ in range(self.repeats):
+            if emptied and emptied.exists():
+                shutil.rmtree(emptied)  # or the run would resume from its checkpoints
+            costs.append(process.measure([*_SAE_DIST, *arguments]))
         return replace(
             min(costs, key=lambda cost: cost.cpu),
             wall=min(cost.wall for cost in costs),

@@ -11,6 +11,7 @@ from pipelines.benchmark.process import cpu_seconds
 from pipelines.benchmark.report import (
     MEMORY,
     NATIONAL,
+    Row,
     Target,
     cost_cells,
     figure,
@@ -87,34 +88,32 @@ def scaling(bench: Bench) -> str:
     rows, tenth = [], Workload(bench.households // 10)
     for job in INDICATORS:
         whole, part = (bench.run(each, job).cost.cpu for each in (bench.standard, tenth))
-        one, two = (bench.run(bench.standard, job, threads=n).cost.wall for n in (1, 2))
-        for what, first, second, target in (
-            (f"CPU, {bench.households:,} against {tenth.households:,}", whole, part, _TENFOLD_COST),
-            ("wall, one thread against two", one, two, _SECOND_THREAD),
-        ):
-            rows.append(
-                {
-                    "job": job.title(),
-                    "time": what,
-                    "seconds": f"{figure(first)} against {figure(second)}",
-                    "ratio": figure(first / second),
-                }
-                | verdict((target, first / second))
-            )
-    alone, paired = _alone_and_paired()
-    rows.append(
-        {
-            "job": "control",
-            "time": "wall, two NumPy loops in turn against at once",
-            "seconds": f"{figure(2 * alone)} against {figure(paired)}",
-            "ratio": figure(2 * alone / paired),
-        }
-    )
+        one, two = (
+            bench.run(bench.standard, job, flags=[f"--threads={n}"]).cost.wall for n in (1, 2)
+        )
+        sizes = f"CPU, {bench.households:,} against {tenth.households:,}"
+        rows.append(ratio_row(job, sizes, whole, part, _TENFOLD_COST))
+        rows.append(ratio_row(job, "wall, one thread against two", one, two, _SECOND_THREAD))
     return table(
-        rows,
+        [*rows, control()],
         "Whole processes, start-up included. The control is what this machine's second processor "
         "adds to work that shares nothing: 2 for a core of its own, less for a hyperthread.",
     )
+
+
+def ratio_row(job: str, what: str, first: float, second: float, target: Target | None) -> Row:
+    return {
+        "job": job.title(),
+        "time": what,
+        "seconds": f"{figure(first)} against {figure(second)}",
+        "ratio": figure(first / second),
+    } | (verdict((target, first / second)) if target else {})
+
+
+def control() -> Row:
+    alone, paired = _alone_and_paired()
+    what = "wall, two NumPy loops in turn against at once"
+    return ratio_row("control", what, 2 * alone, paired, None)
 
 
 def _alone_and_paired() -> tuple[float, float]:
