@@ -23,7 +23,7 @@ METHODS = {
     "percentile-adjusted": {"method": "percentile-adjusted", "draws": 200},
     "hb": {"method": "hb", "bootstrap": 0},
 }
-pytestmark = pytest.mark.filterwarnings("ignore:The survey's weights add up")
+pytestmark = pytest.mark.filterwarnings("ignore:The .mse. of 'percentile-adjusted'")
 
 
 @pytest.fixture(scope="module")
