@@ -154,12 +154,16 @@ def estimate(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
+    checkpoints: bool = True,
     client: "Given" = None,
     threads: int | None = None,
     performance_report: str | os.PathLike[str] | None = None,
     **keys: Any,
 ) -> "Result":
     """Estimate indicators and their MSE. Give a `Job`, its keys, or a job and keys to change.
+
+    With `out`, the result is saved in that folder, with a `report`, and the same call resumes from
+    the `checkpoints` there after an interruption.
 
     The work runs on `client`, a Dask client or cluster, or a scheduler's address or file; else on
     the current Dask client; else on a local cluster with a thread for each core. `threads` asks
@@ -172,7 +176,7 @@ def estimate(
     from sae_dist.destination import run_to_folder
 
     with Cluster(client, threads, performance_report=performance_report) as cluster:
-        return run_to_folder(whole, cluster, out, report)
+        return run_to_folder(whole, cluster, out, report, checkpoints)
 
 
 def submit(
@@ -181,6 +185,7 @@ def submit(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = True,
+    checkpoints: bool = True,
     client: "Given" = None,
     threads: int | None = None,
     performance_report: str | os.PathLike[str] | None = None,
@@ -196,7 +201,7 @@ def submit(
     from sae_dist.cluster import Cluster
 
     cluster = Cluster(client, threads, performance_report=performance_report, background=True)
-    return Run(whole, cluster, out, report)
+    return Run(whole, cluster, out, report, checkpoints)
 
 
 def _for_survey_alone(job: Job) -> Job:

@@ -30,7 +30,12 @@ class Run:
     """A job that `submit` started. Printing it shows how far it has come."""
 
     def __init__(
-        self, job: Job, cluster: Cluster, out: str | os.PathLike[str] | None, report: bool
+        self,
+        job: Job,
+        cluster: Cluster,
+        out: str | os.PathLike[str] | None,
+        report: bool,
+        checkpoints: bool,
     ) -> None:
         check_runnable(job)
         job = Job(**_pinned({key: getattr(job, key) for key in job.model_fields_set}))
@@ -40,7 +45,7 @@ class Run:
         self._start, self._seconds = time.monotonic(), 0.0
         self._thread = threading.Thread(
             target=contextvars.copy_context().run,
-            args=(self._work, job, None if out is None else absolute_url(out), report),
+            args=(self._work, job, None if out is None else absolute_url(out), report, checkpoints),
             name="sae-dist-run",
             daemon=True,
         )
@@ -118,10 +123,10 @@ class Run:
         remarks = "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
         return f"<p><progress{filled}></progress> {html.escape(self._headline())}</p>{remarks}"
 
-    def _work(self, job: Job, out: str | None, report: bool) -> None:
+    def _work(self, job: Job, out: str | None, report: bool, checkpoints: bool) -> None:
         try:
             with self._cluster as cluster:
-                self._outcome = run_to_folder(job, cluster, out, report)
+                self._outcome = run_to_folder(job, cluster, out, report, checkpoints)
         except BaseException as error:
             if not self._cluster.cancelled:
                 self._outcome = error

@@ -16,7 +16,7 @@ def run_to_folder(
     cluster: Cluster,
     out: str | os.PathLike[str] | None,
     report: bool,
-    checkpoints: bool = True,
+    checkpoints: bool,
 ) -> Result:
     if out is None:
         return run_job(job, cluster)
@@ -26,6 +26,7 @@ def run_to_folder(
     check_store_is_outside(folder, store_url(job))
     resumption = Resumption(folder, job)
     result = run_job(job, cluster, resumption if checkpoints else None)
+    cluster.begin("Saving the results")
     result.save(out, report=report)
     resumption.tidy()
     return result

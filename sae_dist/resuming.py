@@ -84,7 +84,7 @@ def _key(estimator: Estimator, census: Census | None) -> str:
     parts: list[Any] = [FORMAT_VERSION, _REVISION, options, _digests(survey.table), survey.areas]
     if census is not None:
         manifest = manifest_of(census)
-        parts += [fingerprint(census), manifest.areas]
+        parts += [fingerprint(census), census.area, manifest.areas]
         parts += [list(map(int, partition.area_rows)) for partition in manifest.partitions]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 

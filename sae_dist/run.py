@@ -10,9 +10,10 @@ from typing import Any
 import pandas as pd
 
 import sae_dist
-from sae_dist.census.store import Census, fingerprint, manifest_of
+from sae_dist.census.store import Census, fingerprint
 from sae_dist.cluster import Cluster
 from sae_dist.engine.comparison import RunNotes
+from sae_dist.engine.pieces import area_labels
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import METHODS, Job, check_runnable, describe, require, runs_of
 from sae_dist.job.job import check_size
@@ -53,14 +54,18 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
     check_runnable(job)
     check_withholding(job)
     notes, clock, runs = RunNotes(), Stopwatch(), runs_of(job)
+    cluster.warnings = notes.messages
     boundaries = Boundaries(job, notes)
     with Sources(job, cluster, notes) as sources:
+        cluster.begin("Fitting the model")
         estimators = {label: start(run, sources, notes) for label, run in runs.items()}
         clock.finished("fit")
+        cluster.begin("Opening the census")
         censuses = [sources.census(run) for run in runs.values()]
         if censuses[0] is not None:
             cluster.check_workers(censuses[0].path)
         clock.finished("ingest")
+        cluster.begin("Checking the inputs")
         comparisons: dict[str, Any] = {}
         for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
             notes.comparison = None
@@ -70,9 +75,11 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         clock.finished("check")
         estimates = {}
         for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
+            cluster.begin(f"Estimating by {label}")
             with resumption.of(estimator, census, cluster, notes) if resumption else nullcontext():
                 estimates[label] = estimator.estimate(cluster, clock)
             clock.finished("estimate")
+        cluster.begin("Reviewing the results")
         attachments = review_files(job, sources, estimators, estimates, notes)
         attachments |= boundaries.files([each.domains for each in estimates.values()])
 
@@ -127,7 +134,7 @@ def check(estimator: Estimator, census: Census | None, cluster: Cluster) -> None
 
 
 def _areas(census: Census | None, estimator: Estimator) -> list[tuple[str, ...]]:
-    areas = estimator.survey.areas if census is None else manifest_of(census).areas
+    areas = estimator.survey.areas if census is None else area_labels(estimator.job, census)
     return [tuple(area) for area in areas if all(area)]
 
 

@@ -160,6 +160,7 @@ def select(
 @click.option("--out", required=True, metavar="DIR", help="Where to write the results.")
 @_settings_option
 @click.option("--no-report", is_flag=True, help="Write no report.html.")
+@click.option("--no-checkpoints", is_flag=True, help="Neither use nor keep any.")
 @click.option("--performance-report", metavar="FILE", help="Save Dask's account of the time.")
 @cluster_options
 def run(
@@ -167,6 +168,7 @@ def run(
     out: str,
     settings: tuple[str, ...],
     no_report: bool,
+    no_checkpoints: bool,
     performance_report: str | None,
     threads: int | None,
     scheduler: str | None,
@@ -177,6 +179,7 @@ def run(
         whole,
         out=out,
         report=not no_report,
+        checkpoints=not no_checkpoints,
         client=scheduler,
         threads=threads,
         performance_report=performance_report,

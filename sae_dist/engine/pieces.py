@@ -107,10 +107,15 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
     return recipe
 
 
+def area_labels(job: Job, census: Census) -> list[tuple[str, ...]]:
+    """The store's areas, with a crossing's columns in the job's order."""
+    order = [census.area.index(name) for name in _stored_area(job, census)]
+    return [tuple(area[place] for place in order) for area in manifest_of(census).areas]
+
+
 def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas:
     limits.check_domains(len(manifest_of(census).areas))
-    order = [census.area.index(name) for name in _stored_area(job, census)]
-    labels = [tuple(area[place] for place in order) for area in manifest_of(census).areas]
+    labels = area_labels(job, census)
     for name, own in zip(_stored_area(job, census), zip(*labels, strict=True), strict=True):
         warn_of_lookalikes(f"The census's {name!r}", own, notes)
     of_survey = match_labels(survey.areas, labels)

@@ -87,7 +87,9 @@ def _open_in(arrays: dict[str, Array], sets: int) -> Progress:
         held: list[dict[str, Array]] = [{} for _ in domains]
         for name in _SUMMARY_ARRAYS:
             places = np.flatnonzero(arrays.get(f"has_{name}.{number}", []))
-            for place, part in zip(places, arrays.get(f"{name}.{number}", []), strict=True):
+            for place, part in zip(
+                places.tolist(), arrays.get(f"{name}.{number}", []), strict=True
+            ):
                 held[place][name] = part
         for place, domain in enumerate(domains):
             seen, weight = int(arrays["seen"][place]), arrays["weight"][place]

@@ -60,7 +60,7 @@ class Forest:
                     saved.count(reused=True)
                     for child in children if node[0] > 1 else ():
                         visit(child, False)
-                    return handed_on and self._graph.data("saved", handed_on)
+                    return self._graph.data("saved", handed_on) if handed_on else None
             parts = [visit(child, True) if child[0] else leaf(child[1]) for child in children]
             arguments = self._shared_node, self._route, block, *parts
             made.append(self._graph.task("reduce", tasks.merge, *arguments))
