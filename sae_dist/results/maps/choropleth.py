@@ -54,6 +54,7 @@ def draw_map(
         _add(ax, blank.values(), facecolors="white", edgecolors=_BORDER, linewidths=0.3, zorder=0.5)
         keys.append(_key("Name not matched", "white"))
     ax.set(xlim=(0, drawing.width), ylim=(drawing.height, 0), aspect="equal")
+    ax.set_anchor("E")  # so that a layout leaves the legend its room
     ax.set_axis_off()
     ax.set_title(_title(choice), loc="left", parse_math=False)
     ax.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -13,8 +13,8 @@ from sae_dist.results.maps.shapes import Shapes, members_of, read_shapes
 from sae_dist.results.maps.thinning import thinned
 
 _GRID = (20_000, 200_000)  # units along the longer side: more where some areas are tiny
-_UNITS_OF_A_SMALL_AREA = 100
-_TOLERANCE = 1 / 5000  # of the longer side
+_UNITS_OF_A_SMALL_AREA = 150
+_TOLERANCE, _SLIVER = 1e-4, 8e-4  # of the longer side
 _MOST_CORNERS = 400_000
 
 
@@ -28,7 +28,7 @@ class Drawing:
     def level(self, contents: Contents, level: str) -> dict[str, shapely.Geometry]:
         """Its domains' outlines, the largest first so that none hides another."""
         members = members_of(contents, self.shapes, level)
-        sliver = 4 * _TOLERANCE * max(self.width, self.height)
+        sliver = _SLIVER * max(self.width, self.height)
         outlines = polygons.dissolved(self.geometry, list(members.values()), sliver)
         names = list(members)
         return {names[at]: outlines[at] for at in np.argsort(-shapely.area(outlines), stable=True)}
@@ -58,7 +58,7 @@ def _drawing(content: bytes) -> Drawing:
     placed = shapely.transform(
         flat, lambda points: (points - (west, north)) * (zoom, -zoom) + margin
     )
-    outlines = polygons.mended(thinned(placed, grid * _TOLERANCE, _MOST_CORNERS))[0]
+    outlines = polygons.mended(thinned(placed, grid * _TOLERANCE, _MOST_CORNERS))
     # An area too small for the grid is still there to be found.
     lost = shapely.is_missing(outlines)
     x, y = shapely.get_coordinates(shapely.centroid(placed[lost])).round().T

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from sae_dist.arrays import Array
-from sae_dist.errors import InputError, Notes
+from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.decoding import utf8_blocks
 from sae_dist.inputs.files import SourceFile
 from sae_dist.results.maps.layer import LONGITUDE_LATITUDE, Layer, labels_of, text_reading
@@ -17,7 +17,7 @@ def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:
     reading = text_reading(file)
     try:
         text = b"".join(utf8_blocks([content], reading)).decode().rstrip("\x1a\0")
-        document = json.loads(text, object_hook=_with_geometry)
+        document = json.loads(text, object_hook=lambda record: _with_geometry(record, file.name))
     except json.JSONDecodeError as error:
         raise InputError(
             f"{file.name} is not GeoJSON, or is cut short: it cannot be read from line "
@@ -25,11 +25,8 @@ def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:
         ) from None
     except InputError:
         raise
-    except (ValueError, TypeError, OverflowError, EOFError, RecursionError):
-        raise InputError(
-            f"{file.name} is damaged: its coordinates are not all pairs of numbers, in rings. "
-            "Export it again."
-        ) from None
+    except (ValueError, EOFError, RecursionError):
+        raise InputError(f"{file.name} is damaged or cut short. Export it again.") from None
     for warning in reading.warnings:
         notes.warn(warning)
     return _layer(document, file.name, _declared_crs(document))
@@ -54,7 +51,7 @@ def _layer(document: Any, where: str, crs: str | None) -> Layer:
     rows = [_properties(feature) for feature in features]
     names = list(dict.fromkeys(name for row in rows for name in row))
     columns = [labels_of(row.get(name) for row in rows) for name in names]
-    geometry = np.array([_geometry(feature.get("geometry")) for feature in features], object)
+    geometry = np.array([_outline(feature, where) for feature in features], object)
     return Layer("", geometry, dict(zip(labels_of(names), columns, strict=True)), crs)
 
 
@@ -73,11 +70,22 @@ def _declared_crs(document: Any) -> str | None:
     return LONGITUDE_LATITUDE if name.endswith("CRS84") else name
 
 
-def _with_geometry(record: dict[str, Any]) -> dict[str, Any]:
+def _with_geometry(record: dict[str, Any], where: str) -> dict[str, Any]:
     """Converts while parsing, since coordinates take seven times the memory as Python's lists."""
     if record.get("type") == "Feature":
-        record["geometry"] = _geometry(record.get("geometry"))
+        record["geometry"] = _outline(record, where)
     return record
+
+
+def _outline(feature: dict[str, Any], where: str) -> Any:
+    try:
+        return _geometry(feature.get("geometry"))
+    except (ValueError, TypeError, LookupError, OverflowError, shapely.errors.ShapelyError):
+        raise InputError(
+            f"In {where}, the coordinates of the feature with "
+            f"{listing(_properties(feature).values(), 4) or 'no name'} are not all pairs of "
+            "numbers, in rings. Correct it, or export the file again."
+        ) from None
 
 
 def _geometry(record: Any) -> Any:

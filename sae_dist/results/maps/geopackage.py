@@ -62,7 +62,7 @@ def _outlines(contents: Contents, shapes: Shapes, level: str) -> dict[str, bytes
     members = members_of(contents, shapes, level)
     sliver = _SLIVER * polygons.extent(shapes.geometry)
     joined = polygons.dissolved(shapes.geometry, list(members.values()), sliver)
-    return dict(zip(members, shapely.to_wkb(polygons.mended(joined)[0]), strict=True))
+    return dict(zip(members, shapely.to_wkb(polygons.mended(joined)), strict=True))
 
 
 def _unused(name: str, table: pa.Table) -> str:

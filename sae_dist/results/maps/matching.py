@@ -24,7 +24,10 @@ class Matcher:
         labels, drawn = key.of_features(), polygons.surfaces(key.layer.geometry)
         if not np.isfinite(shapely.get_coordinates(drawn)).all():
             raise InputError(f"{where} has coordinates that are not numbers. Export it again.")
-        geometry, invalid = polygons.mended(polygons.across_antimeridian(drawn))
+        drawn = polygons.across_antimeridian(drawn)
+        geometry = polygons.mended(drawn)
+        # Most official files have rings that touch themselves, whose repair changes nothing.
+        changed = ~np.isclose(shapely.area(geometry), shapely.area(drawn), rtol=1e-3, atol=0)
         missing, features = shapely.is_missing(geometry), defaultdict(list)
         for place in np.flatnonzero(~missing).tolist():
             features[labels[place]].append(place)
@@ -32,7 +35,7 @@ class Matcher:
             raise InputError(f"No polygon in {where} has any surface. Export it again.")
         for faulty, fault, outcome in (
             (missing, "with no polygon", "left out"),
-            (invalid & ~missing, "whose outline crosses itself or is not valid", "repaired"),
+            (changed & ~missing, "whose outline crosses itself", "repaired"),
         ):
             if names := [_name(labels[place]) for place in np.flatnonzero(faulty)]:
                 count = plural(len(names), "feature")
@@ -72,6 +75,12 @@ class Matcher:
             notes.warn(
                 f"The map lacks {plural(len(lacking), 'area')} with no boundary of the same name: "
                 f"{_with_nearest(lacking)}. Spell the names alike, or check `shapes_key`."
+            )
+        if shared := next((areas for areas in shapes.areas if len(areas) > 1), None):
+            notes.warn(
+                f"Several areas have the same boundary, such as {listing(shared, 3)}, so the map "
+                "can draw only a level that joins them. If they are different places, give "
+                "`shapes_key` a column for each column of `area`."
             )
         counts = zip(shapes.names, self._features, shapes.areas, strict=True)
         if several := {name: count for name, count, areas in counts if count > 1 and areas}:

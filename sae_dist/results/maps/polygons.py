@@ -40,26 +40,28 @@ def across_antimeridian(geometry: Array) -> Array:
     # An area that was cut along the line now has two parts that touch.
     bounds = shapely.bounds(moved)
     cut = (bounds[:, 0] < 180) & (bounds[:, 2] > 180)
-    moved[cut] = mended(moved[cut])[0]
+    moved[cut] = mended(moved[cut])
     return moved
 
 
-def mended(geometry: Array) -> tuple[Array, Array]:
-    """Valid polygons, and which were not."""
+def mended(geometry: Array) -> Array:
+    """Valid polygons, or None where no surface is left."""
     invalid = ~shapely.is_valid(geometry) & ~shapely.is_missing(geometry)
     geometry = geometry.copy()
     repaired = shapely.make_valid(geometry[invalid], method="structure", keep_collapsed=False)
     geometry[invalid] = surfaces(repaired)
-    return geometry, invalid
+    return geometry
 
 
 def joined(geometry: Array) -> shapely.Geometry:
     """The union of valid polygons."""
-    try:  # ten times as quick, where neighbours share their corners
+    try:  # far quicker, where neighbours share their corners
         union = shapely.coverage_union_all(geometry)
     except shapely.errors.GEOSException:
         return shapely.union_all(geometry)
-    return union if union.is_valid else shapely.union_all(geometry)
+    # Where polygons overlap or repeat, the quick way may lose some of them.
+    is_whole = np.isclose(union.area, shapely.area(geometry).sum(), rtol=1e-9, atol=0)
+    return union if is_whole and union.is_valid else shapely.union_all(geometry)
 
 
 def dissolved(geometry: Array, members: list[list[int]], sliver: float) -> Array:

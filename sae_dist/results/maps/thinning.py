@@ -10,7 +10,7 @@ import shapely
 
 from sae_dist.arrays import Array
 
-_STEPS_ACROSS_AN_AREA = 40  # however small a polygon is, it keeps its form
+_STEPS_ACROSS_AN_AREA = 100  # however small a polygon is, it keeps its form
 _GROWTH = 1.5
 
 
