@@ -48,13 +48,13 @@ class Boundaries:
         return {SHAPES: shapes_file(self._match(areas, complete=True))} if self._layers else {}
 
     def _match(self, areas: list[Label], *, complete: bool) -> Shapes:
-        is_first = self._matcher is None
+        is_news = self._matcher is None or not self._has_census
         self._matcher = self._matcher or self._find_matcher(areas)
         shapes = self._matcher.match(areas)
-        if is_first:
+        if is_news:
             self._matcher.warn_of_areas(shapes, self._notes)
-        if complete and (is_first or not self._has_census):
-            warn_of_idle_shapes(shapes, self._notes)
+            if complete:
+                warn_of_idle_shapes(shapes, self._notes)
         return shapes
 
     def _find_matcher(self, areas: list[Label]) -> Matcher:
