@@ -192,7 +192,10 @@ def test_the_map_takes_boundaries_after_the_run(result, tmp_path):
     )
     ax = Figure().add_subplot()
     assert result.plot_map(shapes=path, shapes_key="name", ax=ax) is ax.figure
-    assert ax.collections or ax.patches
+    (areas,) = (each for each in ax.collections if each.get_gid() == "areas")
+    assert len(areas.get_paths()) == 24
+    assert "fgt0" in ax.get_title(loc="left")
+    assert result.plot_map(shapes=path, shapes_key="name")._repr_png_().startswith(b"\x89PNG")
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::sae_dist.InputWarning")
@@ -221,7 +224,7 @@ def test_charts_stay_small_with_100_000_areas():
     names, rate = np.arange(count).astype(str), np.sort(rng.beta(2, 5, count))[::-1]
     cv, sizes = rng.uniform(0.1, 0.4, count), rng.integers(3, 30, count).astype(float)
     model = drawn.Values(names, rate, rate * (1 - cv), rate * (1 + cv), cv, sizes)
-    noisy = rng.binomial(sizes.astype(int), rate) / sizes
+    noisy = rate + rng.normal(0, 0.2, count)
     direct = drawn.Values(names, noisy, noisy - 0.1, noisy + 0.1, 2 * cv, sizes)
     quantity = Quantity("rate", is_share=True)
     ranking = drawn.ranking_chart(model, quantity, "area", count)

@@ -1,51 +1,63 @@
 """Put a chart on a matplotlib figure, with no pyplot and no display."""
 
+import base64
 import hashlib
 import io
 import re
 import textwrap
 import threading
 import warnings
+from functools import partial
 from typing import Any, cast
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from PIL import Image
 
 from sae_dist.errors import InputError
 from sae_dist.figures.chart import WIDTH, Chart
 from sae_dist.figures.marks import INK, RULE, printable
 
 _POINTS = 72  # in an inch
-_LEGEND_ROW, _LEGEND_COLUMNS, _LEGEND_CHARACTERS = 17, 3, 48
+_LEGEND_ROW, _LEGEND_CHARACTERS = 17, 48  # a row's height in points, and its room
 _CAPTION_CHARACTERS = 88
+_LARGE_IMAGE = 30_000  # characters
 _SETTINGS_IN_USE = threading.Lock()  # matplotlib's are global, and jobs can run in threads
 _PAGE_STYLE = {"svg.fonttype": "none", "font.size": 11, "font.sans-serif": ["DejaVu Sans"]}
 
 
-class NotebookFigure(Figure):
-    """A plain figure shows in a notebook only after pyplot has been used there."""
+def shown_in_notebooks(figure: Figure) -> Figure:
+    """A plain figure shows there only after pyplot has been used."""
+    vars(figure)["_repr_png_"] = partial(_png, figure)
+    return figure
 
-    def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        self.savefig(image, format="png", dpi=110)
-        return image.getvalue()
+
+def _png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110, bbox_inches="tight")
+    return image.getvalue()
+
+
+def check_axes(ax: Any) -> None:
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
 
 
 def _captioned_axes(chart: Chart) -> Axes:
     lines = textwrap.wrap(printable(chart.caption), _CAPTION_CHARACTERS)
-    figure = NotebookFigure((WIDTH, chart.height + 0.3 + 0.135 * len(lines)), layout="constrained")
+    figure = Figure((WIDTH, chart.height + 0.3 + 0.135 * len(lines)), layout="constrained")
     style = {"ha": "left", "size": 8, "color": INK, "parse_math": False, "usetex": False}
     figure.supxlabel("\n".join(lines), x=0.02, **style)
-    return figure.add_subplot()
+    return shown_in_notebooks(figure).add_subplot()
 
 
 def as_figure(chart: Chart, ax: Axes | None) -> Figure:
+    check_axes(ax)
     ax = _captioned_axes(chart) if ax is None else ax
-    if not isinstance(ax, Axes):
-        raise InputError(f"`ax` must be one matplotlib Axes, not a {type(ax).__name__}.")
     legend_rows = _draw(chart, ax)
     title = chart.title + (f" ({chart.method})" if chart.method else "")
     ax.set_title(textwrap.fill(printable(title), 50), pad=8 + _LEGEND_ROW * legend_rows, size=11)
@@ -88,7 +100,8 @@ def _draw(chart: Chart, ax: Axes) -> int:
     if not keyed:
         return 0
     labels = [str(each.get_label()) for each in keyed]
-    columns = max(min(_LEGEND_COLUMNS, _LEGEND_CHARACTERS // (max(map(len, labels)) + 3)), 1)
+    longest_first = np.cumsum(sorted((len(label) + 3 for label in labels), reverse=True))
+    columns = max(int(np.sum(longest_first <= _LEGEND_CHARACTERS)), 1)
     legend = ax.legend(
         keyed,
         ["key"] * len(keyed),
@@ -134,10 +147,17 @@ def _compact(svg: str) -> str:
 
     def tag(match: re.Match[str]) -> str:
         text = re.sub(r' id="[\w.]+_\d+"| id="key"|; font-family: [^;"]*', "", match[0])
-        if "base64" in text:
-            return re.sub(r'(?<=base64,)[^"]*', lambda m: "".join(m[0].split()), text)
-        text = re.sub(r"(\.\d\d)\d+", r"\1", text) if "scale(" not in text else text
+        if len(text) > _LARGE_IMAGE and "base64," in text:
+            return re.sub(r'(?<=base64,)[^"]*', lambda image: _few_colours(image[0]), text)
+        text = re.sub(r"(\.\d\d)\d+", r"\1", text)
         return " ".join(text.split())
 
     svg = re.sub(r"<(metadata|style)\b.*?</\1>", "", svg[svg.index("<svg") :], flags=re.DOTALL)
     return re.sub(r">\s*\n\s*<", "><", re.sub(r"<[^<>]+>", tag, svg))
+
+
+def _few_colours(encoded: str) -> str:
+    """A crowd of translucent points makes a PNG that is several times smaller with a palette."""
+    image, smaller = Image.open(io.BytesIO(base64.b64decode(encoded))), io.BytesIO()
+    image.quantize(64, Image.Quantize.FASTOCTREE).save(smaller, "png")
+    return base64.b64encode(smaller.getvalue()).decode()

@@ -116,8 +116,8 @@ def area_influence_chart(digest: Digest) -> Chart:
 
     caption = (
         "How far the coefficients would move without each area, for those that move them most. "
-        f"{int(np.sum(distance > usual)):,} of {distance.size:,} pass the dotted line, as a few "
-        "usually do. Check the data of an area that stands far out, or passes 1."
+        f"{int(np.sum(distance > usual)):,} of {distance.size:,} pass the dotted line, and it "
+        "is usual for a few to. Check the data of an area that stands far out, or passes 1."
     )
     if alone.any():
         caption += (
@@ -200,7 +200,8 @@ def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
     caption = (
         "Each term's mean in the survey, less its mean in the census of the same areas. Most "
         "should lie in the band. One far outside may be defined, coded or measured differently in "
-        f"the two, and then biases every estimate. The widest gap is in {terms[worst]!r}: "
+        "the two, which biases every estimate; or the survey may need weights. The widest gap is "
+        f"in {terms[worst]!r}: "
         f"{marks.number(survey[worst])} in the survey and {marks.number(census[worst])} in the "
         "census."
     )

@@ -193,7 +193,7 @@ def _size_classes(rows: Array, sizes: Array) -> dict[str, Array]:
     """Classes of about equal counts, by their labels. Equal sizes stay together."""
     if np.isnan(sizes).any():
         return {"any": rows}
-    count = int(np.clip(rows.size // _AREAS_IN_A_CLASS, 1, _SIZE_CLASSES))
+    count = int(np.clip(rows.size // _AREAS_IN_A_CLASS, 2, _SIZE_CLASSES))
     cuts = np.quantile(sizes, np.arange(1, count) / count, method="lower")
     of_row, classes = np.searchsorted(cuts, sizes), {}
     for own in (of_row == each for each in np.unique(of_row)):

@@ -114,9 +114,11 @@ def measure_axis(axis: "Axis", title: str, *, share: bool = False, whole: bool =
 
     def written(value: float, _: Any) -> str:
         value = 0.0 if abs(value) < 1e-9 * np.ptp(axis.get_view_interval()) else value
-        return f"{100 * value:,.6g}%" if share else f"{value:,.10g}"
+        if share:
+            return f"{100 * value:,.6g}%"
+        return f"{value:.12f}".rstrip("0") if 1e-8 < abs(value) < 1e-4 else f"{value:,.10g}"
 
-    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], integer=whole))
+    axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], integer=whole))
     axis.set_major_formatter(FuncFormatter(written))
     axis.set_label_text(shortened(title, 56), color=INK)
 

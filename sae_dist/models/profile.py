@@ -12,7 +12,7 @@ from sae_dist.models.digests import rounded
 from sae_dist.models.fitted import FittedSurvey
 from sae_dist.models.likelihood import Ratios
 from sae_dist.models.nested_error import Response
-from sae_dist.models.transform_families import Family
+from sae_dist.models.transform_families import Family, with_parameter
 
 _CRITICAL = 3.841459  # chi-squared with one degree of freedom, at 95%
 _POINTS, _MOST_STEPS = 25, 12
@@ -22,22 +22,22 @@ _AS_BOX_COX = {"log": 0.0, "none": 1.0}
 def likelihood_profile(fitted: FittedSurvey, job: Job) -> dict[str, Any]:
     """Under the log, or no transformation, the profile is that of Box-Cox, which includes both."""
     curve = _Curve(fitted, job)
-    ends = [curve.interval_end(bound) for bound in curve.bounds]
-    low, high = (
-        bound if end is None else end for end, bound in zip(ends, curve.bounds, strict=True)
-    )
-    marks = [curve.best, curve.used]
-    first, last = min(2 * low - curve.best, curve.used), max(2 * high - curve.best, curve.used)
+    places = [curve.interval_end(bound) for bound in curve.bounds]
+    ends = [None if place is None else curve.parameter(place) for place in places]
+    best, used, least, most = map(curve.parameter, (curve.best, curve.used, *curve.bounds))
+    low, high = least if ends[0] is None else ends[0], most if ends[1] is None else ends[1]
+    first, last = min(2 * low - best, used), max(2 * high - best, used)
     margin = (last - first) / 12
-    first, last = np.clip([first - margin, last + margin], *curve.bounds)
-    places = np.unique([*np.linspace(first, last, _POINTS), *marks, low, high])
+    # Even steps of a shift's place would give away the lowest welfare, so these are of its value.
+    steps = np.linspace(max(first - margin, least), min(last + margin, most), _POINTS)
+    values = np.unique([*steps, best, used, low, high])
     return {
         "family": curve.name,
-        "parameter": rounded([curve.parameter(place) for place in places], 7),
-        "loglik": rounded([-curve.excess(place) / 2 for place in places]),
-        "best": rounded(curve.parameter(curve.best), 7),
-        "used": rounded(curve.parameter(curve.used), 7),
-        "interval": [None if end is None else rounded(curve.parameter(end), 7) for end in ends],
+        "parameter": rounded(values, 7),
+        "loglik": rounded([-curve.excess(curve.place(value)) / 2 for value in values]),
+        "best": rounded(best, 7),
+        "used": rounded(used, 7),
+        "interval": rounded(ends, 7),
     }
 
 
@@ -74,6 +74,9 @@ class _Curve:
         if self.name == "log-shift":
             return self._family.transform(place).shift - self._shift
         return place
+
+    def place(self, parameter: float) -> float:
+        return self._family.place(with_parameter(self.name, self._shift, parameter, math.inf))
 
     def excess(self, place: float) -> float:
         return self._deviance(place) - self._least

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_dist.errors import InputError, listing, suggest
+from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.figures import estimates as drawn
 from sae_dist.figures.chart import Chart
 from sae_dist.figures.diagnostics import covariates_chart
@@ -85,12 +85,16 @@ class Charts:
 
     def direct(self, level: str | None, method: str | None) -> Chart:
         choice = self._choose(level, method or self._first_model(level))
+        model, direct = self._pairs(choice)
         note = weights_note(self._contents, self._review, choice.method)
-        chart = drawn.direct_chart(*self._pairs(choice), _quantity(choice), choice.level, note)
+        if few := int(choice.rows["n_survey"].between(1, FEWEST - 1).sum()):
+            note += f" Left out: {plural(few, 'domain')} with fewer than {FEWEST} surveyed."
+        chart = drawn.direct_chart(model, direct, _quantity(choice), choice.level, note)
         return replace(chart, section="sure", method=choice.method)
 
     def cv(self, level: str | None, method: str | None) -> Chart:
         choice = self._choose(level, method or self._first_model(level))
+        self._pairs(choice)  # for its refusals
         model, direct = _values(choice.rows), self._direct(choice)
         if np.isnan(model.cv).all():
             raise InputError(
@@ -100,7 +104,8 @@ class Charts:
         if not (direct.cv > 0)[kept := np.isfinite(model.cv)].any():
             raise InputError(
                 f"No domain of {choice.level!r} has a direct CV of {choice.indicator!r}, so there "
-                "is no gain in precision to draw. The survey needs several clusters in a domain."
+                "is no gain in precision to draw. That takes several clusters in a domain, and "
+                "some variation among them."
             )
         error_measure = self._contents.run["methods"][choice.method]["error_measure"]
         direct_cv = np.where(direct.cv > 0, direct.cv, np.nan)[kept]
@@ -256,6 +261,12 @@ def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
     def sums(label: str) -> list[Chart]:
         return [charts.sums(levels, label) for levels in charts.sum_levels(label) or [[]]]
 
+    def other_indicator() -> list[Chart]:
+        raise InputError(
+            "The method does not estimate this indicator at this line. In Python, a result's plot "
+            "methods draw its own."
+        )
+
     @cache
     def model(label: str) -> ModelCharts:
         return (charts if label in labels else Charts(contents)).model(label)[1]
@@ -268,6 +279,9 @@ def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
     if len(records) > 1:
         yield "sure", None, one(charts.methods, None)
     for label in (label for label in records if not is_direct(contents, label)):
+        if label not in labels:
+            yield "sure", label, other_indicator
+            continue
         yield "sure", label, one(charts.direct, None, label)
         yield "sure", label, one(charts.cv, None, label)
         yield "sure", label, partial(sums, label)

@@ -39,12 +39,15 @@ class Plots:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """A choropleth, on the job's boundaries or else on `shapes`: a file or a GeoDataFrame."""
+        from sae_dist.figures.canvas import check_axes, shown_in_notebooks
         from sae_dist.results.maps.boundaries import with_shapes
         from sae_dist.results.maps.choropleth import draw_map
 
+        check_axes(ax)
         indicator, line = Charts(self._contents, indicator, line).measure(method)
         contents = with_shapes(self._contents, shapes, shapes_key)
-        return draw_map(contents, indicator, level=level, method=method, line=line, ax=ax)
+        figure = draw_map(contents, indicator, level=level, method=method, line=line, ax=ax)
+        return shown_in_notebooks(figure) if ax is None else figure
 
     def plot_ranking(
         self,
