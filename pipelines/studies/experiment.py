@@ -47,7 +47,7 @@ class Laboratory:
         return self._done[key]
 
     def _repeat(self, experiment: Experiment, replications: int) -> Outcomes:
-        graph, store, numbers = Graph(), self._store(experiment.census), range(replications)
+        graph, store, numbers = Graph(), self.store(experiment.census), range(replications)
         tasks = [
             graph.task(experiment.name, _replicate_each, experiment, store, self.seed, batch)
             for batch in (
@@ -60,7 +60,7 @@ class Laboratory:
         indicators = experiment.keys["indicators"]
         return Outcomes(list(experiment.methods), indicators, np.array(values), warned)
 
-    def _store(self, census: Callable[[], pd.DataFrame]) -> str:
+    def store(self, census: Callable[[], pd.DataFrame]) -> str:
         if census not in self._stores:
             path = self.folder.absolute() / f"{census.__name__}.store"
             sae.ingest(census(), path, area="area", overwrite=True, threads=0)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,11 +48,29 @@ def choose(
     of_method = (table["method"] == method).to_numpy()
     rows = np.flatnonzero(wanted & of_method)
     rows = rows[_at_line(table.iloc[rows], line)]
-    # A method's rows run over its domains, and within each over the same measures.
-    start = int(of_method.argmax())
-    own = table[["level", "domain"]].iloc[start : start + int(of_method.sum())]
-    measures = int((own == own.iloc[0]).all(axis=1).sum())
+    return _choice(table, rows, *_layout(table, of_method))
+
+
+def choices(contents: Contents) -> Iterator[Choice]:
+    """All that there are."""
+    table = contents.table
+    for method in table["method"].unique():
+        start, measures = _layout(table, of_method := (table["method"] == method).to_numpy())
+        levels = table["level"][of_method].iloc[::measures]
+        for domains in levels.groupby(levels, sort=False).indices.values():
+            for measure in range(measures):
+                yield _choice(table, start + domains * measures + measure, start, measures)
+
+
+def _layout(table: pd.DataFrame, of_method: Array) -> tuple[int, int]:
+    """A method's first row, and its number of measures: each of its domains has a row of each."""
+    own = table.loc[of_method, ["level", "domain"]]
+    return int(of_method.argmax()), int((own == own.iloc[0]).all(axis=1).sum())
+
+
+def _choice(table: pd.DataFrame, rows: Array, start: int, measures: int) -> Choice:
     domains, measure = np.divmod(rows - start, measures)
+    method, level, indicator = table.iloc[rows[0]][["method", "level", "indicator"]]
     return Choice(method, level, indicator, table.iloc[rows], domains, int(measure[0]))
 
 

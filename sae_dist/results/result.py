@@ -115,6 +115,30 @@ class Result(Plots):
         require_replicates(self._contents, choice)
         return difference(self._contents, choice, a, b)
 
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        shapes: Any = None,
+        shapes_key: str | list[str] | None = None,
+    ) -> None:
+        """Write `summary` and the ranks for Excel (.xlsx), Stata (.dta) or a GIS (.gpkg).
+
+        A GeoPackage has the job's boundaries, or else those of `shapes`.
+        """
+        from sae_dist.results.exports import destination, export
+
+        if shapes_key and shapes is None:
+            raise InputError("`shapes_key` names a column of `shapes`, so give that file too.")
+        contents = self._contents
+        file = destination(path, overwrite=overwrite, has_shapes=shapes is not None)
+        if shapes is not None:
+            from sae_dist.results.maps.boundaries import with_shapes
+
+            contents = with_shapes(contents, shapes, shapes_key)
+        export(contents, file, overwrite=overwrite)
+
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the output folder. An earlier result there is replaced, with a notice."""
         from sae_dist.results.report import build_report

@@ -21,10 +21,12 @@ from sae_dist.results.recovery import recoverable
 Withheld = dict[str, set[str]]  # the names of domains, by level
 
 _VALUES = ["estimate", "mse", "cv", "lower", "upper", "mc_se"]
+_FEW_ROWS = 3
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 # Such a warning can give a value away, as when it says that nobody is poor in these domains.
 _LIST_OF_DOMAINS = re.compile(
-    rf"(\d (?:domain|area)s? \(|`benchmark` is 0 in )({_QUOTED}(?:, {_QUOTED})*)"
+    r"(?P<start>[\d,]+ (?P<noun>domain|area)s? \(|`benchmark` is 0 in )"
+    rf"(?P<names>{_QUOTED}(?:, {_QUOTED})*)(?P<more> and [\d,]+ more)?"
 )
 
 
@@ -130,6 +132,7 @@ def publishable(
     _warn(job, list(domains.values()), small, notes)
     table, rows = contents.table.copy(), _rows(contents.table, small)
     table.loc[rows, _VALUES] = np.nan
+    _warn_of_few_rows(job, table, notes)
     for label, replicates in contents.replicates.items():
         _, measures, count = replicates.shape
         places = np.flatnonzero(rows[table["method"] == label][::measures])
@@ -163,6 +166,19 @@ def _warn(job: Job, all_domains: list[Domains], small: Withheld, notes: Notes) -
             f"away the means and poverty rates of {plural(len(names), 'withheld domain')}: "
             f"{listing(name for _, name in names)}. Take that out of `levels`, merge those domains "
             "with a neighbour, or change `withhold_below`."
+        )
+
+
+def _warn_of_few_rows(job: Job, table: pd.DataFrame, notes: Notes) -> None:
+    """A direct estimate from one row is that household's own welfare, however large the domain."""
+    direct = [label for label, run in runs_of(job).items() if run.method == "direct"]
+    shown = table[table["method"].isin(direct) & table["estimate"].notna()]
+    few = shown[shown["n_survey"] < _FEW_ROWS].drop_duplicates(["level", "domain"])
+    if len(few):
+        notes.warn(
+            f"The direct estimates of {plural(len(few), 'published domain')} rest on fewer than "
+            f"{_FEW_ROWS} survey rows, and can give away a household's welfare: "
+            f"{listing(few['domain'])}. Publish a run without 'direct'."
         )
 
 
@@ -200,10 +216,17 @@ def _without_details(
 
 
 def _without_names(messages: list[str], small: Withheld) -> list[str]:
+    """Warnings that say nothing of withheld domains, not even how many of them they are about."""
     hidden = {repr(name) for names in small.values() for name in names}
-
-    def censor(match: re.Match[str]) -> str:
-        names = re.findall(_QUOTED, match[2])
-        return match[1] + ", ".join("one withheld" if name in hidden else name for name in names)
-
-    return [_LIST_OF_DOMAINS.sub(censor, message) for message in messages]
+    kept = []
+    for message in messages:
+        if hidden and (match := _LIST_OF_DOMAINS.search(message)):
+            names = [name for name in re.findall(_QUOTED, match["names"]) if name not in hidden]
+            if not names and not match["more"]:
+                continue
+            listed = ", ".join(names) or "too many to name"
+            start = f"some {match['noun']}s (" if match["noun"] else match["start"]
+            rest = " and others" if match["more"] and names else ""
+            message = message[: match.start()] + start + listed + rest + message[match.end() :]
+        kept.append(message)
+    return kept

@@ -1,0 +1,223 @@
+"""`withhold_below`, in every file, and what subtraction still gives away."""
+
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import sae_dist as sae
+from tests.countries import make_country
+from tests.test_exports import RANKS, read_excel, read_layer, read_stata, write_squares
+
+pytestmark = pytest.mark.filterwarnings("ignore::sae_dist.InputWarning")
+# a001 is alone in the north. a004 and a005, which has no survey, share the south.
+COUNTRY = make_country((150, 30, 150, 150, 39, 20, 40, 150, 150, 150, 150, 150), surveyed=15)
+SMALL = ["a001", "a004", "a005"]
+VALUES = ["estimate", "mse", "cv", "lower", "upper", "mc_se"]
+METHODS = [
+    "census-eb",
+    "direct",
+    {"name": "fay-herriot", "formula": "income ~ urban"},
+    {"name": "m-quantile", "bootstrap": 0},
+]
+
+
+def run(**keys):
+    usual = {"indicators": ["mean", "fgt0"], "household_size": "size", "withhold_below": 40}
+    return sae.estimate(**COUNTRY.job(**usual | {"levels": ["region"], "bootstrap": 0} | keys))
+
+
+def empty(result):
+    table = result.summary()
+    return sorted(set(table.loc[table["reliability"] == "withheld", "domain"]))
+
+
+def numbers_in(path):
+    found = re.findall(r"\d+\.\d+(?:e[-+]?\d+)?", path.read_text("utf-8"))
+    return np.array(found, float)
+
+
+def tables_by_area(record):
+    if isinstance(record, dict) and isinstance(record.get("area"), list):
+        yield record
+    elif isinstance(record, dict | list):
+        for each in record.values() if isinstance(record, dict) else record:
+            yield from tables_by_area(each)
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory):
+    """The same job's output, whole and with areas withheld."""
+    root = tmp_path_factory.mktemp("withholding")
+    shapes = write_squares(root / "areas.geojson", sorted(set(COUNTRY.people["area"])))
+    for name, least in [("whole", 0), ("public", 40)]:
+        result = run(method=METHODS, bootstrap=10, withhold_below=least, shapes=shapes)
+        result.save(root / name, report=False)
+    return root / "whole", root / "public"
+
+
+@pytest.fixture(scope="module")
+def public(folders):
+    return sae.load(folders[1])
+
+
+def test_small_domains_are_left_empty_and_no_other_changes(folders, public):
+    expected = sae.load(folders[0]).table.copy()
+    expected.loc[expected["domain"].isin(SMALL), VALUES] = np.nan
+    assert_frame_equal(public.table, expected)
+    assert empty(public) == SMALL
+    assert "3 domains with fewer than 40 census households are withheld" in str(public.warnings)
+    for table in (
+        pd.read_csv(folders[1] / "estimates.csv"),
+        pd.read_parquet(folders[1] / "estimates.parquet"),
+    ):
+        assert_allclose(table[VALUES], expected[VALUES])
+    domains = pd.read_parquet(folders[1] / "domains.parquet")
+    assert_array_equal(domains["people"].isna(), domains["domain"].isin(SMALL))
+
+
+@pytest.mark.parametrize("method", ["census-eb", "direct", "fay-herriot"])
+def test_their_replicates_are_empty(folders, method):
+    whole, shown = (zarr.open_group(f / "replicates.zarr", mode="r")[method] for f in folders)
+    expected, small = whole["error"][:], np.isin(whole["domain"][:].tolist(), SMALL)
+    assert np.isfinite(expected[small]).any()
+    expected[small] = np.nan
+    assert_array_equal(shown["error"][:], expected)
+
+
+def test_the_fits_and_the_review_keep_only_their_names_and_sizes(folders, public):
+    names = [path.name for path in folders[1].glob("fit*.json")]
+    assert len(names) == 3
+    for name in names:
+        whole, shown = (tables_by_area(json.loads((f / name).read_text())) for f in folders)
+        for before, after in zip(map(pd.DataFrame, whole), map(pd.DataFrame, shown), strict=True):
+            values = before.columns.difference(["area", "n_survey"])
+            before.loc[before["area"].isin(SMALL), values] = np.nan
+            assert_frame_equal(after, before)
+    whole, shown = ((folder / "review.json").read_text() for folder in folders)
+    assert [name for name in [*SMALL, "a006"] if name in shown] == ["a006"]
+    assert "a001" in whole
+    assert public.model.area_effects["effect"].isna().sum() == 2
+    assert "sigma2_u" in str(public.model) + str(public.model.to_dict())
+
+
+def test_no_file_of_text_has_their_figures(folders):
+    table = sae.load(folders[0]).table
+    means = table[table["domain"].isin(SMALL) & (table["indicator"] == "mean")]
+    secret = means["estimate"].dropna().to_numpy()[:, None]
+    leaking = [
+        {
+            path.name
+            for path in [*folder.glob("*.json"), *folder.glob("*.csv")]
+            if np.isclose(secret, numbers_in(path), rtol=5e-6, atol=0).any()
+        }
+        for folder in folders
+    ]
+    assert "estimates.csv" in leaking[0]
+    assert not leaking[1]
+
+
+@pytest.mark.parametrize(("name", "read"), [("a.xlsx", read_excel), ("a.dta", read_stata)])
+def test_an_export_has_only_their_sizes(public, tmp_path, name, read):
+    public.export(tmp_path / name)
+    table = read(tmp_path / name).astype(object)
+    rows = table[table["domain"].isin(SMALL)]
+    assert set(rows["reliability"]) == {"withheld"}
+    figures = rows[[*VALUES, *RANKS, "people", "poor", "poor_lower", "poor_upper"]]
+    assert (figures.isna() | (figures == "")).all(axis=None)
+
+
+def test_so_has_a_geopackage(public, tmp_path):
+    public.export(tmp_path / "a.gpkg")
+    rows = read_layer(tmp_path / "a.gpkg", "area").loc[SMALL].dropna(axis="columns", how="all")
+    grades = rows.filter(like="reliability")
+    assert set(rows) - set(grades) == {"fid", "geom", "n_survey", "n_census"}
+    assert (grades == "withheld").all(axis=None)
+
+
+def test_they_are_neither_ranked_nor_compared(public):
+    ranks = public.ranks("fgt0")
+    assert ranks["domain"][9:].tolist() == SMALL
+    assert ranks[RANKS][9:].isna().all(axis=None)
+    assert ranks["rank"][:9].tolist() == list(range(1, 10))
+    with pytest.raises(sae.InputError, match="is withheld in 'a001'"):
+        public.difference("a000", "a001", "fgt0")
+
+
+def test_the_warning_names_what_subtraction_gives_away(folders, public):
+    (warning,) = [text for text in public.warnings if text.startswith("Subtraction from 'region'")]
+    assert re.findall(r"a\d{3}", warning) == ["a001"]
+    whole, shown = (
+        each.summary().query("method == 'census-eb' and indicator == 'fgt0'").set_index("domain")
+        for each in (sae.load(folders[0]), public)
+    )
+    left = shown["poor"]["north"] - shown["poor"][["a000", "a002", "a003"]].sum()
+    assert left == pytest.approx(whole["poor"]["a001"], rel=1e-3)
+    # As the docs say, the area effects add up to 0.
+    effects = sae.load(folders[0]).model.area_effects["effect"]
+    assert -public.model.area_effects["effect"].sum() == pytest.approx(effects[SMALL[:2]].sum())
+
+
+def test_subtraction_is_followed_through_crossed_levels():
+    result = run(levels=["area:sex"], withhold_below=19)
+    sizes = COUNTRY.people.groupby(["area", "sex"]).size()
+    small = sizes[sizes < 19].reset_index()
+    assert empty(result) == (small["area"] + ":" + small["sex"]).tolist()
+    alone = small.drop_duplicates("area", keep=False)
+    assert 0 < len(alone) < len(small)
+    (warning,) = [text for text in result.warnings if text.startswith("Subtraction")]
+    assert re.findall(r"a\d{3}:.", warning) == (alone["area"] + ":" + alone["sex"]).tolist()
+
+
+@pytest.mark.parametrize("rich", [["a001"], ["a001", "a003"]])
+def test_no_saved_warning_says_that_nobody_is_poor_there(rich):
+    survey = COUNTRY.survey.copy()
+    survey.loc[survey["area"].isin(rich), "income"] += 100
+    result = run(method="direct", survey=survey, poverty_line=25)
+    said = [text for text in result.warnings if "nobody is poor" in text]
+    assert [re.findall(r"in (\w+) domains \((.*?)\)", text) for text in said] == [
+        [("some", "'a003'")]
+    ] * (len(rich) - 1)
+
+
+def test_details_of_a_method_leave_them_out():
+    result = run(indicators=["rmpg", "mean"], poverty_line=7, draws=20, benchmark="area", levels=[])
+    record = result.run["methods"]["census-eb"]
+    named = {each["domain"] for each in record["defined_in_share_of_draws"]}
+    assert named
+    assert not named & set(SMALL)
+    assert record["benchmark_targets"]["a001"] == [None] != record["benchmark_targets"]["a000"]
+
+
+def test_draws_of_the_posterior_are_withheld(tmp_path):
+    run(method="hb", draws=5).save(tmp_path, report=False)
+    group = zarr.open_group(tmp_path / "replicates.zarr", mode="r")["hb"]
+    assert group["domain"][:][np.isnan(group["error"][:]).all(axis=(1, 2))].tolist() == SMALL
+
+
+def test_with_no_census_the_survey_gives_the_size():
+    survey = COUNTRY.survey.drop(COUNTRY.survey.query("area == 'a003'").index[4:])
+    result = run(method="direct", census=None, survey=survey, withhold_below=5)
+    assert empty(result) == ["a003"]
+    assert "fewer than 5 survey rows" in str(result.warnings)
+
+
+def test_a_direct_estimate_of_one_household_is_warned_of():
+    survey = COUNTRY.survey.drop(COUNTRY.survey.query("area == 'a003'").index[1:])
+    assert "a household's welfare: 'a003'" in str(run(method="direct", survey=survey).warnings)
+
+
+def test_a_table_of_areas_must_give_their_sizes():
+    rng = np.random.default_rng(0)
+    areas = pd.DataFrame({"area": range(9), "y": rng.normal(size=9), "v": 0.1, "n": range(8, 17)})
+    keys = {"survey": areas, "formula": "y ~ 1", "area": "area", "sampling_variance": "v"}
+    keys |= {"method": "fay-herriot", "withhold_below": 10, "bootstrap": 0}
+    with pytest.raises(sae.InputError, match="needs the size of each area"):
+        sae.estimate(**keys)
+    for key in ("census_count", "sample_size"):
+        assert empty(sae.estimate(**keys, **{key: "n"})) == ["0", "1"]
