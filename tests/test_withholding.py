@@ -185,6 +185,11 @@ def test_no_saved_warning_says_that_nobody_is_poor_there(rich):
     ] * (len(rich) - 1)
 
 
+def test_a_long_list_of_domains_in_a_warning_is_not_counted():
+    warnings = run(method="direct", poverty_line=1).warnings
+    assert "cannot be estimated in many domains, where" in str(warnings)
+
+
 def test_details_of_a_method_leave_them_out():
     result = run(indicators=["rmpg", "mean"], poverty_line=7, draws=20, benchmark="area", levels=[])
     record = result.run["methods"]["census-eb"]

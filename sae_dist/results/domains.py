@@ -103,4 +103,5 @@ def _areas(contents: Contents) -> str:
 def _calibrated_labels(job: Mapping[str, Any]) -> list[str]:
     entries = job["method"] if isinstance(job.get("method"), list) else [job.get("method")]
     tables = (entry if isinstance(entry, dict) else {"name": entry} for entry in entries)
-    return [t.get("label", t["name"]) for t in tables if t["name"] == "frequency-calibrated"]
+    calibrated = (each for each in tables if each["name"] == "frequency-calibrated")
+    return [str(each.get("label") or each["name"]) for each in calibrated]

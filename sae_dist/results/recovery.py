@@ -16,7 +16,7 @@ def recoverable(domains: Domains, withheld: Mapping[str, set[str]]) -> list[tupl
     """
     levels, names = domains.levels, domains.names
     unknown = np.array([name in withheld[at] for at, name in zip(levels, names, strict=True)])
-    equations, found = list(_equations(domains)), {}
+    equations, found = list(_equations(domains)), dict[int, int]()
     while True:
         before = len(found)
         for total, members in equations:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,8 @@ _FEW_ROWS = 3
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 # Such a warning can give a value away, as when it says that nobody is poor in these domains.
 _LIST_OF_DOMAINS = re.compile(
-    r"(?P<start>[\d,]+ (?P<noun>domain|area)s? \(|`benchmark` is 0 in )"
-    rf"(?P<names>{_QUOTED}(?:, {_QUOTED})*)(?P<more> and [\d,]+ more)?"
+    r"(?:[\d,]+ (?:domain|area)s? \(|(?<=`benchmark` is 0 in ))"
+    rf"(?P<names>{_QUOTED}(?:, {_QUOTED})*)(?P<more> and [\d,]+ more)?\)?"
 )
 
 
@@ -125,7 +125,8 @@ def publishable(
     """The contents with the record of their domains, and without what must be withheld."""
     small = domains_to_withhold(job, estimates)
     domains = {label: each.domains for label, each in estimates.items()}
-    attachments = contents.attachments | {DOMAINS: domains_file(domains, small)}
+    # `|` leaves unmade the files that are made on first use.
+    attachments = cast(Any, contents.attachments) | {DOMAINS: domains_file(domains, small)}
     if not job.withhold_below:
         return replace(contents, attachments=attachments)
 
@@ -224,9 +225,8 @@ def _without_names(messages: list[str], small: Withheld) -> list[str]:
             names = [name for name in re.findall(_QUOTED, match["names"]) if name not in hidden]
             if not names and not match["more"]:
                 continue
-            listed = ", ".join(names) or "too many to name"
-            start = f"some {match['noun']}s (" if match["noun"] else match["start"]
-            rest = " and others" if match["more"] and names else ""
-            message = message[: match.start()] + start + listed + rest + message[match.end() :]
+            # A list that was cut short would show by its length that a name was taken out.
+            where = "many domains" if match["more"] else f"some domains ({', '.join(names)})"
+            message = message[: match.start()] + where + message[match.end() :]
         kept.append(message)
     return kept
