@@ -1,0 +1,71 @@
+"""The figures that the page shows."""
+
+import re
+from dataclasses import dataclass, field
+
+from markupsafe import Markup
+
+from sae_dist.errors import listing
+from sae_dist.results.charts import charts_of
+from sae_dist.results.folder import Contents
+from sae_dist.results.report.omissions import Omissions
+from sae_dist.results.report.views import View
+
+MOST_FIGURES = 24
+_SECTIONS = ("sure", "model")  # the page draws its own ranking
+_STYLE_SHEET = re.compile(r"<style\b.*?</style>", re.DOTALL)
+_STYLED_TAG = re.compile(r'(<\w+[^<>]*?) style="([^"<>]*)"')
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    method: str | None
+    title: str
+    caption: str
+    svg: Markup
+
+
+@dataclass
+class Section:
+    figures: list[Figure] = field(default_factory=list)
+    absent: dict[str, list[str | None]] = field(default_factory=dict)  # methods, by the reason
+
+
+class Gallery:
+    def __init__(self) -> None:
+        self.sections = {name: Section() for name in _SECTIONS}
+        self._styles: dict[str, int] = {}
+
+    def fill(self, contents: Contents, lead: View, omissions: Omissions) -> None:
+        charts, absent = charts_of(contents, lead.indicator, lead.line)
+        for each in absent:
+            if each.section in _SECTIONS:
+                methods = self.sections[each.section].absent.setdefault(each.reason, [])
+                methods += [each.method] * (each.method not in methods)
+        turn = {label: place for place, label in enumerate([None, *contents.run["methods"]])}
+        charts = sorted((c for c in charts if c.section in _SECTIONS), key=lambda c: turn[c.method])
+        if left_out := charts[MOST_FIGURES:]:
+            omissions.for_size.append(
+                f"This page draws {MOST_FIGURES} of {len(charts):,} figures, and leaves out some "
+                f"or all of those of {listing(dict.fromkeys(c.method for c in left_out))}. In "
+                "Python, a result's plot methods draw them."
+            )
+        for chart in charts[:MOST_FIGURES]:
+            with omissions.attempt(f"the figure {chart.title!r}"):
+                svg = self._with_classes(chart.svg())
+                figure = Figure(chart.name, chart.method, chart.title, chart.caption, svg)
+                self.sections[chart.section].figures.append(figure)
+
+    @property
+    def style_sheet(self) -> str:
+        return "".join(f'[data-s="{n}"]{{{style}}}' for style, n in self._styles.items())
+
+    def _with_classes(self, svg: str) -> Markup:
+        """Move matplotlib's styles to the page's sheet, the only one that its policy allows."""
+
+        def numbered(match: re.Match[str]) -> str:
+            style = Markup(match[2]).unescape().replace("<", "")
+            return f'{match[1]} data-s="{self._styles.setdefault(style, len(self._styles))}"'
+
+        return Markup(_STYLED_TAG.sub(numbered, _STYLE_SHEET.sub("", svg)))

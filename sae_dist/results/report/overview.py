@@ -1,0 +1,107 @@
+"""The top of the page: what was estimated, and a short answer to each question."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sae_dist.errors import plural
+from sae_dist.job import NATIONAL
+from sae_dist.results.folder import Contents
+from sae_dist.results.report.views import View
+from sae_dist.results.report.wording import wording_of
+
+
+@dataclass(frozen=True)
+class Answer:
+    figure: str
+    subject: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    basis: str
+    where: Answer
+    sureness: Answer
+    soundness: Answer
+
+
+def overview(contents: Contents, views: list[View]) -> Overview:
+    """It speaks of the first view."""
+    lead = views[0]
+    is_poverty = lead.line or lead.indicator.startswith("fuzzy")
+    subject = "Poverty" if is_poverty else wording_of(lead.indicator).title
+    return Overview(
+        f"{subject} by {lead.level.replace(':', ' and ')}",
+        _basis(lead),
+        _where(lead, views),
+        _sureness(lead),
+        _soundness(contents, lead),
+    )
+
+
+def _basis(lead: View) -> str:
+    rows = lead.rows
+    sources = [
+        f"{int(rows[column].sum()):,} {source} records"
+        for column, source in (("n_survey", "survey"), ("n_census", "census"))
+        if rows[column].sum() > 0
+    ]
+    text = f"Estimates for {plural(len(rows), 'area')} by the method {lead.method}"
+    text += f", from {' and '.join(sources)}." if sources else "."
+    return text + (f" The poverty line is {lead.line_in_words}." if lead.line else "")
+
+
+def _where(lead: View, views: list[View]) -> Answer:
+    wording, shown = wording_of(lead.indicator), lead.notation
+    name = wording.title[0].lower() + wording.title[1:] if " " in wording.title else wording.title
+    if not lead.order.size:
+        return Answer("None", "of the areas has an estimate", "The warnings below say why.")
+    first, last = (lead.rows.iloc[place] for place in lead.order[[0, -1]])
+    low, high = sorted((first, last), key=lambda row: row["estimate"])
+    spread = (
+        f"By area it runs from {shown(low['estimate'])} in {low['domain']} to "
+        f"{shown(high['estimate'])} in {high['domain']}."
+    )
+    wanted = (lead.method, NATIONAL, lead.indicator, lead.line)
+    for view in views:
+        if (view.method, view.level, view.indicator, view.line) == wanted and view.order.size:
+            nation = view.rows.iloc[0]
+            return Answer(view.notation(nation["estimate"]), f"is the national {name}", spread)
+    if lead.order.size == 1:
+        return Answer(shown(first["estimate"]), f"is the {name} in {first['domain']}", "")
+    figure = f"{shown(low['estimate'])} to {shown(high['estimate'])}"
+    return Answer(figure, f"is the range of the {name}", spread)
+
+
+def _sureness(lead: View) -> Answer:
+    reliable, caution, unreliable = lead.grades
+    if lead.rows["mse"].isna().all():
+        return Answer(
+            "Not measured",
+            "in this run",
+            "The estimates have no margins of error, so small differences may be chance.",
+        )
+    detail = f"To use with caution: {caution:,}. Unreliable: {unreliable:,}."
+    if ungraded := lead.order.size - sum(lead.grades):
+        detail += f" Not graded: {ungraded:,}."
+    if unsurveyed := (lead.rows["n_survey"].iloc[lead.order] == 0).sum():
+        detail += f" With no survey, {unsurveyed:,} of the areas depend on the model alone."
+    return Answer(f"{reliable:,} of {lead.order.size:,}", "areas have a reliable estimate", detail)
+
+
+def _soundness(contents: Contents, lead: View) -> Answer:
+    count = len(contents.run["warnings"])
+    fit = contents.fits.get(contents.run["methods"][lead.method]["fit"], {})
+    detail = "A reviewer should still read the checks below."
+    if not contents.fits:
+        detail = "No model was fitted: the estimates come from the survey alone."
+    elif pd.notna(explained := fit.get("r2_marginal")):
+        detail = (
+            f"The model's covariates explain {explained:.0%} of the variation in welfare, on the "
+            "scale that it was fitted on."
+        )
+    if count:
+        return Answer(plural(count, "warning"), "to read before using the estimates", detail)
+    return Answer("No warnings", "from the automatic checks", detail)

@@ -1,0 +1,99 @@
+"""Put the parts into one page, which may run and load nothing but itself."""
+
+import base64
+import hashlib
+from importlib import resources
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from sae_dist.errors import plural
+from sae_dist.results.folder import Contents
+from sae_dist.results.maps.scale import NO_ESTIMATE, WITHHELD
+from sae_dist.results.report.fits import describe_fits
+from sae_dist.results.report.gallery import Gallery
+from sae_dist.results.report.geometry import geometry_of
+from sae_dist.results.report.omissions import Omissions
+from sae_dist.results.report.overview import overview
+from sae_dist.results.report.recipe import job_as_toml
+from sae_dist.results.report.views import choose_views, encode
+from sae_dist.results.summary import cv_thresholds
+
+_PACKAGE = "sae_dist.results.report"
+_STYLES = ("page", "where", "tables", "print")
+_SCRIPTS = ("dom", "words", "tooltip", "zoom", "map", "legend", "ranking", "table", "main")
+
+
+def render_page(contents: Contents, omissions: Omissions) -> bytes:
+    views = choose_views(contents, omissions)
+    geometry, gallery = None, Gallery()
+    with omissions.attempt("the map"):
+        geometry = geometry_of(contents, views)
+    with omissions.attempt("the figures"):
+        gallery.fill(contents, views[0], omissions)
+    data = encode(views, contents) | {
+        "map": geometry and geometry.drawn,
+        "greys": {"none": NO_ESTIMATE, "withheld": WITHHELD},
+        "countsPeople": contents.run["job"]["household_size"] != 1,
+    }
+    style = _joined("styles", _STYLES, "css") + gallery.style_sheet
+    script = f'"use strict";\n{{\n{_joined("scripts", _SCRIPTS, "js")}}}'
+    page = (
+        _environment()
+        .get_template("page.html")
+        .render(
+            run=contents.run,
+            overview=overview(contents, views),
+            lead=views[0],
+            geometry=geometry,
+            thresholds=cv_thresholds(contents),
+            sections=gallery.sections,
+            fits=describe_fits(contents, omissions),
+            job=job_as_toml(contents),
+            omissions=omissions,
+            data=data,
+            style=Markup(style),
+            script=Markup(script),
+            policy=_policy(style, script),
+        )
+    )
+    return page.encode("utf-8", "replace")
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(_PACKAGE),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"plural": plural, "figure": _figure}
+    environment.policies["json.dumps_kwargs"] = {
+        "separators": (",", ":"),
+        "ensure_ascii": False,
+        "allow_nan": False,
+    }
+    return environment
+
+
+def _joined(folder: str, names: tuple[str, ...], ending: str) -> str:
+    files = resources.files(_PACKAGE) / folder
+    return "".join((files / f"{name}.{ending}").read_text("utf-8") for name in names)
+
+
+def _policy(style: str, script: str) -> str:
+    def only(text: str) -> str:
+        return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+    return (
+        f"default-src 'none'; script-src {only(script)}; style-src {only(style)}; img-src data:; "
+        "base-uri 'none'; form-action 'none'"
+    )
+
+
+def _figure(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"

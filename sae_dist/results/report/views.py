@@ -1,0 +1,169 @@
+"""The estimates that the page holds. A view is one indicator and line, level and method."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_dist.arrays import Array
+from sae_dist.errors import listing, plural
+from sae_dist.results.folder import Contents
+from sae_dist.results.maps.scale import classed_scale
+from sae_dist.results.report.omissions import Omissions
+from sae_dist.results.report.wording import Notation, line_in_words, wording_of
+from sae_dist.results.summary import GRADES, WITHHELD, summary
+from sae_dist.results.targeting import high_is_poor, ranks
+
+MOST_ESTIMATES = 120_000
+MOST_VIEWS = 200
+# A level with more domains than the first shows the second number of them, and no map.
+MOST_DOMAINS, DOMAINS_OF_A_LARGER_LEVEL = 30_000, 5_000
+_MOST_RANKED_ERRORS = 40_000_000
+_KEYS = ["method", "level", "indicator", "line"]
+
+
+@dataclass(frozen=True)
+class View:
+    method: str
+    level: str
+    indicator: str
+    line: str | None
+    rows: pd.DataFrame  # of `summary`, with the columns of `ranks`
+    order: Array  # the places of the rows that have an estimate, the poorest first
+
+    @property
+    def notation(self) -> Notation:
+        return Notation.of(self.indicator, self.rows["estimate"].to_numpy())
+
+    @property
+    def line_in_words(self) -> str | None:
+        return self.line and line_in_words(self.line, self.rows["poverty_line"].to_numpy())
+
+    @property
+    def whole(self) -> bool:
+        return len(self.rows) <= MOST_DOMAINS
+
+    @property
+    def grades(self) -> list[int]:
+        """How many domains have each grade."""
+        return [int((self.rows["reliability"] == grade).sum()) for grade in GRADES]
+
+
+def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
+    """As many as the limits allow: poverty rates first, and each in every method and level."""
+    views: list[View] = []
+    left_out, estimates, errors = [], 0, 0
+    for (method, level, indicator, line), places in _by_priority(contents.table):
+        shown = len(places) if len(places) <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
+        replicates = contents.replicates.get(method)
+        to_rank = len(places) * (replicates.shape[2] if replicates else 1)
+        fits = estimates + shown <= MOST_ESTIMATES and errors + to_rank <= _MOST_RANKED_ERRORS
+        if views and not (fits and len(views) < MOST_VIEWS):
+            left_out.append(f"{indicator}{f' at {line}' if line else ''} by {level}, {method}")
+            continue
+        estimates, errors = estimates + shown, errors + to_rank
+        views.append(_view(contents, method, level, indicator, line, places, omissions))
+    if left_out:
+        omissions.for_size.append(
+            f"To stay small, this page leaves out {len(left_out):,} of the "
+            f"{len(left_out) + len(views):,} combinations of indicator, line, level and method: "
+            f"{listing(left_out, 4)}. They are all in estimates.csv."
+        )
+    for level, count in {view.level: len(view.rows) for view in views if not view.whole}.items():
+        omissions.for_size.append(
+            f"The level {level!r} has {plural(count, 'domain')}, so this page lists only the "
+            f"{DOMAINS_OF_A_LARGER_LEVEL:,} that rank first, with no map. All are in estimates.csv."
+        )
+    return views
+
+
+def _by_priority(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Array]]:
+    group = table.groupby(_KEYS, sort=False, dropna=False).ngroup().to_numpy()
+    places = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    firsts = table[_KEYS].iloc[[own[0] for own in places]].astype(object)
+    measure = firsts.groupby(["indicator", "line"], sort=False, dropna=False).ngroup()
+    keys = list(firsts.where(firsts.notna(), None).itertuples(index=False, name=None))
+    for place in np.lexsort((measure, firsts["indicator"] != "fgt0")):
+        yield keys[place], places[place]
+
+
+def _view(
+    contents: Contents,
+    method: str,
+    level: str,
+    indicator: str,
+    line: str | None,
+    places: Array,
+    omissions: Omissions,
+) -> View:
+    rows = summary(replace(contents, table=contents.table.iloc[places])).reset_index(drop=True)
+    values = rows["estimate"].to_numpy()
+    order = np.argsort(-values if high_is_poor(indicator) else values, kind="stable")
+    if len(rows) > 1:
+        with omissions.attempt("the ranks"):
+            ranked = ranks(contents, indicator, level=level, method=method, line=line)
+            rows = rows.join(ranked.drop(columns=["domain", "estimate"]).reset_index(drop=True))
+    return View(method, level, indicator, line, rows, order[: np.count_nonzero(~np.isnan(values))])
+
+
+def encode(views: list[View], contents: Contents) -> dict[str, Any]:
+    """What the page's script reads. Views of the same domains share one list of them."""
+    lists: list[dict[str, Any]] = []
+    encoded = []
+    for view in views:
+        rows, order = view.rows, view.order
+        if not view.whole:
+            rows = rows.iloc[order[:DOMAINS_OF_A_LARGER_LEVEL]]
+            order = np.arange(len(rows))
+        domains = {"name": rows["domain"].tolist()}
+        domains |= _columns(rows, n_survey=0, n_census=0, people=0)
+        if domains not in lists:
+            lists.append(domains)
+        encoded.append(
+            _describe(view, contents)
+            | _values(view, rows)
+            | {"domains": lists.index(domains), "order": order.tolist()}
+        )
+    return {"views": encoded, "domains": lists, "grades": [*GRADES, WITHHELD]}
+
+
+def _describe(view: View, contents: Contents) -> dict[str, Any]:
+    return {
+        **{key: getattr(view, key) for key in _KEYS},
+        **asdict(wording_of(view.indicator)),
+        **asdict(view.notation),
+        "lineInWords": view.line_in_words,
+        "errorMeasure": contents.run["methods"][view.method]["error_measure"],
+        "count": len(view.rows),
+        "ranked": len(view.order),
+        "whole": view.whole,
+        "grades": [*view.grades, int((view.rows["reliability"] == WITHHELD).sum())],
+    }
+
+
+def _values(view: View, rows: pd.DataFrame) -> dict[str, Any]:
+    scale, places = classed_scale(view.rows["estimate"], view.indicator), view.notation.places
+    return {
+        "colours": scale.colours,
+        "labels": scale.labels,
+        "shade": scale.classes(rows["estimate"]).tolist(),
+        "grade": pd.Index([*GRADES, WITHHELD]).get_indexer(rows["reliability"]).tolist(),
+        **_columns(rows, estimate=places, lower=places, upper=places, cv=3, probability=2),
+        **_columns(rows, poor=0, poor_lower=0, poor_upper=0, rank=0, rank_lower=0, rank_upper=0),
+    }
+
+
+def _columns(rows: pd.DataFrame, **places: int) -> dict[str, list[float | None]]:
+    """Those that have any value, rounded as the page shows them so that none is rounded twice."""
+    columns = {}
+    for name in (name for name in places if name in rows):
+        values = rows[name].to_numpy(float, na_value=np.nan).round(places[name]) + 0.0  # not -0
+        if (known := np.isfinite(values)).any():
+            kind = float if places[name] else int
+            columns[name] = [
+                kind(value) if there else None
+                for value, there in zip(values.tolist(), known.tolist(), strict=True)
+            ]
+    return columns
