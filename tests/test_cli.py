@@ -195,7 +195,7 @@ def test_the_demo_beats_the_survey_and_suggests_a_command_that_works(folder):
     )
     assert 0 < mapped < direct
     assert sorted(path.name for path in folder.iterdir()) == ["in", "sae-dist-demo"]
-    invoke(shown.split("run: sae-dist ")[1] + " --no-report")
+    invoke(shown.split("run: sae-dist ")[1].splitlines()[0] + " --no-report")
     assert sae.load("my-results").table.equals(sae.load("sae-dist-demo").table)
 
     (folder / "sae-dist-demo/inputs/job.toml").write_text("# edited")

@@ -8,14 +8,19 @@ import click
 import pandas as pd
 
 import sae_dist
-from sae_dist.cli.country import JOB, write_country
+from sae_dist.cli.country import EARLIER_JOBS, JOB, write_country
 from sae_dist.errors import InputError
-from sae_dist.results.folder import check_destination
+from sae_dist.results.folder import check_destination, find_report, open_folder
 
 _ROWS_SHOWN = 10
 
 
-def run_demo(households: int, out: Path, threads: int | None, scheduler: str | None) -> str:
+def run_demo(
+    households: int, destination: str, report: bool, threads: int | None, scheduler: str | None
+) -> str:
+    if "://" in destination:
+        raise InputError("The demo writes its made-up inputs too, so --out must be a local folder.")
+    out = Path(destination).expanduser()
     inputs = out / "inputs"
     _check_free(out, inputs)
     click.echo(f"Making up a country of {households:,} households.", err=True)
@@ -23,21 +28,24 @@ def run_demo(households: int, out: Path, threads: int | None, scheduler: str | N
     click.echo("Mapping it. The first run on a machine also compiles the kernels.", err=True)
     with tempfile.TemporaryDirectory(prefix=".census-", dir=out.absolute().parent) as store:
         job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
-        result = sae_dist.estimate(job, client=scheduler, threads=threads)
-    result.save(out)
+        result = sae_dist.estimate(job, out=out, report=report, client=scheduler, threads=threads)
     rerun = shlex.join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
-    return (
-        f"{_compare(result.wide().join(known, on='district'))}\n\n"
-        f"All estimates are in {out / 'estimates.csv'}.\n"
-        f"To try other settings, edit the job file and run: {rerun}"
-    )
+    lines = [
+        _compare(result.wide().join(known, on="district")),
+        "",
+        f"All estimates are in {out / 'estimates.csv'}.",
+        f"To try other settings, edit the job file and run: {rerun}",
+    ]
+    if page := find_report(open_folder(out)):
+        lines += ["", f"For the map, open the report in a browser: {page}"]
+    return "\n".join(lines)
 
 
 def _check_free(out: Path, inputs: Path) -> None:
     """The demo may replace an earlier demo, but nobody's real results or edited job."""
     job = inputs / "job.toml"
-    is_demo = job.is_file() and job.read_text(encoding="utf-8") == JOB
-    if (check_destination(out) or inputs.exists()) and not is_demo:
+    is_demo = job.is_file() and job.read_text("utf-8", "replace") in (JOB, *EARLIER_JOBS)
+    if (check_destination(open_folder(out)) or inputs.exists()) and not is_demo:
         raise InputError(f"{out} holds work that the demo would replace. Choose another --out.")
 
 

@@ -1,22 +1,68 @@
 """The commands that end in a report."""
 
-from pathlib import Path
+from dataclasses import replace
 
 import click
 
 from sae_dist.cli.cluster_options import cluster_options
+from sae_dist.errors import InputError
 
 
 @click.command()
 @click.option("--households", type=click.IntRange(5000), default=200_000, show_default=True)
 @click.option("--out", default="sae-dist-demo", metavar="DIR", show_default=True)
-@click.option("--no-report", is_flag=True, expose_value=False, help="Write no report.html.")
+@click.option("--no-report", is_flag=True, help="Write no report.html.")
 @cluster_options
-def demo(households: int, out: str, threads: int | None, scheduler: str | None) -> None:
+def demo(
+    households: int, out: str, no_report: bool, threads: int | None, scheduler: str | None
+) -> None:
     """Make up a country, map it, and compare with the truth."""
     from sae_dist.cli.demo import run_demo
 
-    click.echo(run_demo(households, Path(out), threads, scheduler))
+    click.echo(run_demo(households, out, not no_report, threads, scheduler))
 
 
-COMMANDS = [demo]
+@click.command()
+@click.argument("directory", metavar="DIR")
+@click.option("--shapes", metavar="FILE", help="Boundaries to draw, in place of the job's.")
+@click.option(
+    "--shapes-key",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column of --shapes that names the areas. Repeat it for a crossing.",
+)
+@click.option(
+    "--cv-thresholds",
+    type=(float, float),
+    metavar="LOW HIGH",
+    help="The highest CVs that are reliable and usable, such as 0.2 0.3. [default: the job's]",
+)
+def report(
+    directory: str,
+    shapes: str | None,
+    shapes_key: tuple[str, ...],
+    cv_thresholds: tuple[float, float] | None,
+) -> None:
+    """Write the report of a saved result again.
+
+    Nothing is estimated, so it needs neither the survey nor the census. The options change only
+    the page.
+    """
+    from sae_dist.job import Job
+    from sae_dist.results.folder import open_folder, read_folder, write_report
+    from sae_dist.results.maps.boundaries import with_shapes
+    from sae_dist.results.report import build_report
+
+    if shapes_key and not shapes:
+        raise InputError("--shapes-key names a column of --shapes, so give that file too.")
+    changed = {}
+    if cv_thresholds:
+        changed["cv_thresholds"] = Job(cv_thresholds=list(cv_thresholds)).cv_thresholds
+    folder = open_folder(directory)
+    saved = read_folder(folder)
+    shown = with_shapes(saved, shapes, list(shapes_key) or None)
+    shown = replace(shown, run=shown.run | {"job": shown.run["job"] | changed})
+    click.echo(f"Wrote {write_report(folder, build_report(shown), of=saved)}")
+
+
+COMMANDS = [demo, report]

@@ -9,19 +9,21 @@ import pandas as pd
 
 from sae_dist.arrays import Array
 from sae_dist.errors import listing, plural
+from sae_dist.results.choice import high_is_poor, is_head_count
 from sae_dist.results.folder import Contents
 from sae_dist.results.maps.scale import classed_scale
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.wording import Notation, line_in_words, wording_of
 from sae_dist.results.summary import GRADES, WITHHELD, summary
-from sae_dist.results.targeting import high_is_poor, ranks
+from sae_dist.results.targeting import ranks
 
 MOST_ESTIMATES = 120_000
 MOST_VIEWS = 200
 # A level with more domains than the first shows the second number of them, and no map.
 MOST_DOMAINS, DOMAINS_OF_A_LARGER_LEVEL = 30_000, 5_000
-_MOST_RANKED_ERRORS = 40_000_000
+_MOST_WORK = 30_000_000  # the errors that ranking sorts, and the rows that it searches
 _KEYS = ["method", "level", "indicator", "line"]
+_Key = tuple[str, str, str, str | None]
 
 
 @dataclass(frozen=True)
@@ -52,25 +54,13 @@ class View:
 
 
 def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
-    """As many as the limits allow: poverty rates first, and each in every method and level."""
-    views: list[View] = []
-    left_out, estimates, errors = [], 0, 0
-    for (method, level, indicator, line), places in _by_priority(contents.table):
-        shown = len(places) if len(places) <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
-        replicates = contents.replicates.get(method)
-        to_rank = len(places) * (replicates.shape[2] if replicates else 1)
-        fits = estimates + shown <= MOST_ESTIMATES and errors + to_rank <= _MOST_RANKED_ERRORS
-        if views and not (fits and len(views) < MOST_VIEWS):
-            left_out.append(f"{indicator}{f' at {line}' if line else ''} by {level}, {method}")
-            continue
-        estimates, errors = estimates + shown, errors + to_rank
-        views.append(_view(contents, method, level, indicator, line, places, omissions))
-    if left_out:
-        omissions.for_size.append(
-            f"To stay small, this page leaves out {len(left_out):,} of the "
-            f"{len(left_out) + len(views):,} combinations of indicator, line, level and method: "
-            f"{listing(left_out, 4)}. They are all in estimates.csv."
-        )
+    chosen = _affordable(contents, omissions)
+    graded = summary(replace(contents, table=contents.table.iloc[np.hstack([*chosen.values()])]))
+    ends = np.cumsum([len(places) for places in chosen.values()])
+    views = [
+        _view(contents, key, graded.iloc[end - len(places) : end], omissions)
+        for (key, places), end in zip(chosen.items(), ends, strict=True)
+    ]
     for level, count in {view.level: len(view.rows) for view in views if not view.whole}.items():
         omissions.for_size.append(
             f"The level {level!r} has {plural(count, 'domain')}, so this page lists only the "
@@ -79,26 +69,42 @@ def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
     return views
 
 
-def _by_priority(table: pd.DataFrame) -> Iterator[tuple[tuple[Any, ...], Array]]:
+def _affordable(contents: Contents, omissions: Omissions) -> dict[_Key, Array]:
+    """The places in the table of as many views as the limits allow, and at least one."""
+    chosen: dict[_Key, Array] = {}
+    left_out, estimates, work = [], 0, 0
+    for key, places in _by_priority(contents.table):
+        method, level, indicator, line = key
+        shown = len(places) if len(places) <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
+        replicates = contents.replicates.get(method)
+        to_rank = len(places) * (replicates.shape[2] if replicates else 1) + len(contents.table)
+        fits = estimates + shown <= MOST_ESTIMATES and work + to_rank <= _MOST_WORK
+        if not chosen or (fits and len(chosen) < MOST_VIEWS):
+            chosen[key], estimates, work = places, estimates + shown, work + to_rank
+        else:
+            left_out.append(f"{indicator}{f' at {line}' if line else ''} by {level}, {method}")
+    if left_out:
+        omissions.for_size.append(
+            f"To stay small, this page leaves out {len(left_out):,} of the "
+            f"{len(left_out) + len(chosen):,} combinations of indicator, line, level and method: "
+            f"{listing(left_out, 3)}. They are all in estimates.csv."
+        )
+    return chosen
+
+
+def _by_priority(table: pd.DataFrame) -> Iterator[tuple[_Key, Array]]:
+    """Poverty rates first, and each indicator in every method and level before the next."""
     group = table.groupby(_KEYS, sort=False, dropna=False).ngroup().to_numpy()
     places = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     firsts = table[_KEYS].iloc[[own[0] for own in places]].astype(object)
     measure = firsts.groupby(["indicator", "line"], sort=False, dropna=False).ngroup()
     keys = list(firsts.where(firsts.notna(), None).itertuples(index=False, name=None))
-    for place in np.lexsort((measure, firsts["indicator"] != "fgt0")):
+    for place in np.lexsort((measure, ~firsts["indicator"].map(is_head_count).astype(bool))):
         yield keys[place], places[place]
 
 
-def _view(
-    contents: Contents,
-    method: str,
-    level: str,
-    indicator: str,
-    line: str | None,
-    places: Array,
-    omissions: Omissions,
-) -> View:
-    rows = summary(replace(contents, table=contents.table.iloc[places])).reset_index(drop=True)
+def _view(contents: Contents, key: _Key, rows: pd.DataFrame, omissions: Omissions) -> View:
+    (method, level, indicator, line), rows = key, rows.reset_index(drop=True)
     values = rows["estimate"].to_numpy()
     order = np.argsort(-values if high_is_poor(indicator) else values, kind="stable")
     if len(rows) > 1:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.results.choice import high_is_poor
 from sae_dist.results.maps.scale import is_share
-from sae_dist.results.targeting import high_is_poor
 
 _POOREST, _UNEQUAL = "poorest", "most unequal"
 _EVEN = "It is 0 where everyone has the same, and rises with inequality."

@@ -7,10 +7,11 @@ function tooltipLines(view, row) {
   const surveyed = get("n_survey");
   const ranks = interval(view, row, "rank_", whole);
   const grade = data.grades[get("grade")];
+  const cv = written(get("cv"), 1, true);
   return [
     element("strong", {}, amount(view, get("estimate"))),
     interval(view, row) && `95% interval: ${interval(view, row)}`,
-    grade && `${capitalised(grade)} (CV ${written(get("cv"), 1, true)})`,
+    grade && capitalised(grade) + (cv && ` (CV ${cv})`),
     get("poor") !== null && `${POOR}: ${whole(get("poor"))}`,
     get("rank") && `Rank ${whole(get("rank"))} of ${whole(view.ranked)}${ranks && ` (${ranks})`}`,
     surveyed === 0 ? "Not surveyed: from the model alone" : surveyed && `Surveyed: ${whole(surveyed)}`,
