@@ -51,7 +51,8 @@ def report(
     from sae_dist.job import Job
     from sae_dist.results.folder import open_folder, read_folder, write_report
     from sae_dist.results.maps.boundaries import with_shapes
-    from sae_dist.results.report import build_report
+    from sae_dist.results.report.omissions import Omissions
+    from sae_dist.results.report.page import render_page
 
     if shapes_key and not shapes:
         raise InputError("--shapes-key names a column of --shapes, so give that file too.")
@@ -62,7 +63,11 @@ def report(
     saved = read_folder(folder)
     shown = with_shapes(saved, shapes, list(shapes_key) or None)
     shown = replace(shown, run=shown.run | {"job": shown.run["job"] | changed})
-    click.echo(f"Wrote {write_report(folder, build_report(shown), of=saved)}")
+    # Unlike a run, which must go on, this fails outright and so keeps the page that is there.
+    omissions = Omissions()
+    written = write_report(folder, render_page(shown, omissions), of=saved)
+    omissions.warn()
+    click.echo(f"Wrote {written}")
 
 
 COMMANDS = [demo, report]

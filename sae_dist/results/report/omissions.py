@@ -14,7 +14,7 @@ class Omissions:
 
     @contextmanager
     def attempt(self, part: str) -> Iterator[None]:
-        """Go on without `part` if it fails: the results are saved only after the page is built."""
+        """Go on without `part` if it fails, as the rest of the page is still of use."""
         try:
             yield
         except Exception as error:

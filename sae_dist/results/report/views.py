@@ -13,7 +13,7 @@ from sae_dist.results.choice import high_is_poor, is_head_count
 from sae_dist.results.folder import Contents
 from sae_dist.results.maps.scale import classed_scale
 from sae_dist.results.report.omissions import Omissions
-from sae_dist.results.report.wording import Notation, line_in_words, wording_of
+from sae_dist.results.report.wording import Notation, line_in_words, method_in_words, wording_of
 from sae_dist.results.summary import GRADES, WITHHELD, summary
 from sae_dist.results.targeting import ranks
 
@@ -124,7 +124,7 @@ def encode(views: list[View], contents: Contents) -> dict[str, Any]:
             rows = rows.iloc[order[:DOMAINS_OF_A_LARGER_LEVEL]]
             order = np.arange(len(rows))
         domains = {"name": rows["domain"].tolist()}
-        domains |= _columns(rows, n_survey=0, n_census=0, people=0)
+        domains |= _columns(rows, n_survey=0, n_census=0)
         if domains not in lists:
             lists.append(domains)
         encoded.append(
@@ -141,6 +141,7 @@ def _describe(view: View, contents: Contents) -> dict[str, Any]:
         **asdict(wording_of(view.indicator)),
         **asdict(view.notation),
         "lineInWords": view.line_in_words,
+        "methodInWords": method_in_words(contents.run["job"], view.method),
         "errorMeasure": contents.run["methods"][view.method]["error_measure"],
         "count": len(view.rows),
         "ranked": len(view.order),
@@ -157,7 +158,7 @@ def _values(view: View, rows: pd.DataFrame) -> dict[str, Any]:
         "shade": scale.classes(rows["estimate"]).tolist(),
         "grade": pd.Index([*GRADES, WITHHELD]).get_indexer(rows["reliability"]).tolist(),
         **_columns(rows, estimate=places, lower=places, upper=places, cv=3, probability=2),
-        **_columns(rows, poor=0, poor_lower=0, poor_upper=0, rank=0, rank_lower=0, rank_upper=0),
+        **_columns(rows, poor=0, rank=0, rank_lower=0, rank_upper=0),
     }
 
 

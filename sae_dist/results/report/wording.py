@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sae_dist.arrays import Array
+from sae_dist.job import as_list
 from sae_dist.results.choice import high_is_poor
 from sae_dist.results.maps.scale import is_share
 
@@ -38,6 +40,28 @@ _INDICATORS = {
     "fuzzy_latent": ("Latent poverty", "The degree of being poor or deprived.", _POOREST),
     "fuzzy_ratio": ("Overlap of poverty and deprivation", "Manifest over latent.", "highest"),
 }
+_LEARNS = "A model learns from the survey how welfare goes with what the census records"
+_MODELLED = f"{_LEARNS}, and predicts it for the census's households."
+_METHODS = {
+    "census-eb": _MODELLED,
+    "eb": f"{_LEARNS}, and predicts it for every household that was not surveyed.",
+    "fast-eb": f"{_LEARNS}, and predicts it for samples of the census.",
+    "hb": f"{_LEARNS}, and predicts it, allowing for doubt about the model's own numbers.",
+    "ell": f"{_LEARNS}, and predicts it, with no correction from an area's own survey.",
+    "synthetic": f"{_LEARNS}, and predicts it, with no correction from an area's own survey.",
+    "eblup": f"{_LEARNS}, and predicts each area's mean.",
+    "m-quantile": f"{_LEARNS}, giving extreme households less say.",
+    "direct": "Each estimate uses only the area's own surveyed households, and no model.",
+    "fay-herriot": "Each area's survey estimate is blended with that of a model of the areas.",
+    "percentile-adjusted": "The survey's welfare is adjusted to each area with the census's help.",
+    "frequency-calibrated": "The survey's weights are adjusted to each area's census counts.",
+}
+
+
+def method_in_words(job: dict[str, Any], label: str) -> str:
+    entries = (e if isinstance(e, dict) else {"name": e} for e in as_list(job["method"]))
+    names = {entry.get("label", entry["name"]): entry["name"] for entry in entries}
+    return _METHODS[names[label]]
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ function show(view) {
   for (const [id, [keyOf]] of Object.entries(CHOICES)) byId(id).value = keyOf(view);
   byId("subject").textContent = `${subjectOf(view)}.`;
   byId("meaning").textContent = view.ranked ? view.meaning : "There is no estimate to show.";
+  byId("method-note").textContent = `Method ${view.method}: ${view.methodInWords}`;
   hideTooltip();
   showPicture(view);
   showList(view);
