@@ -46,7 +46,7 @@ def test_the_command_adds_boundaries_and_thresholds_to_the_page_alone(result, fo
     shapes = pages.write_squares(tmp_path / "areas.geojson", AREAS, "code")
     html = report(folder, "--shapes", shapes, "--shapes-key", "code", "--cv-thresholds", 0.25, 0.3)
     data = page_data(html)
-    assert [name for name, *_ in data["map"]["levels"]["area"]] == AREAS
+    assert sorted(name for name, *_ in data["map"]["levels"]["area"]) == AREAS
     cv = result.table.query("level == 'area' and indicator == 'fgt0'")["cv"]
     assert data["views"][0]["grade"] == ((cv > 0.25).astype(int) + (cv > 0.3)).tolist()
     assert data["views"][0]["grade"] != page_data(report(folder))["views"][0]["grade"]

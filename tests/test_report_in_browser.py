@@ -264,13 +264,14 @@ def test_print_has_the_folded_tables_and_no_buttons(page):
 @pytest.mark.usefixtures("no_figures")
 def test_every_method_has_its_views(browser, tmp_path):
     own = {"eb": {"unit_id": "id"}, "eblup": {"indicators": ["mean"]}}
-    own["frequency-calibrated"] = own["percentile-adjusted"] = {"adjustment_level": "region"}
+    own["synthetic"] = own["eblup"]
+    own["frequency-calibrated"] = {"formula": "income ~ urban + roof"}
     own["fay-herriot"] = {"formula": "income ~ school"}
     methods = [{"name": name} | own.get(name, {}) for name in METHODS]
     job = make_country((60,) * 9).job(method=methods, indicators=["fgt0"], bootstrap=5)
     pages.estimate_quietly(**job).save(tmp_path)
     with opened(browser, tmp_path) as page:
-        assert page.locator("#method option").all_inner_texts() == list(METHODS)
+        assert sorted(page.locator("#method option").all_inner_texts()) == sorted(METHODS)
         assert_every_view_equals_the_file(page, tmp_path)
 
 

@@ -28,7 +28,9 @@ def run_demo(
     click.echo("Mapping it. The first run on a machine also compiles the kernels.", err=True)
     with tempfile.TemporaryDirectory(prefix=".census-", dir=out.absolute().parent) as store:
         job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
-        result = sae_dist.estimate(job, out=out, report=report, client=scheduler, threads=threads)
+        result = sae_dist.estimate(
+            job, out=out, report=report, checkpoints=False, client=scheduler, threads=threads
+        )
     rerun = shlex.join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
     lines = [
         _compare(result.wide().join(known, on="district")),

@@ -11,7 +11,7 @@ from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
 from sae_dist.results.choice import choose
 from sae_dist.results.domains import split_name
-from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder
+from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder, write_report
 from sae_dist.results.plots import Plots
 from sae_dist.results.summary import summary
 from sae_dist.results.targeting import difference, ranks_of, require_replicates
@@ -143,8 +143,11 @@ class Result(Plots):
         """Write the output folder. An earlier result there is replaced, with a notice."""
         from sae_dist.results.report import build_report
 
-        page = build_report(self._contents) if report else None
-        write_folder(open_folder(folder), self._contents, page)
+        # The results come first, so that nothing that befalls the report can lose them.
+        destination = open_folder(folder)
+        write_folder(destination, self._contents)
+        if report:
+            write_report(destination, build_report(self._contents), of=self._contents)
 
     def __repr__(self) -> str:
         shown = self._preview().to_string(index=False, na_rep="", float_format="{:.5g}".format)

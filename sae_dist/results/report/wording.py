@@ -53,8 +53,8 @@ _METHODS = {
     "m-quantile": f"{_LEARNS}, giving extreme households less say.",
     "direct": "Each estimate uses only the area's own surveyed households, and no model.",
     "fay-herriot": "Each area's survey estimate is blended with that of a model of the areas.",
-    "percentile-adjusted": "The survey's welfare is adjusted to each area with the census's help.",
-    "frequency-calibrated": "The survey's weights are adjusted to each area's census counts.",
+    "percentile-adjusted": f"{_LEARNS}. Its predictions are stretched to the survey's spread.",
+    "frequency-calibrated": "The survey's households are reweighted to match each area's totals.",
 }
 
 

@@ -73,7 +73,7 @@ function choropleth({ width, height, blank }) {
     hideTooltip();
   }
 
-  const centre = ({ box: [left, top, w, h] }) => new DOMPoint(left + w / 2, top + h / 2);
+  const centre = ({ box: [left, top, right, bottom] }) => new DOMPoint((left + right) / 2, (top + bottom) / 2);
 
   function goTo(shape, closely) {
     zoom.reveal(shape.box, closely);

@@ -67,7 +67,8 @@ function zoomer(svg, width, height, changed) {
 
   return {
     // Bring a box into sight, and with `closely` make it large enough to see.
-    reveal([left, top, w, h], closely) {
+    reveal([left, top, right, bottom], closely) {
+      const [w, h] = [right - left, bottom - top];
       const [midX, midY] = [left + w / 2, top + h / 2];
       const outside = Math.max(Math.abs(midX - x) / width, Math.abs(midY - y) / height) > 0.45 / scale;
       if (closely) moveTo(Math.min(width / w, height / h) / 12, midX, midY);
