@@ -1,6 +1,5 @@
 """The report's command, its failures and its limits. test_report_in_browser.py reads the page."""
 
-
 import tomllib
 import warnings
 from dataclasses import replace

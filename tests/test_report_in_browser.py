@@ -28,7 +28,7 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mapped")
     drawn = [pages.STRAY if name == pages.UNDRAWN else name for name in AREAS]
     job = COUNTRY.job(
-        method=["eb", "direct"],
+        method=["direct", "eb"],
         unit_id="id",
         indicators=["mean", "fgt0"],
         household_size="size",
@@ -130,7 +130,7 @@ def test_grades_the_poor_and_ranks_follow_from_the_estimates(page, folder):
         assert [row["estimate"] * people[name]] == numbers(cells["poor"])
         assert int(cells["rank"]) == 1 + (rows["estimate"] > row["estimate"]).sum()
         assert [*ranks.loc[name, ["rank_lower", "rank_upper"]]] == numbers(cells["rank_lower"])
-        chance = {"<1%": "0%", ">99%": "100%"}.get(cells["probability"], cells["probability"])
+        chance = {"<2%": "0%", ">98%": "100%"}.get(cells["probability"], cells["probability"])
         assert [ranks.loc[name, "probability"]] == numbers(chance)
     counts = [*grades.value_counts().sort_index(), 1]
     assert page.locator("#grades b").all_inner_texts() == list(map(str, counts))

@@ -92,7 +92,7 @@ def write_boundaries(path: Path, areas: int) -> int:
     cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=land, ordered=True)
     cells = shapely.intersection(shapely.get_parts(cells), land)
     cells = shapely.segmentize(cells, shapely.length(cells).mean() / _POINTS_IN_OUTLINE)
-    cells = shapely.transform(cells, lambda points: (_winding(points) + (35, 8)).round(6))
+    cells = shapely.transform(cells, lambda points: _winding(points).round(6))
     features = (
         f'{{"type": "Feature", "properties": {json.dumps({"area": area})}, "geometry": {outline}}}'
         for area, outline in enumerate(shapely.to_geojson(cells))

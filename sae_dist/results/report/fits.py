@@ -26,6 +26,12 @@ _SHAPE = {
     "tail_ratio": "Tail ratio (normal: 1)",
     "anderson_darling_p": "Anderson-Darling p",
 }
+_MEANS = {
+    "survey": "Survey",
+    "expected": "Census, in the surveyed areas",
+    "census": "Whole census",
+    "se": "Standard error",
+}
 
 
 @dataclass(frozen=True)
@@ -73,8 +79,8 @@ def describe_fits(contents: Contents, omissions: Omissions) -> list[Fit]:
 
 def _facts(record: dict[str, Any]) -> dict[str, str]:
     transform = record["transform"]
-    parameters = [f"{key} {transform[key]:.4g}" for key in ("shift", "lambda") if transform.get(key)]
-    facts = {"Transformation": ", ".join([transform["name"], *parameters])}
+    numbers = [f"{key} {transform[key]:.4g}" for key in ("shift", "lambda") if transform.get(key)]
+    facts = {"Transformation": ", ".join([transform["name"], *numbers])}
     if record.get("pseudo_eb"):
         facts["Survey weights"] = "used in the fit"
     return facts | {
@@ -106,12 +112,11 @@ def _normality(record: dict[str, Any]) -> Table:
 
 def _means(comparison: dict[str, dict[str, Any]]) -> Table:
     rows = [
-        [term, *(own[key] for key in ("survey", "expected", "census", "se"))]
-        + ["differs" if own["flagged"] else "agrees"]
+        [term, *(own[key] for key in _MEANS), "differs" if own["flagged"] else "agrees"]
         for term, own in sorted(comparison.items(), key=lambda item: not item[1]["flagged"])
     ]
-    header = ["Term", "Survey", "Census, in the surveyed areas", "Whole census", "Standard error"]
-    return Table("Covariates' means in the survey and the census", [*header, "Verdict"], rows)
+    header = ["Term", *_MEANS.values(), "Verdict"]
+    return Table("Covariates' means in the survey and the census", header, rows)
 
 
 def _shortened(table: Table) -> Table:

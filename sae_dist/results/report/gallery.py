@@ -13,7 +13,6 @@ from sae_dist.results.report.views import View
 
 MOST_FIGURES = 24
 _SECTIONS = ("sure", "model")  # the page draws its own ranking
-_STYLE_SHEET = re.compile(r"<style\b.*?</style>", re.DOTALL)
 _STYLED_TAG = re.compile(r'(<\w+[^<>]*?) style="([^"<>]*)"')
 
 
@@ -43,8 +42,8 @@ class Gallery:
             if each.section in _SECTIONS:
                 methods = self.sections[each.section].absent.setdefault(each.reason, [])
                 methods += [each.method] * (each.method not in methods)
-        turn = {label: place for place, label in enumerate([None, *contents.run["methods"]])}
-        charts = sorted((c for c in charts if c.section in _SECTIONS), key=lambda c: turn[c.method])
+        turn = [None, lead.method, *contents.run["methods"]].index
+        charts = sorted((c for c in charts if c.section in _SECTIONS), key=lambda c: turn(c.method))
         if left_out := charts[MOST_FIGURES:]:
             omissions.for_size.append(
                 f"This page draws {MOST_FIGURES} of {len(charts):,} figures, and leaves out some "
@@ -68,4 +67,4 @@ class Gallery:
             style = Markup(match[2]).unescape().replace("<", "")
             return f'{match[1]} data-s="{self._styles.setdefault(style, len(self._styles))}"'
 
-        return Markup(_STYLED_TAG.sub(numbered, _STYLE_SHEET.sub("", svg)))
+        return Markup(_STYLED_TAG.sub(numbered, svg))

@@ -9,6 +9,7 @@ from sae_dist.job import NATIONAL
 from sae_dist.results.folder import Contents
 from sae_dist.results.report.views import View
 from sae_dist.results.report.wording import wording_of
+from sae_dist.results.summary import WITHHELD
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def overview(contents: Contents, views: list[View]) -> Overview:
     return Overview(
         f"{subject} by {lead.level.replace(':', ' and ')}",
         _basis(lead),
-        _where(lead, views),
+        _where(contents, lead, views),
         _sureness(lead),
         _soundness(contents, lead),
     )
@@ -53,9 +54,8 @@ def _basis(lead: View) -> str:
     return text + (f" The poverty line is {lead.line_in_words}." if lead.line else "")
 
 
-def _where(lead: View, views: list[View]) -> Answer:
-    wording, shown = wording_of(lead.indicator), lead.notation
-    name = wording.title[0].lower() + wording.title[1:] if " " in wording.title else wording.title
+def _where(contents: Contents, lead: View, views: list[View]) -> Answer:
+    name, shown = lead.name, lead.notation
     if not lead.order.size:
         return Answer("None", "of the areas has an estimate", "The warnings below say why.")
     first, last = (lead.rows.iloc[place] for place in lead.order[[0, -1]])
@@ -68,11 +68,18 @@ def _where(lead: View, views: list[View]) -> Answer:
     for view in views:
         if (view.method, view.level, view.indicator, view.line) == wanted and view.order.size:
             nation = view.rows.iloc[0]
-            return Answer(view.notation(nation["estimate"]), f"is the national {name}", spread)
+            detail = _poor(nation["poor"], contents) + spread
+            return Answer(view.notation(nation["estimate"]), f"is the national {name}", detail)
     if lead.order.size == 1:
         return Answer(shown(first["estimate"]), f"is the {name} in {first['domain']}", "")
     figure = f"{shown(low['estimate'])} to {shown(high['estimate'])}"
     return Answer(figure, f"is the range of the {name}", spread)
+
+
+def _poor(count: float, contents: Contents) -> str:
+    if not count >= 1 or contents.run["job"]["household_size"] == 1:  # records may be households
+        return ""
+    return f"That is about {float(f'{count:.3g}'):,.0f} people. "
 
 
 def _sureness(lead: View) -> Answer:
@@ -86,8 +93,10 @@ def _sureness(lead: View) -> Answer:
     detail = f"To use with caution: {caution:,}. Unreliable: {unreliable:,}."
     if ungraded := lead.order.size - sum(lead.grades):
         detail += f" Not graded: {ungraded:,}."
+    if withheld := (lead.rows["reliability"] == WITHHELD).sum():
+        detail += f" Withheld: {withheld:,}."
     if unsurveyed := (lead.rows["n_survey"].iloc[lead.order] == 0).sum():
-        detail += f" With no survey, {unsurveyed:,} of the areas depend on the model alone."
+        detail += f" Not surveyed, so from the model alone: {unsurveyed:,}."
     return Answer(f"{reliable:,} of {lead.order.size:,}", "areas have a reliable estimate", detail)
 
 
@@ -98,10 +107,7 @@ def _soundness(contents: Contents, lead: View) -> Answer:
     if not contents.fits:
         detail = "No model was fitted: the estimates come from the survey alone."
     elif pd.notna(explained := fit.get("r2_marginal")):
-        detail = (
-            f"The model's covariates explain {explained:.0%} of the variation in welfare, on the "
-            "scale that it was fitted on."
-        )
+        detail = f"What the census records explains {explained:.0%} of the differences in welfare."
     if count:
         return Answer(plural(count, "warning"), "to read before using the estimates", detail)
     return Answer("No warnings", "from the automatic checks", detail)

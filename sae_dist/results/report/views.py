@@ -14,6 +14,7 @@ from sae_dist.results.folder import Contents
 from sae_dist.results.maps.scale import classed_scale
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.wording import Notation, line_in_words, method_in_words, wording_of
+from sae_dist.results.reviewed import is_direct
 from sae_dist.results.summary import GRADES, WITHHELD, summary
 from sae_dist.results.targeting import ranks
 
@@ -22,6 +23,7 @@ MOST_VIEWS = 200
 # A level with more domains than the first shows the second number of them, and no map.
 MOST_DOMAINS, DOMAINS_OF_A_LARGER_LEVEL = 30_000, 5_000
 _MOST_WORK = 30_000_000  # the errors that ranking sorts, and the rows that it searches
+_PEOPLE = ("Atkinson", "Gini", "Sen", "Theil", "Watts")
 _KEYS = ["method", "level", "indicator", "line"]
 _Key = tuple[str, str, str, str | None]
 
@@ -34,6 +36,13 @@ class View:
     line: str | None
     rows: pd.DataFrame  # of `summary`, with the columns of `ranks`
     order: Array  # the places of the rows that have an estimate, the poorest first
+
+    @property
+    def name(self) -> str:
+        """The indicator, as it stands inside a sentence."""
+        title = wording_of(self.indicator).title
+        keeps_capital = title == self.indicator or title.startswith(_PEOPLE)
+        return title if keeps_capital else title[0].lower() + title[1:]
 
     @property
     def notation(self) -> Notation:
@@ -73,7 +82,7 @@ def _affordable(contents: Contents, omissions: Omissions) -> dict[_Key, Array]:
     """The places in the table of as many views as the limits allow, and at least one."""
     chosen: dict[_Key, Array] = {}
     left_out, estimates, work = [], 0, 0
-    for key, places in _by_priority(contents.table):
+    for key, places in _by_priority(contents):
         method, level, indicator, line = key
         shown = len(places) if len(places) <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
         replicates = contents.replicates.get(method)
@@ -92,14 +101,18 @@ def _affordable(contents: Contents, omissions: Omissions) -> dict[_Key, Array]:
     return chosen
 
 
-def _by_priority(table: pd.DataFrame) -> Iterator[tuple[_Key, Array]]:
-    """Poverty rates first, and each indicator in every method and level before the next."""
+def _by_priority(contents: Contents) -> Iterator[tuple[_Key, Array]]:
+    """Poverty rates first, each indicator in every method before the next, and models first."""
+    table = contents.table
     group = table.groupby(_KEYS, sort=False, dropna=False).ngroup().to_numpy()
     places = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
     firsts = table[_KEYS].iloc[[own[0] for own in places]].astype(object)
     measure = firsts.groupby(["indicator", "line"], sort=False, dropna=False).ngroup()
     keys = list(firsts.where(firsts.notna(), None).itertuples(index=False, name=None))
-    for place in np.lexsort((measure, ~firsts["indicator"].map(is_head_count).astype(bool))):
+    direct = [is_direct(contents, method) for method in firsts["method"]]
+    for place in np.lexsort(
+        (direct, measure, ~firsts["indicator"].map(is_head_count).astype(bool))
+    ):
         yield keys[place], places[place]
 
 
@@ -143,6 +156,7 @@ def _describe(view: View, contents: Contents) -> dict[str, Any]:
         "lineInWords": view.line_in_words,
         "methodInWords": method_in_words(contents.run["job"], view.method),
         "errorMeasure": contents.run["methods"][view.method]["error_measure"],
+        "replicates": contents.run["methods"][view.method]["replicates"],
         "count": len(view.rows),
         "ranked": len(view.order),
         "whole": view.whole,

@@ -21,7 +21,11 @@ _INDICATORS = {
         "The average shortfall from the poverty line, as a share of it. Those above it count as 0.",
         _POOREST,
     ),
-    "fgt2": ("Poverty severity", "Like the poverty gap, with more weight on the poorest.", _POOREST),
+    "fgt2": (
+        "Poverty severity",
+        "The poverty gap, with more weight on the poorest.",
+        _POOREST,
+    ),
     "fgt(": ("Poverty index", "The average of a power of the shortfall from the line.", _POOREST),
     "mean": ("Mean welfare", "Average income or consumption, in the survey's units.", _POOREST),
     "median": ("Median welfare", "Half have less than this, in the survey's units.", _POOREST),

@@ -36,7 +36,7 @@ function show(view) {
   for (const [id, [keyOf]] of Object.entries(CHOICES)) byId(id).value = keyOf(view);
   byId("subject").textContent = `${subjectOf(view)}.`;
   byId("meaning").textContent = view.ranked ? view.meaning : "There is no estimate to show.";
-  byId("method-note").textContent = `Method ${view.method}: ${view.methodInWords}`;
+  byId("method-note").textContent = `How ${view.method} works. ${view.methodInWords}`;
   hideTooltip();
   showPicture(view);
   showList(view);

@@ -23,7 +23,8 @@ function columnsOf(view) {
       key: "cv",
       title: "CV",
       cell: (row) => written(valueOf(view, "cv", row), 1, true),
-      help: "It can be large where the estimate is near 0, even though the interval is narrow.",
+      help: `The typical error as a share of the estimate. It can be large where the estimate is
+        near 0, even though the interval is narrow.`,
     },
     view.grades.some(Boolean) && { key: "grade", title: "Reliability", cell: grade },
     {
@@ -32,14 +33,17 @@ function columnsOf(view) {
       cell: count("poor"),
       help: data.countsPeople
         ? "The poverty rate times the population. A place with a low rate can hold many poor people."
-        : "The poverty rate times the population, in which each record counts once: the job gives no household size.",
+        : `The poverty rate times the population, in which each record counts once: the job gives
+          no household size.`,
     },
     {
       key: "rank",
       title: "Rank",
       rising: true,
       cell: count("rank"),
-      help: `1 is the ${view.first}.${view.rank_lower ? "" : " An interval for it needs replicates, which this run did not keep."}`,
+      help:
+        `1 is the ${view.first}.` +
+        (view.rank_lower ? "" : " An interval for it needs replicates, and this method has none."),
     },
     {
       key: "rank_lower",
@@ -51,14 +55,15 @@ function columnsOf(view) {
     {
       key: "probability",
       title: `Chance in ${view.first} fifth`,
-      cell: (row) => chance(valueOf(view, "probability", row)),
-      help: `The probability of truly being among the ${view.first} fifth of the places at this level.`,
+      cell: (row) => chance(view, valueOf(view, "probability", row)),
+      help: `The probability of truly being among the ${view.first} fifth of the places at this
+        level, from ${whole(view.replicates)} replicates.`,
     },
     {
       key: "n_survey",
       title: "In survey",
       cell: count("n_survey"),
-      help: "Its records in the survey. With none, an estimate depends on the model alone.",
+      help: "The records surveyed there. With none, an estimate depends on the model alone.",
     },
     { key: "n_census", title: "In census", cell: count("n_census") },
   ];

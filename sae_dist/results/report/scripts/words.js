@@ -17,9 +17,10 @@ const amount = (view, value) => written(value, view.decimals, view.percent);
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 const levelName = (view) => view.level.replaceAll(":", " and ");
 
-// Replicates cannot show that anything is certain.
-function chance(value) {
-  return value === 0 ? "<1%" : value === 1 ? ">99%" : written(value, 0, true);
+// Replicates cannot show that anything is certain, and a few of them least of all.
+function chance(view, value) {
+  const least = Math.ceil(100 / view.replicates);
+  return value === 0 ? `<${least}%` : value === 1 ? `>${100 - least}%` : written(value, 0, true);
 }
 
 function interval(view, row, prefix = "", write = (value) => amount(view, value)) {
