@@ -84,6 +84,7 @@ class Sources:
                 "area's households. Every MSE treats those counts as known, so it is too small."
             )
         census = self._opened.enter_context(census_of(self._job, self._cluster, self._notes))
+        self._cluster.check_workers(census.path)
         return renamed(census, [*census_area_columns(self._job), *self._uses.names])
 
     @cached_property

@@ -1,5 +1,7 @@
-"""URLs as they may be shown and recorded."""
+"""Paths and URLs as text: made absolute, and made fit to be shown and recorded."""
 
+import os
+import posixpath
 import re
 
 _CREDENTIALS = re.compile(
@@ -17,3 +19,20 @@ _WEB_QUERY = re.compile(r"(https?://[^?]*)\?.*", re.IGNORECASE | re.DOTALL)
 def public_url(url: str) -> str:
     """The URL without the password or signature that it, or any link of its chain, may carry."""
     return _WEB_QUERY.sub(r"\1", _CREDENTIALS.sub("", url)) if "://" in url else url
+
+
+def absolute_url(path: str | os.PathLike[str]) -> str:
+    """A form of `path` that means the same to a worker with another working folder."""
+    text = os.fspath(path)
+    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+
+
+def is_web(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def beside(url: str, relative: str) -> str:
+    """A path relative to the file at `url`. A signature is that file's alone, so it is dropped."""
+    scheme, _, rest = _WEB_QUERY.sub(r"\1", url).rpartition("://")
+    host, _, path = rest.partition("/")
+    return f"{scheme}://{host}" + posixpath.normpath(f"/{path}/../{relative}")

@@ -4,14 +4,17 @@ import contextlib
 import tempfile
 from collections.abc import Iterator
 
-from sae_dist.census.ingest import StoreOptions, build_store, find_sources
+from sae_dist.census.ingest import StoreOptions, build_store, fill_store, find_sources
 from sae_dist.census.manifest import MANIFEST, read_manifest
 from sae_dist.census.store import Census, is_store, manifest_of, open_census
 from sae_dist.census.views import renamed
+from sae_dist.census.writing import writing
 from sae_dist.cluster import Cluster
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files import SourceFile, absolute_url, find_files, open_filesystem, public_url
+from sae_dist.inputs.files import SourceFile, find_files
 from sae_dist.job import Job, as_list, census_area_columns
+from sae_dist.storage.location import open_folder
+from sae_dist.urls import absolute_url, is_web, public_url
 
 
 def store_url(job: Job) -> str | None:
@@ -22,16 +25,16 @@ def store_url(job: Job) -> str | None:
         return absolute_url(job.store)
     if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):
         return None
-    if first.startswith(("http://", "https://")):
+    if is_web(first):
         raise InputError(
             "The census is on a web server, where its store cannot go. Set `store` to a folder "
             "that the workers can read."
         )
     source = find_sources(first)[0]
     assert isinstance(source, SourceFile)
-    filesystem, path = open_filesystem(absolute_url(first))
+    is_folder = open_folder(first).kind() == "directory"
     # Beside a folder, not in it, where other readers would take the store for data.
-    return f"{absolute_url(first) if filesystem.isdir(path) else source.url}.store"
+    return f"{absolute_url(first) if is_folder else source.url}.store"
 
 
 @contextlib.contextmanager
@@ -46,28 +49,32 @@ def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
             yield build_store(sources, folder, StoreOptions(area, stamps={}, read=read), cluster)
         return
     stamps = {s.name: s.stamp for s in sources if isinstance(s, SourceFile)}
-    filesystem, root = open_filesystem(url)
-    if is_store(url) and filesystem.exists(f"{root}/{MANIFEST}"):
-        manifest = read_manifest(url)
-        if manifest.sources is None:
-            raise InputError(
-                f"{public_url(url)} is a store made by `ingest`, which a job never replaces. To "
-                "use it, give it as `census`; to ingest the raw census, set `store` to a new path."
-            )
-        same_files = list(manifest.sources.items()) == list(stamps.items())
-        if (
-            stamps
-            and same_files
-            and (manifest.area_columns, manifest.options) == (area, read.given())
-        ):
-            yield open_census(url)
-            return
-        notes.warn(
-            f"The census, its `area` or `read.census` may have changed since {public_url(url)} "
-            "was made, so that store is rebuilt."
-        )
     options = StoreOptions(area, overwrite=True, stamps=stamps, read=read)
-    yield build_store(sources, url, options, cluster)
+    # A current store is only read, so it may lie where this user cannot write.
+    if not _is_current(url, options):
+        with writing(url) as writer:
+            if not _is_current(url, options):  # another run may have made it meanwhile
+                if writer.store.exists(MANIFEST):
+                    notes.warn(
+                        "The census, its `area` or `read.census` may have changed since "
+                        f"{public_url(url)} was made, so that store is rebuilt."
+                    )
+                fill_store(sources, writer, options, cluster)
+    yield open_census(url)
+
+
+def _is_current(url: str, wanted: StoreOptions) -> bool:
+    if not (is_store(url) and open_folder(url).exists(MANIFEST)):
+        return False
+    manifest = read_manifest(url)
+    if manifest.sources is None:
+        raise InputError(
+            f"{public_url(url)} is a store made by `ingest`, which a job never replaces. To "
+            "use it, give it as `census`; to ingest the raw census, set `store` to a new path."
+        )
+    if not wanted.stamps or list(manifest.sources.items()) != list(wanted.stamps.items()):
+        return False
+    return (manifest.area_columns, manifest.options) == (wanted.area, wanted.read.given())
 
 
 def may_have_labels(job: Job) -> bool:

@@ -1,7 +1,10 @@
 """Write and read one partition, in either format, and check it against its digests."""
 
+import os
+import posixpath
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,8 +14,11 @@ import pyarrow.parquet as parquet
 import xxhash
 
 from sae_dist.census.manifest import damaged
+from sae_dist.errors import InputError
 from sae_dist.inputs.columns import factorise, is_text
-from sae_dist.inputs.files import open_filesystem
+from sae_dist.storage import access
+from sae_dist.storage.access import open_filesystem
+from sae_dist.urls import public_url
 
 FORMATS = ("parquet", "zarr")
 
@@ -50,24 +56,19 @@ class StoredColumn:
 class PartitionFile:
     """All that a worker needs to read some columns of a partition."""
 
-    store: str
+    store: str = field(repr=False)  # it may hold credentials
     path: str
     columns: tuple[StoredColumn, ...]
 
     def read(self) -> pa.Table:
         reader = _read_zarr if self.path.endswith(".zarr") else _read_parquet
         try:
-            table = reader(f"{self.store}/{self.path}", self.columns)
+            table = access.retried(lambda: reader(f"{self.store}/{self.path}", self.columns))
             digests = [digest(table[column.name]) for column in self.columns]
-        except FileNotFoundError:
-            raise damaged(
-                self.store, f"a worker cannot find all of partition {self.path}"
-            ) from None
-        except (PermissionError, ConnectionError, TimeoutError, MemoryError):
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # decoders report damage in many ways
-            reason = f"partition {self.path} cannot be read ({type(error).__name__})"
-            raise damaged(self.store, reason) from None
+            access.raise_alone(self._explained(error))
         for column, found in zip(self.columns, digests, strict=True):
             if found != column.digest:
                 raise damaged(self.store, f"{column.name!r} in partition {self.path} was altered")
@@ -75,6 +76,15 @@ class PartitionFile:
             if column.spelling:
                 table = table.set_column(place, column.name, column.spelling.apply(table[place]))
         return table
+
+    def _explained(self, error: Exception) -> InputError:
+        if access.is_absent(error):
+            return damaged(self.store, f"a worker cannot find all of partition {self.path}")
+        if access.is_damage(error):
+            reason = f"partition {self.path} cannot be read ({type(error).__name__})"
+            return damaged(self.store, reason)
+        what = f"Cannot read partition {self.path} of the census store {public_url(self.store)}"
+        return access.failure(error, what)
 
 
 def digest(column: pa.ChunkedArray) -> str:
@@ -97,7 +107,12 @@ def digest(column: pa.ChunkedArray) -> str:
 
 
 def write_partition(url: str, table: pa.Table) -> None:
-    (_write_zarr if url.endswith(".zarr") else _write_parquet)(url, table)
+    writer = _write_zarr if url.endswith(".zarr") else _write_parquet
+    access.attempt(url, "write", lambda: writer(url, table))
+
+
+def open_arrow(url: str) -> Any:
+    return access.open_to_read(url) if "://" in url else pa.OSFile(url)
 
 
 def _write_parquet(url: str, table: pa.Table) -> None:
@@ -116,9 +131,8 @@ def _write_parquet(url: str, table: pa.Table) -> None:
 
 
 def _read_parquet(url: str, columns: Sequence[StoredColumn]) -> pa.Table:
-    filesystem, path = open_filesystem(url)
     texts = [column.place for column in columns if column.is_text]
-    with filesystem.open(path, "rb") if "://" in url else pa.OSFile(path) as stream:
+    with open_arrow(url) as stream:
         file = parquet.ParquetReader()
         file.open(stream, read_dictionary=texts, pre_buffer=False)
         # By place, because Arrow takes a dot in a name for a nested field, and a job may rename.
@@ -130,7 +144,10 @@ def _write_zarr(url: str, table: pa.Table) -> None:
     import zarr
     from zarr.codecs import BloscCodec
 
-    group = zarr.open_group(url, mode="w", attributes={"columns": table.column_names})
+    # A remote partition passes through memory, which spares Zarr's many small enquiries.
+    files: dict[str, Any] = {}
+    store = files if "://" in url else url
+    group = zarr.open_group(store, mode="w", attributes={"columns": table.column_names})
 
     def write(name: str, values: Any, dtype: Any = None) -> None:
         array = group.create_array(
@@ -152,16 +169,40 @@ def _write_zarr(url: str, table: pa.Table) -> None:
             write(f"{place}", column.fill_null(0).to_numpy())
             if column.null_count:
                 write(f"{place}.missing", column.is_null().to_numpy())
+    if files:
+        filesystem, path = open_filesystem(url)
+        for folder in {posixpath.dirname(f"{path}/{name}") for name in files}:
+            access.make_folder(filesystem, folder)
+        filesystem.pipe({f"{path}/{name}": content.to_bytes() for name, content in files.items()})
+
+
+def _fetch_zarr(url: str, columns: Sequence[StoredColumn]) -> dict[str, Any]:
+    """The files of those columns, fetched side by side."""
+    from zarr.buffer import default_buffer_prototype
+
+    filesystem, root = open_filesystem(url)
+    places = {str(column.place) for column in columns}
+    found = {posixpath.relpath(path, root): path for path in filesystem.find(root)}
+    if not found:
+        raise FileNotFoundError
+    paths = {name: path for name, path in found.items() if re.split("[./]", name)[0] in places}
+    whole = [None] * len(paths)
+    contents = filesystem.cat_ranges(list(paths.values()), whole, whole)
+    for content in contents:
+        if isinstance(content, BaseException):
+            raise content
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    return dict(zip(paths, map(as_buffer, contents), strict=True))
 
 
 def _read_zarr(url: str, columns: Sequence[StoredColumn]) -> pa.Table:
     import zarr
 
-    filesystem, path = open_filesystem(url)
-    present = {name.rstrip("/").rsplit("/", 1)[-1] for name in filesystem.ls(path, detail=False)}
+    store = _fetch_zarr(url, columns) if "://" in url else url
+    present = os.listdir(url) if store is url else {name.split("/")[0] for name in store}
 
     def read(name: str) -> Any:
-        return zarr.open_array(url, path=name, mode="r", zarr_format=3)[:]
+        return zarr.open_array(store, path=name, mode="r", zarr_format=3)[:]
 
     arrays = []
     for column in columns:

@@ -1,11 +1,7 @@
 """Build a store from files or DataFrames, in bounded memory."""
 
-import contextlib
 import os
-import posixpath
-import re
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -17,7 +13,6 @@ from dask.delayed import Delayed
 from sae_dist.census import layout
 from sae_dist.census.formats import FORMATS
 from sae_dist.census.manifest import (
-    MANIFEST,
     ColumnInfo,
     Manifest,
     Partition,
@@ -34,10 +29,11 @@ from sae_dist.census.spills import (
     assemble_partition,
     spill_source,
 )
-from sae_dist.census.store import Census, is_store, open_census, partition_sizes
+from sae_dist.census.store import Census, open_census, partition_sizes
+from sae_dist.census.writing import StoreWriter, writing
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.errors import InputError, suggest
-from sae_dist.inputs.files import STORE_MARKER, SourceFile, find_files, open_filesystem, public_url
+from sae_dist.inputs.files import SourceFile, find_files
 from sae_dist.inputs.kinds import Kind
 from sae_dist.inputs.missing_codes import likely_codes
 from sae_dist.inputs.readers import refuse_idle_options
@@ -86,11 +82,21 @@ def find_sources(source: Any) -> list[Source]:
 def build_store(
     sources: Sequence[Source], url: str, options: StoreOptions, cluster: Cluster
 ) -> Census:
+    with writing(url) as writer:
+        return fill_store(sources, writer, options, cluster)
+
+
+def fill_store(
+    sources: Sequence[Source], writer: StoreWriter, options: StoreOptions, cluster: Cluster
+) -> Census:
     """Write the partitions to a new folder, then switch the manifest to it in one step."""
+    url = writer.url
     prefix = "" if options.stamps is None else "read.census."
     request = Request(options.read, tuple(options.area), prefix)
     refuse_idle_options(sources, request)
-    with _new_folder(url, options.overwrite) as folder:
+    with writer.new_folder(options.overwrite) as folder:
+        files = [source.url for source in sources if isinstance(source, SourceFile)]
+        cluster.check_ingest(files, f"{url}/{folder}")
         scratch = f"{url}/{folder}/spills"
         spilled, agreement = _spill_all(sources, scratch, request, cluster)
         spills = [spill for source in spilled for spill in source.spills]
@@ -117,8 +123,7 @@ def build_store(
             for number, path in enumerate(paths)
         ]
         written = cluster.gather(graph, tasks, "Writing the store")
-        filesystem, scratch_path = open_filesystem(scratch)
-        filesystem.rm(scratch_path, recursive=True)
+        writer.store.child(folder).remove("spills")
 
         sizes = partition_sizes(url, folder)
         partitions = [
@@ -151,6 +156,7 @@ def build_store(
             {reading.file.name: reading.detected for reading in readings},
             [text for reading in readings for text in reading.warnings] + agreement.warnings,
         )
+        writer.claim.confirm()
         write_manifest(url, manifest)
     return open_census(url)
 
@@ -234,36 +240,3 @@ def _column_info(
         likely_codes=likely_codes(part.extremes for part in parts),
         text_at=next((chunk.text_at for chunk in chunks if chunk.text_at), None),
     )
-
-
-@contextlib.contextmanager
-def _new_folder(url: str, overwrite: bool) -> Iterator[str]:
-    """A folder in the store. Afterwards either it or the store's earlier folders are gone."""
-    filesystem, root = open_filesystem(url)
-    where, existed = public_url(url), filesystem.exists(root)
-    if existed and not is_store(url) and (filesystem.isfile(root) or filesystem.ls(root)):
-        raise InputError(f"{where} exists and is not a census store. Choose another path.")
-    if filesystem.exists(f"{root}/{MANIFEST}") and not overwrite:
-        raise InputError(
-            f"There is already a census store at {where}. Choose another path, or replace it "
-            "with --overwrite (overwrite=True in Python)."
-        )
-    folder = f"data-{uuid.uuid4().hex[:8]}"
-    try:
-        filesystem.makedirs(f"{root}/{folder}/spills", exist_ok=True)
-        filesystem.pipe_file(f"{root}/{STORE_MARKER}", b"")
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the census store {where}: {error.strerror}. Choose a place that you "
-            "can write to; in a job, that is the key `store`."
-        ) from None
-    try:
-        yield folder
-    except BaseException:
-        with contextlib.suppress(OSError):
-            filesystem.rm(f"{root}/{folder}" if existed else root, recursive=True)
-        raise
-    for path in filesystem.ls(root, detail=False):
-        name = posixpath.basename(path)
-        if name != folder and re.fullmatch("data-[0-9a-f]{8}", name):
-            filesystem.rm(path, recursive=True)

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import STORE_MARKER, open_filesystem, public_url
+from sae_dist.inputs.files import STORE_MARKER
+from sae_dist.storage.location import open_folder
+from sae_dist.urls import public_url
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
@@ -51,28 +53,29 @@ class Manifest:
 
 
 def write_manifest(url: str, manifest: Manifest) -> None:
-    filesystem, root = open_filesystem(url)
     fields = vars(manifest) | {
         "columns": {name: vars(info) for name, info in manifest.columns.items()},
         "partitions": [vars(partition) for partition in manifest.partitions],
     }
     record = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields)} | fields
-    filesystem.pipe_file(f"{root}/{MANIFEST}.new", json.dumps(record).encode())
-    filesystem.mv(f"{root}/{MANIFEST}.new", f"{root}/{MANIFEST}")
+    open_folder(url).write(MANIFEST, json.dumps(record).encode())
 
 
 def read_manifest(url: str) -> Manifest:
-    filesystem, root = open_filesystem(url)
-    where = public_url(url)
-    if not filesystem.isfile(f"{root}/{MANIFEST}"):
-        if filesystem.exists(f"{root}/{STORE_MARKER}"):
+    folder, where = open_folder(url), public_url(url)
+    try:
+        content = folder.read(MANIFEST)
+    except FileNotFoundError:
+        if folder.exists(STORE_MARKER):
             raise InputError(
                 f"The census store {where} is incomplete: its ingest did not finish, or its "
                 "manifest is gone. Ingest the census again."
-            )
-        raise InputError(f"There is no census store at {where}. Make one with `sae-dist ingest`.")
+            ) from None
+        raise InputError(
+            f"There is no census store at {where}. Make one with `sae-dist ingest`."
+        ) from None
     try:
-        fields = json.loads(filesystem.cat_file(f"{root}/{MANIFEST}"))
+        fields = json.loads(content)
         version, checksum = fields.pop("format_version"), fields.pop("checksum", None)
         is_newer = version > FORMAT_VERSION
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -15,16 +15,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
-from sae_dist.census.formats import digest, write_partition
+from sae_dist.census.formats import digest, open_arrow, write_partition
 from sae_dist.inputs import kinds
 from sae_dist.inputs.columns import combine_codes, distinct_values, is_text, require_columns
-from sae_dist.inputs.files import SourceFile, open_filesystem
+from sae_dist.inputs.files import SourceFile
 from sae_dist.inputs.headers import respell_names
 from sae_dist.inputs.marks import first_text
 from sae_dist.inputs.missing_codes import Extremes, extremes
 from sae_dist.inputs.readers import read_file, read_frame
 from sae_dist.inputs.reading import Reading, Request
 from sae_dist.inputs.regions import Agreement, Region
+from sae_dist.storage.access import attempt, open_filesystem
 
 # Joins the labels of a crossed area. It sorts before any character that a label holds.
 SEPARATOR = "\0"
@@ -45,13 +46,14 @@ class SpilledColumn:
 
 @dataclass(frozen=True)
 class Spill:
-    url: str
+    url: str = field(repr=False)
     columns: dict[str, SpilledColumn]
 
     def area_rows(self) -> pa.Table:
         """The spill's area keys, ascending, and the rows of each."""
         filesystem, path = open_filesystem(f"{self.url}.areas")
-        return pa.ipc.open_file(filesystem.cat_file(path)).read_all()
+        content = attempt(self.url, "read", lambda: filesystem.cat_file(path))
+        return pa.ipc.open_file(content).read_all()
 
 
 @dataclass(frozen=True)
@@ -174,17 +176,24 @@ def _merge_alike(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 def _write_arrow(url: str, table: pa.Table, batch_rows: int | None) -> None:
     filesystem, path = open_filesystem(url)
-    with (
-        filesystem.open(path, "wb") if "://" in url else pa.OSFile(path, "wb") as stream,
-        pa.ipc.new_file(stream, table.schema) as writer,
-    ):
-        writer.write_table(table.combine_chunks(), batch_rows)
+
+    def write() -> None:
+        with (
+            filesystem.open(path, "wb") if "://" in url else pa.OSFile(path, "wb") as stream,
+            pa.ipc.new_file(stream, table.schema) as writer,
+        ):
+            writer.write_table(table.combine_chunks(), batch_rows)
+
+    attempt(url, "write", write)
 
 
 def _read_rows(url: str, start: int, stop: int) -> pa.Table:
-    filesystem, path = open_filesystem(url)
     first, last = start // _BATCH_ROWS, (stop - 1) // _BATCH_ROWS
-    with filesystem.open(path, "rb") if "://" in url else pa.OSFile(path) as stream:
-        reader = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
-        batches = [reader.get_batch(number) for number in range(first, last + 1)]
+
+    def read() -> list[pa.RecordBatch]:
+        with open_arrow(url) as stream:
+            reader = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
+            return [reader.get_batch(number) for number in range(first, last + 1)]
+
+    batches = attempt(url, "read", read)
     return pa.Table.from_batches(batches).slice(start - first * _BATCH_ROWS, stop - start)

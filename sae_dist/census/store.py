@@ -12,7 +12,10 @@ from sae_dist.census.formats import PartitionFile, Spelling, StoredColumn, diges
 from sae_dist.census.joins import Join, JoinedFile
 from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
 from sae_dist.errors import listing, plural
-from sae_dist.inputs.files import STORE_MARKER, absolute_url, open_filesystem, public_url
+from sae_dist.inputs.files import STORE_MARKER
+from sae_dist.storage.access import attempt, open_filesystem
+from sae_dist.storage.location import open_folder
+from sae_dist.urls import absolute_url, is_web, public_url
 
 
 class Census:
@@ -89,12 +92,18 @@ def open_census(path: str | os.PathLike[str]) -> Census:
 
 def is_store(path: str) -> bool:
     """Whether `path` is a store, whole or not."""
-    filesystem, root = open_filesystem(absolute_url(path))
-    if filesystem.isfile(f"{root}/{STORE_MARKER}"):
+    folder = open_folder(path)
+    if is_web(path):
+        # A server may ignore what is put after a query, and may refuse where it has no file.
+        filesystem, root = open_filesystem(folder.url)
+        if "?" in path or not filesystem.isfile(f"{root}/{MANIFEST}"):
+            return False
+    elif folder.kind() != "directory":
+        return False
+    elif folder.child(STORE_MARKER).kind() == "file":
         return True
     # Copying can lose a hidden file, and other tools write files called manifest.json too.
-    manifest = f"{root}/{MANIFEST}"
-    return bool(filesystem.isfile(manifest) and b'"area_columns"' in filesystem.cat_file(manifest))
+    return folder.child(MANIFEST).kind() == "file" and b'"area_columns"' in folder.read(MANIFEST)
 
 
 def manifest_of(census: Census) -> Manifest:
@@ -105,7 +114,8 @@ def partition_sizes(url: str, folder: str) -> Counter[str]:
     """The bytes of each partition in one of a store's folders."""
     filesystem, root = open_filesystem(url)
     sizes: Counter[str] = Counter()
-    for name, info in filesystem.find(f"{root}/{folder}", detail=True).items():
+    files = attempt(url, "read", lambda: filesystem.find(f"{root}/{folder}", detail=True))
+    for name, info in files.items():
         if not posixpath.basename(name).startswith("."):  # file browsers leave hidden files
             sizes["/".join(posixpath.relpath(name, root).split("/")[:2])] += info["size"]
     return sizes

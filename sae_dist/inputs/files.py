@@ -4,17 +4,18 @@ import functools
 import os
 import posixpath
 import re
+import uuid
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.access import open_filesystem
-from sae_dist.urls import public_url
+from sae_dist.storage.access import is_damage, kind_of, open_filesystem, reaching, retried
+from sae_dist.urls import absolute_url, is_web, public_url
 
 FORMATS = {
     "csv": (".csv", ".tsv", ".tab", ".txt"),
@@ -31,12 +32,13 @@ _FORMAT_OF = {suffix: name for name, suffixes in FORMATS.items() for suffix in s
 _OTHER_DATA = re.compile(r"\.(por|dbf|dat|orc|zip|7z|rar|tar|tgz|gz|bz2|xz|zst)$")
 # Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
 STORE_MARKER = ".sae-dist-store"
+_SIGNS_OF_CHANGE = ("mtime", "created", "ETag", "etag", "LastModified", "Last-Modified", "updated")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
 class SourceFile:
-    url: str
+    url: str = field(repr=False)  # it may hold credentials
     folder_keys: dict[str, str | None]  # from hive folders such as region=07/
     stamp: str  # changes whenever the file does
     member: str = ""  # its name within the zip file at `url`
@@ -58,14 +60,11 @@ class SourceFile:
         return bool(self.member) or self.name.lower().endswith(".gz")
 
 
-def absolute_url(path: str | os.PathLike[str]) -> str:
-    """A form of `path` that means the same to a worker with another working folder."""
-    text = os.fspath(path)
-    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
-
-
 def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:
-    found = [file for source in sources for file in _expand(absolute_url(source))]
+    found = []
+    for url in map(absolute_url, sources):
+        with reaching(url, "read"):
+            found += retried(functools.partial(_expand, url))
     seen: dict[str, str] = {}
     loose = {_stem(file.url): file.name for file in found if not file.member}
     for file in found:
@@ -85,11 +84,14 @@ def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:
 
 def _expand(url: str) -> list[SourceFile]:
     filesystem, path = open_filesystem(url)
-    if filesystem.isfile(path):
+    kind = kind_of(filesystem, path)
+    if kind == "file":
         return _describe(filesystem, path, url, "")
+    if is_web(url) and "?" in url:  # a query, and no pattern
+        raise InputError(f"There is no file {public_url(url)}.")
     if filesystem.isfile(f"{path}/{STORE_MARKER}"):
         raise InputError(f"{public_url(url)} is a census store. Name the raw files instead.")
-    matches = [path] if filesystem.isdir(path) else sorted(filesystem.glob(path))
+    matches = [path] if kind == "directory" else sorted(filesystem.glob(path))
     if not matches:
         raise InputError(f"There is no file {public_url(url)}.")
     root = path if matches == [path] else posixpath.dirname(re.split(r"[*?\[]", path)[0])
@@ -106,6 +108,8 @@ def _expand(url: str) -> list[SourceFile]:
         for name in sorted(filesystem.find(match)):
             folders = posixpath.relpath(name, root).split("/")
             if in_store(posixpath.dirname(name)) or _is_hidden(folders):
+                continue
+            if name.endswith("/"):  # S3's console makes a folder as an empty object
                 continue
             if name == match or name.lower().endswith(".zip") or _is_data(name):
                 local = isinstance(filesystem, LocalFileSystem)
@@ -143,8 +147,9 @@ def _describe(filesystem: Any, path: str, url: str, folders: str) -> list[Source
     if not is_zip and _suffix(public_url(url)) not in _FORMAT_OF:
         raise _unsupported(url)
     info = filesystem.info(path)
-    marks = ("size", "mtime", "created", "ETag", "LastModified", "updated")
-    stamp = " ".join(str(info[mark]) for mark in marks if mark in info)
+    marks = [str(info[mark]) for mark in _SIGNS_OF_CHANGE if mark in info]
+    # A size alone would let a corrected file pass for the one that was ingested.
+    stamp = " ".join([str(info.get("size")), *(marks or [uuid.uuid4().hex])])
     return [
         SourceFile(url, _folder_keys(f"{folders}/{posixpath.dirname(member)}"), stamp, member)
         for member in (_members(filesystem, path, public_url(url)) if is_zip else [""])
@@ -160,7 +165,9 @@ def _members(filesystem: Any, path: str, where: str) -> list[str]:
     try:
         with filesystem.open(path, "rb") as stream, zipfile.ZipFile(stream) as archive:
             entries = [entry for entry in archive.infolist() if not entry.is_dir()]
-    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
+        if not is_damage(error):
+            raise
         raise InputError(
             f"Cannot read {where}: it is damaged, cut short or not a zip file."
         ) from None

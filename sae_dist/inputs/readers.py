@@ -20,6 +20,7 @@ from sae_dist.inputs.statistical import read_spss_or_sas, read_stata
 from sae_dist.inputs.unpacking import open_seekable
 from sae_dist.inputs.value_labels import show_labels
 from sae_dist.inputs.workbooks import read_excel, read_r
+from sae_dist.storage.access import attempt, is_damage, reaching
 
 Made = TypeVar("Made")
 
@@ -38,8 +39,15 @@ def read_file(
 ) -> tuple[Made, Reading]:
     """Give `use` the file's rows in order. Untyped columns come as text.
 
-    `use` is called afresh if late rows show that the marks in early numbers were misjudged.
+    `use` is called afresh after a passing error, and if late rows show that the marks in early
+    numbers were misjudged.
     """
+    return attempt(file.name, "read", lambda: _read_file(file, request, use))
+
+
+def _read_file(
+    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+) -> tuple[Made, Reading]:
     settled = None
     while True:
         reading = Reading(file, request, {"format": file.format})
@@ -53,8 +61,9 @@ def read_file(
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
     """For a look at the first rows, with every option detected and nothing verified."""
     reading = Reading(file, Request(prefix=None))
-    for table in _chunks(reading, Marks(reading)):
-        yield show_labels(table, reading.value_labels)
+    with reaching(file.name, "read"):
+        for table in _chunks(reading, Marks(reading)):
+            yield show_labels(table, reading.value_labels)
 
 
 def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:
@@ -108,10 +117,10 @@ def _guarded(reading: Reading) -> Iterator[pa.Table]:
         yield from _READERS[reading.file.format](reading)
     except (InputError, ImportError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except (PermissionError, ConnectionError, TimeoutError) as error:
-        raise InputError(f"Cannot read {name}: {error.strerror or type(error).__name__}.") from None
     # Decoders report damage in many ways, Rust's panics among them, and may quote a row.
     except BaseException as error:
+        if not is_damage(error):
+            raise
         reason = getattr(error, "strerror", None) or type(error).__name__
         raise InputError(
             f"Cannot read {name}: it is damaged, cut short or not the format that its name says "

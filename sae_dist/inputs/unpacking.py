@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import SourceFile, open_filesystem
+from sae_dist.inputs.files import SourceFile
+from sae_dist.storage.access import open_filesystem, open_to_read
 
 # Censuses shrink 5 to 50 times. Small files may shrink as they like.
 MOST_GROWTH = 300
@@ -51,7 +52,7 @@ def check_fits_memory(size: int, name: str) -> None:
 def open_bytes(file: SourceFile) -> Iterator[Any]:
     filesystem, path = open_filesystem(file.url)
     with contextlib.ExitStack() as opened:
-        stream = opened.enter_context(filesystem.open(path, "rb"))
+        stream = opened.enter_context(open_to_read(file.url, in_order=True))
         if not file.is_packed:
             yield stream
             return
@@ -87,5 +88,5 @@ def open_seekable(file: SourceFile) -> Iterator[IO[bytes]]:
         with local_path(file) as path, open(path, "rb") as stream:
             yield stream
     else:
-        with open_bytes(file) as stream:
+        with open_to_read(file.url) as stream:
             yield stream

@@ -29,7 +29,7 @@ from sae_dist.job import (
     robust,
 )
 from sae_dist.job.keys import PATH, SHARED, as_list
-from sae_dist.urls import public_url
+from sae_dist.urls import beside, public_url
 
 NATIONAL = "national"
 METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
@@ -67,13 +67,11 @@ class Job(
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], /, **overrides: Any) -> Self:
         """Read a job file, whose paths are relative to it. Keywords replace the file's keys."""
+        place, path = os.fspath(path), public_url(os.fspath(path))
+        content = _job_file(place)
         try:
-            with open(path, "rb") as file:
-                content = file.read(limits.JOB_FILE_BYTES + 1)
             too_long = len(content) > limits.JOB_FILE_BYTES
             keys = {} if too_long else tomllib.loads(content.decode("utf-8-sig"))
-        except OSError as error:
-            raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
         except UnicodeDecodeError:
             raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
         except tomllib.TOMLDecodeError as error:
@@ -88,10 +86,10 @@ class Job(
         for key, value in keys.items():
             limits.check_value(key, value)
         for key in _PATH_KEYS & keys.keys():
-            keys[key] = _anchor(keys[key], Path(path).parent)
+            keys[key] = _anchor(keys[key], place)
         for entry in as_list(keys.get("method")):
             for key in _PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
-                entry[key] = _anchor(entry[key], Path(path).parent)
+                entry[key] = _anchor(entry[key], place)
         return cls(**keys | overrides)
 
     @model_validator(mode="after")
@@ -281,12 +279,32 @@ def _as_text(path: Any) -> Any:
     return os.fspath(path) if isinstance(path, os.PathLike) else path
 
 
-def _anchor(path: Any, folder: Path) -> Any:
+def _job_file(place: str) -> bytes:
+    """Its bytes, up to one more than the limit."""
+    if "://" in place:
+        from sae_dist.storage.access import attempt, open_to_read
+
+        def read() -> bytes:
+            with open_to_read(place) as file:
+                return bytes(file.read(limits.JOB_FILE_BYTES + 1))
+
+        return attempt(place, "read the job file", read)
+    try:
+        with open(place, "rb") as file:
+            return file.read(limits.JOB_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the job file {place}: {error.strerror}.") from None
+
+
+def _anchor(path: Any, job_file: str) -> Any:
     if isinstance(path, list):
-        return [_anchor(item, folder) for item in path]
+        return [_anchor(item, job_file) for item in path]
     if not isinstance(path, str) or "://" in path:
         return path
-    return str(folder.absolute() / os.path.expanduser(path))
+    path = os.path.expanduser(path)
+    if "://" in job_file:
+        return path if os.path.isabs(path) else beside(job_file, path)
+    return str(Path(job_file).parent.absolute() / path)
 
 
 def _check_links(job: Job) -> None:

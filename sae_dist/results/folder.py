@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,10 @@ import pyarrow.parquet as parquet
 from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.columns import NUMBER
-from sae_dist.results.location import Folder, open_folder
 from sae_dist.results.replicates import Replicates
-from sae_dist.results.swap import RUN, State, steadily, swapping
-from sae_dist.urls import public_url
+from sae_dist.results.swap import CSV, RUN, State, steadily, swapping
+from sae_dist.storage.location import Folder, open_folder
+from sae_dist.urls import is_web, public_url
 
 FORMAT_VERSION = 1
 _TABLE, _REPLICATES = "estimates.parquet", "replicates.zarr"
@@ -32,7 +32,7 @@ REPORT, DOMAINS, REVIEW, SHAPES = "report.html", "domains.parquet", "review.json
 _ATTACHMENTS = (DOMAINS, REVIEW, SHAPES)
 # Users may have files of these names, which the first release left alone. Ours then give way.
 _SECOND_NAMES = {name: f"sae-dist-{name}" for name in (REPORT, *_ATTACHMENTS)}
-_NAMES = (RUN, "estimates.csv", _TABLE, _REPLICATES, *_SECOND_NAMES, *_SECOND_NAMES.values())
+_NAMES = (RUN, CSV, _TABLE, _REPLICATES, *_SECOND_NAMES, *_SECOND_NAMES.values())
 _OURS = re.compile("|".join([_FIT.pattern, *map(re.escape, _NAMES)]))
 
 
@@ -79,7 +79,7 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
         earlier, staging = _replaceable(swap.state), swap.path
         table = pa.Table.from_pandas(contents.table, preserve_index=False)
         parquet.write_table(table.replace_schema_metadata(), staging / _TABLE)
-        arrow_csv.write_csv(_inert(table), staging / "estimates.csv")
+        arrow_csv.write_csv(_inert(table), staging / CSV)
         for name, record in contents.fits.items():
             (staging / name).write_bytes(_json(record))
         for name, content in further.items():
@@ -89,6 +89,7 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
             rows = contents.table[contents.table["method"] == label]
             digest = replicates.write(staging / _REPLICATES, label, rows)
             files.setdefault(_REPLICATES, {})[label] = digest
+        _keep_edited(swap.state, earlier)
         swap.commit(_json(contents.run | {"files": files}))
         if earlier:
             print(f"Replacing the earlier result in {folder}", file=sys.stderr)
@@ -105,6 +106,7 @@ def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> F
         name = _free_name(swap.state, REPORT)
         (swap.path / name).write_bytes(report)
         kept = {key: files[key] for key in files if key not in (REPORT, _SECOND_NAMES[REPORT])}
+        _keep_edited(swap.state, files.keys() - kept.keys())
         swap.commit(_json(run | {"files": kept | {name: _digest(swap.path / name)}}))
     return folder.child(name)
 
@@ -170,7 +172,7 @@ def _record(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _check_writable(folder: Folder) -> None:
-    if folder.url.startswith(("http://", "https://")):
+    if is_web(folder.url):
         raise InputError(f"Cannot write the results to {folder}: a web server is only read from.")
     if folder.local:
         nearest = next(filter(os.path.exists, (folder.local, *folder.local.parents)))
@@ -183,11 +185,32 @@ def _check_writable(folder: Folder) -> None:
 def _replaceable(state: State) -> list[str]:
     present, written = list(filter(_OURS.fullmatch, state.names)), state.written
     if foreign := [name for name in present if name not in written | _SECOND_NAMES.keys()]:
-        raise InputError(
-            f"{state.folder} holds {listing(foreign)}, which no earlier run there wrote. Move that "
-            "away, or choose another folder."
-        )
+        raise _foreign(state.folder, foreign)
     return [name for name in present if name in written]
+
+
+def _keep_edited(state: State, names: Iterable[str]) -> None:
+    """What a user has changed in a file of ours is that user's work."""
+    folder = state.folder
+    for name in sorted(set(names) - {RUN, _REPLICATES}):
+        try:
+            content = folder.read(name)
+        except FileNotFoundError:
+            if folder.exists(name) and folder.child(name).names():
+                raise _foreign(folder, [name]) from None
+            continue
+        digest = hashlib.sha256(content).hexdigest()
+        if digest != json.loads(state.run or b"")["files"][name]:
+            copy = f"edited-{digest[:8]}-{name}"
+            folder.write(copy, content)
+            Notes().warn(f"{folder.child(name)} was edited after its run, and is kept as {copy}.")
+
+
+def _foreign(folder: Folder, names: list[str]) -> InputError:
+    return InputError(
+        f"{folder} holds {listing(names)}, which no earlier run there wrote. Move that away, or "
+        "choose another folder."
+    )
 
 
 def _free_name(state: State, name: str) -> str:

@@ -14,8 +14,8 @@ import pandas as pd
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.inputs.access import StorageError, reaching
-from sae_dist.results.location import Folder
+from sae_dist.storage.access import StorageError, reaching
+from sae_dist.storage.location import Folder
 
 _CHUNK_VALUES = 2_000_000
 

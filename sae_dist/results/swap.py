@@ -2,6 +2,7 @@
 
 The new files wait in a hidden folder. Writing run.json there commits them: from then on readers
 take them for the result, and this writer or the next moves them into place, run.json last.
+The earlier files go first, so that even other programs never find files of two results.
 """
 
 import contextlib
@@ -16,13 +17,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.access import StorageError, reaching
-from sae_dist.results.location import Folder
-from sae_dist.results.lock import Claim, locked
+from sae_dist.storage.access import StorageError, reaching
+from sae_dist.storage.location import Folder
+from sae_dist.storage.lock import Claim, locked
 
 Value = TypeVar("Value")
 
-RUN = "run.json"
+RUN, CSV = "run.json", "estimates.csv"
 _STAGING = re.compile(r"\.saving-[0-9a-f]{32}")
 _STAGING_OF_RELEASE_1 = re.compile(r"\.writing-[a-z0-9_]{8}")
 
@@ -55,7 +56,7 @@ class State:
 def state_of(folder: Folder) -> State:
     names = folder.names()
     for staging in map(folder.child, filter(_STAGING.fullmatch, names)):
-        if run := _run_in(staging):
+        if _names_in(run := _run_in(staging)):  # a power cut can leave it in part
             return State(folder, names, _run_in(folder), staging, staging.names(), run)
     return State(folder, names, _run_in(folder), None, [], None)
 
@@ -113,7 +114,7 @@ def swapping(folder: Folder, removable: re.Pattern[str]) -> Iterator[Swap]:
         except StorageError as error:
             raise StorageError(
                 f"{error} Until a run saves there again, read that folder only with `load` or "
-                "sae-dist's commands, since its files may be from two results."
+                "sae-dist's commands, since some of its files are not in place."
             ) from None
 
 
@@ -136,10 +137,13 @@ def _settle(folder: Folder, claim: Claim, removable: re.Pattern[str]) -> None:
     state = state_of(folder)
     if state.staging:
         wanted = _names_in(state.staged_run)
-        for name in sorted(filter(removable.fullmatch, state.written - wanted)):
+        arriving = wanted.intersection(state.staged_names)
+        leaving = set(filter(removable.fullmatch, state.written - wanted)) | arriving
+        # The CSV file is never absent: it is replaced in one step, while it is the only file.
+        for name in [*sorted(leaving.intersection(state.names) - {CSV, RUN}), RUN]:
             claim.confirm()
             folder.remove(name)
-        for name in [*sorted(wanted.intersection(state.staged_names) - {RUN}), RUN]:
+        for name in sorted(arriving, key=lambda name: (name != CSV, name == RUN, name)):
             claim.confirm()
             state.staging.hand_over(name, folder)
     for name in state.names:
@@ -169,6 +173,6 @@ def _run_in(folder: Folder) -> bytes | None:
 
 def _names_in(run: Any) -> set[str]:
     try:
-        return {RUN, *json.loads(run)["files"]}
-    except (ValueError, KeyError, TypeError):
+        return {RUN, *json.loads(run)["files"].keys()}
+    except (ValueError, KeyError, TypeError, AttributeError):
         return set()

@@ -19,11 +19,11 @@ from collections.abc import Iterator
 
 import locket
 
-from sae_dist.inputs.access import StorageError, reaching
-from sae_dist.results.location import Folder
+from sae_dist.storage.access import StorageError, reaching
+from sae_dist.storage.location import Folder
 
 LEASE_SECONDS = 30.0
-_CLAIM = re.compile(r"\.lock-[0-9a-f]{8}-[0-9a-f]{32}")
+CLAIM = re.compile(r"\.lock-[0-9a-f]{8}-[0-9a-f]{32}")
 _THIS_MACHINE = f".lock-{hashlib.sha256(platform.node().encode()).hexdigest()[:8]}-"
 
 
@@ -36,8 +36,8 @@ class Claim:
         """Call this before each step that would harm the work of a later writer."""
         if self._lost or not self._folder.exists(self.name):
             raise StorageError(
-                f"Cannot write the results to {self._folder}: this run stalled, and another took "
-                "the folder over. Run it again."
+                f"Cannot write to {self._folder}: this run stalled, and another took the folder "
+                "over. Run it again."
             )
 
     @contextlib.contextmanager
@@ -45,7 +45,7 @@ class Claim:
         with contextlib.ExitStack() as undo:
             undo.callback(self._withdraw)
             if path := self._folder.local:
-                with reaching(str(path), "write the results to"):
+                with reaching(str(path), "write to"):
                     path.mkdir(parents=True, exist_ok=True)
                     (path / self.name).touch()
                 with contextlib.suppress(OSError):  # some network disks have no locks
@@ -83,7 +83,7 @@ def locked(folder: Folder) -> Iterator[Claim]:
     while True:
         claim = Claim(folder)
         with claim.staked():
-            claims = set(filter(_CLAIM.fullmatch, folder.names()))
+            claims = set(filter(CLAIM.fullmatch, folder.names()))
             if claims == {claim.name}:
                 yield claim
                 return
@@ -92,7 +92,7 @@ def locked(folder: Folder) -> Iterator[Claim]:
                 if time.monotonic() - since > LEASE_SECONDS or _has_died_here(folder, other):
                     folder.remove(other)
         if pause > 1 and not told:
-            print(f"Waiting for another run that is saving to {folder}", file=sys.stderr)
+            print(f"Waiting for another run that is writing to {folder}", file=sys.stderr)
             told = True
         time.sleep(random.SystemRandom().uniform(0, pause))  # or rivals would collide again
         pause = min(2 * pause, 2)

@@ -3,10 +3,11 @@
 import contextlib
 import errno
 import glob
+import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import fsspec
 
@@ -15,6 +16,7 @@ from sae_dist.urls import public_url
 
 Value = TypeVar("Value")
 
+_READ_AHEAD = 2**23
 PAUSES = (0.1, 0.4, 1.5)  # seconds before each further attempt
 # These have no folders, and show a file only once it is whole.
 _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "memory"}
@@ -33,6 +35,8 @@ _WHERE_CREDENTIALS_GO = (
 
 class StorageError(InputError, OSError):
     """A disk or a server failed. The message says where, and holds no credentials."""
+
+    reason = ""
 
 
 def open_filesystem(url: str) -> tuple[Any, str]:
@@ -55,7 +59,7 @@ def open_filesystem(url: str) -> tuple[Any, str]:
                 "Install sae-dist with its `s3` extra."
             ) from None
         if is_storage_failure(error):
-            raise failure(error, f"Cannot open {where}") from None
+            raise_alone(failure(error, f"Cannot open {where}"))
         reason = error if where == url or isinstance(error, ImportError) else type(error).__name__
         raise InputError(f"Cannot open {where}: {reason}") from None
     filesystem.invalidate_cache()
@@ -72,15 +76,24 @@ def is_object_store(filesystem: Any) -> bool:
 
 
 def kind_of(filesystem: Any, path: str) -> str | None:
-    """ "file", "directory" or None. fsspec's `isfile` says no where it could not find out."""
+    """Either "file", "directory" or None. fsspec's `isfile` says no where it could not find out."""
     if "file" in protocols(filesystem):
-        return "file" if filesystem.isfile(path) else "directory" * filesystem.isdir(path) or None
+        return "file" if os.path.isfile(path) else "directory" if os.path.isdir(path) else None
     try:
         return str(retried(lambda: filesystem.info(path))["type"])
     except FileNotFoundError as error:
         if not is_absent(error):
             raise
         return None
+
+
+def open_to_read(url: str, in_order: bool = False) -> Any:
+    """By default s3fs reads 50 MB ahead, which a reader that jumps about would throw away."""
+    filesystem, path = open_filesystem(url)
+    if not is_object_store(filesystem):
+        return filesystem.open(path, "rb")
+    cache = "readahead" if in_order else "none"
+    return filesystem.open(path, "rb", block_size=_READ_AHEAD, cache_type=cache)
 
 
 def make_folder(filesystem: Any, path: str) -> None:
@@ -126,7 +139,21 @@ def reaching(url: str, doing: str) -> Iterator[None]:
     except Exception as error:
         if not is_storage_failure(error):
             raise
-        raise failure(error, f"Cannot {doing} {public_url(url)}") from None
+        raise_alone(failure(error, f"Cannot {doing} {public_url(url)}"))
+
+
+def attempt(url: str, doing: str, action: Callable[[], Value]) -> Value:
+    with reaching(url, doing):
+        return retried(action)
+
+
+def raise_alone(error: Exception) -> NoReturn:
+    """`from None` only hides the error being handled. A worker would still send it along, with
+    the credentials that it quotes, or fail to pickle it."""
+    try:
+        raise error from None
+    finally:
+        error.__context__ = None
 
 
 def is_storage_failure(error: BaseException) -> bool:
@@ -155,8 +182,9 @@ def is_damage(error: BaseException) -> bool:
 
 
 def failure(error: BaseException, what: str) -> StorageError:
-    failed = StorageError(f"{what}: {_explain(error)}")
-    failed.errno = getattr(error, "errno", None)
+    reason = _explain(error)
+    failed = StorageError(f"{what}: {reason}")
+    failed.errno, failed.reason = getattr(error, "errno", None), reason
     return failed
 
 
