@@ -1,17 +1,36 @@
 """One tiny job, and what the tests of real clusters share."""
 
+import contextlib
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
+
+import psutil
 
 import sae_dist as sae
 from tests.conftest import require_program
 from tests.countries import FORMULA, LINE, make_country
 
 ROOT = Path(__file__).parents[1]
-PATIENCE = 300  # seconds; only a failing test waits that long
+HOLD = """
+import time
+from pathlib import Path
+
+from sae_dist.cluster.checkpoints import Checkpoints
+
+def dask_setup(client, save=Checkpoints.save, folder=Path(FOLDER)):
+    def save_and_pause(checkpoints, *arguments):
+        save(checkpoints, *arguments)
+        if not (folder / "paused").exists():
+            checkpoints.flush()
+            (folder / "paused").touch()
+            (folder / "held").touch()
+            while (folder / "held").exists():
+                time.sleep(0.05)
+
+    Checkpoints.save = save_and_pause
+"""
 
 
 def write_job(folder):
@@ -36,11 +55,30 @@ def environment(*first_on_path, **variables):
     return os.environ | {"PATH": path, "PYTHONPATH": imports} | variables
 
 
-def until(condition, what):
-    deadline = time.monotonic() + PATIENCE
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"waited in vain for {what}"
-        time.sleep(0.05)
+def holding(folder):
+    """Variables that make a driver pause after its first checkpoint, for as long as `held` exists.
+
+    It makes that file in `folder`. A later driver sees `paused` there, and goes straight on.
+    """
+    (folder / "hold.py").write_text(f"FOLDER = {str(folder)!r}{HOLD}")
+    return {"DASK_DISTRIBUTED__CLIENT__PRELOAD": repr([str(folder / "hold.py")])}
+
+
+def is_held(folder, driver):
+    assert driver.poll() is None, "the driver ended early"
+    return (folder / "held").exists()
+
+
+def listening(processes):
+    """The host of each of their sockets that waits for connections."""
+    return [own.laddr.ip for own in sockets(processes) if own.status == psutil.CONN_LISTEN]
+
+
+def sockets(processes):
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            found += process.net_connections("inet")
     return found
 
 

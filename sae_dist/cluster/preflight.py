@@ -1,5 +1,7 @@
 """Before any work: are there workers, do they run our code, and can they reach the files?"""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import inspect
 import sys
@@ -186,16 +188,16 @@ class _Sweeper(SchedulerPlugin):
 
 
 def _remove_gate(client: Client, name: str) -> None:
-    if client.status != "running":
-        return
-    # A failure here must not cost the run its result, or hide its error.
-    for remove in (
-        client.unregister_worker_plugin,
-        client.unregister_scheduler_plugin,
-        client.unsubscribe_topic,
-    ):
+    async def remove() -> None:
+        # A failure here must not cost the run its result, or hide its error.
         with contextlib.suppress(Exception):
-            remove(name)
+            client.unsubscribe_topic(name)
+            await client.scheduler.unregister_worker_plugin(name=name)
+            await client.scheduler.unregister_scheduler_plugin(name=name)
+
+    if client.status == "running":
+        removal = asyncio.run_coroutine_threadsafe(remove(), client.loop.asyncio_loop)
+        concurrent.futures.wait([removal], timeout=1)  # a scheduler that hangs must not hold us
 
 
 def _tell_of_refusal(event: tuple[float, Sequence[str]]) -> None:

@@ -55,7 +55,9 @@ class Gate(WorkerPlugin):
 
     async def setup(self, worker: Worker) -> None:
         fault = difference(installed(), self._wanted)
-        if not fault and self._manifest:
+        if self._manifest:
+            if fault:
+                return  # the run's first gate, which knows no store, refuses it
             from sae_dist.cluster import sharing
 
             found = await sharing.off_loop(sharing.readable_sizes, [self._manifest])
