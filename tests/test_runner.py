@@ -13,7 +13,7 @@ from sae_dist.arrays import one_blas_thread
 from sae_dist.cluster import Cluster
 from sae_dist.cluster.graph import Graph
 from tests.conftest import start_cluster
-from tests.waiting import PATIENCE, until
+from tests.waiting import PATIENCE, tasks_of, until
 
 CALLS = Counter()  # the workers are threads of this process
 
@@ -31,10 +31,6 @@ def two_partitions(times, error):
     good = graph.task("read", int, "5", about="partition 1")
     bad = graph.task("read", failing, name, times, error, about="partition 2")
     return graph, [graph.task("reduce", pow, good, graph.task("simulate", abs, bad))], name
-
-
-def tasks_of(client):
-    return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
 
 def test_results_come_in_their_places_and_are_then_forgotten(client):
