@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sae_dist.api import check, estimate, fit, ingest, select, submit
     from sae_dist.background import Run
     from sae_dist.census.store import Census, open_census
+    from sae_dist.cli.practice import demo_country
     from sae_dist.job import Job
     from sae_dist.models.model import Model
     from sae_dist.models.selection import Selection
@@ -33,6 +34,7 @@ __all__ = [
     "Run",
     "Selection",
     "check",
+    "demo_country",
     "estimate",
     "fit",
     "ingest",
@@ -52,6 +54,7 @@ _HOMES = {
     "Run": "background",
     "Selection": "models.selection",
     "check": "api",
+    "demo_country": "cli.practice",
     "estimate": "api",
     "fit": "api",
     "ingest": "api",

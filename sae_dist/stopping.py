@@ -44,6 +44,9 @@ def exiting_on_signals() -> Iterator[None]:
         except SystemExit as leaving:
             if not _received:
                 raise
+            with contextlib.suppress(OSError):
+                if signal.SIGTERM in _received:
+                    print("\nStopped by SIGTERM.", file=sys.stderr)
             # Workers' threads may still be compiling, and would crash an orderly shutdown.
             for stream in (sys.stdout, sys.stderr):
                 with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, sent to a real command in the middle of work that would take hours."""
+"""Ctrl-C and SIGTERM, sent to a real command in the middle of work that would take many minutes."""
 
 import contextlib
 import json
@@ -20,15 +20,16 @@ from tests.conftest import start_cluster
 from tests.countries import FORMULA, make_country
 from tests.waiting import PATIENCE, tasks_of, until
 
-ENDLESS = ["--set", "draws=20000", "--set", "bootstrap=200"]
+ENDLESS = ["--set", "draws=100000", "--set", "bootstrap=200"]
 STATUS = {signal.SIGINT: 1, signal.SIGTERM: 143}
+LAST_WORD = {signal.SIGINT: "Aborted!", signal.SIGTERM: "Stopped by SIGTERM."}
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
-    country = make_country((2000,) * 6)
+    country = make_country((30_000,) * 6)
     country.survey.to_csv(folder / "survey.csv", index=False)
     sae.ingest(country.census, folder / "census.store", area="area")
     (folder / "job.toml").write_text(
@@ -82,7 +83,7 @@ def stop(process, log, number):
     (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
     assert process.wait(PATIENCE) == STATUS[number]
     assert "Traceback" not in log.read_text()
-    assert "Stopped" in log.read_text()
+    assert LAST_WORD[number] in log.read_text()
     return children
 
 

@@ -1,11 +1,13 @@
 """`submit`: a run that goes on in the background, to be watched, cancelled and collected."""
 
+import contextlib
 import inspect
 import threading
 from concurrent.futures import CancelledError
 
 import pandas as pd
 import pytest
+from distributed import get_worker
 
 import sae_dist as sae
 from sae_dist import background
@@ -19,7 +21,8 @@ REACHED, OPEN = threading.Event(), threading.Event()  # the workers are threads 
 
 def held_mean(welfare, weights):
     """An indicator that holds a worker's task until the test lets it go on."""
-    if threading.current_thread().name.startswith("Dask"):
+    with contextlib.suppress(ValueError):  # not on a worker
+        get_worker()
         REACHED.set()
         assert OPEN.wait(PATIENCE)
     return float((welfare * weights).sum() / weights.sum())
@@ -43,7 +46,8 @@ def calm():
 
 def held_run(**options):
     run = sae.submit(**HELD | options)
-    assert REACHED.wait(PATIENCE)
+    until(lambda: REACHED.is_set() or run.done(), "a task to start")
+    assert not run.done(), run
     return run
 
 
@@ -94,8 +98,13 @@ def test_cancel_closes_a_cluster_of_its_own_without_waiting_for_a_task():
 
 
 def test_cancel_stops_the_driver_between_graphs():
-    keys = {"method": "fay-herriot", "fh_scale": "arcsine", "indicators": ["fgt0"]}
-    run = sae.submit(**COUNTRY.job(bootstrap=100_000, **keys), threads=0)
+    keys = {
+        "method": "fay-herriot",
+        "fh_scale": "arcsine",
+        "indicators": ["fgt0"],
+        "formula": "income ~ school",
+    }
+    run = sae.submit(**make_country().job(bootstrap=100_000, **keys), threads=0)
     until(lambda: run.progress.stage.startswith("Estimating") or run.done(), "the bootstrap")
     assert run.cancel()
     assert run.progress.stage.startswith("Estimating")
