@@ -17,7 +17,7 @@ from sae_dist.engine.saved import is_open_file
 from sae_dist.errors import Notes
 from sae_dist.job import Job, describe
 from sae_dist.methods.estimator import Estimator
-from sae_dist.results.location import Folder
+from sae_dist.storage.location import Folder
 
 FORMAT_VERSION = 1
 # Raise it whenever a change moves any number that a checkpoint holds. Older ones are then redone.

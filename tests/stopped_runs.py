@@ -4,7 +4,7 @@ import pytest
 
 import sae_dist as sae
 from sae_dist.cluster.checkpoints import Checkpoints
-from sae_dist.results.location import open_folder
+from sae_dist.storage.location import open_folder
 
 
 class StoppedError(Exception):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import sae_dist as sae
 from sae_dist.engine import blocks
 from sae_dist.engine.route import Route
-from sae_dist.results.location import Folder
+from sae_dist.storage.location import Folder
 from tests.countries import make_country
 from tests.stopped_runs import counts, numbers_in, run, stop_after
 
