@@ -58,9 +58,8 @@ def review_files(
         direct = _direct_parts(estimators, estimates, domains_to_withhold(job, estimates))
         models = _model_parts(estimators, partial(published_areas, job, estimates))
     except Exception as error:
-        direct, models = (
-            dict.fromkeys(estimators, partial(dict, _failure(group, error))) for group in _FAILED
-        )
+        direct = dict.fromkeys(estimators, partial(_failure, "direct", error))
+        models = dict.fromkeys(estimators, partial(_failure, "models", error))
     return Attachments({REVIEW: partial(_encoded, direct=direct, models=models)})
 
 

@@ -7,8 +7,12 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
-_UNTOUCHED = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+_UNTOUCHED: dict[int, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 _SECONDS_TO_CLEAN_UP = 5
 _received: dict[int, float] = {}  # when each signal came
 

@@ -5,7 +5,7 @@ import concurrent.futures
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 from distributed import Client, Future, Scheduler, as_completed
 from distributed.comm import CommClosedError
@@ -42,6 +42,10 @@ def arrivals(
             future.release()
 
 
+def event_loop(client: Client) -> asyncio.AbstractEventLoop:
+    return cast(Any, client.loop).asyncio_loop
+
+
 async def _next_batch(
     client: Client, completed: as_completed, ready: deque[Future]
 ) -> list[tuple[Future, Any]]:
@@ -67,6 +71,7 @@ def _blamed(key: Any, dask_scheduler: Scheduler) -> Any:
 
 
 async def _ask_for_workers(client: Client, on_workers: Callable[[bool], None]) -> None:
+    assert client.scheduler
     on_workers((await client.scheduler.identity(n_workers=0))["n_workers"] > 0)
 
 
@@ -76,7 +81,7 @@ def _wait(
     check: Callable[[], None],
     on_workers: Callable[[bool], None],
 ) -> Any:
-    loop = client.loop.asyncio_loop
+    loop = event_loop(client)
     work, asked = asyncio.run_coroutine_threadsafe(coroutine, loop), time.monotonic()
     try:
         while True:

@@ -1,7 +1,7 @@
 """Run a graph in the calling thread. Dask's own way hands back nothing until the end."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
 from typing import Any
 
 from dask.order import order
@@ -9,7 +9,7 @@ from dask.order import order
 
 def run_in_place(
     nodes: Mapping[Any, Any], outputs: Collection[Any], check: Callable[[], None]
-) -> Iterator[tuple[Any, Any]]:
+) -> Generator[tuple[Any, Any]]:
     """Each output's key and value, as it is made. `check` is called before each task."""
     needed, keys = {}, list(outputs)
     while keys:

@@ -13,6 +13,7 @@ from typing import Any
 from distributed import Client, LocalCluster, Scheduler, SchedulerPlugin
 
 from sae_dist.cluster import probe, sharing
+from sae_dist.cluster.arrivals import event_loop
 from sae_dist.errors import InputError, listing, plural
 from sae_dist.urls import public_url
 
@@ -191,12 +192,13 @@ def _remove_gate(client: Client, name: str) -> None:
     async def remove() -> None:
         # A failure here must not cost the run its result, or hide its error.
         with contextlib.suppress(Exception):
+            assert client.scheduler
             client.unsubscribe_topic(name)
             await client.scheduler.unregister_worker_plugin(name=name)
             await client.scheduler.unregister_scheduler_plugin(name=name)
 
     if client.status == "running":
-        removal = asyncio.run_coroutine_threadsafe(remove(), client.loop.asyncio_loop)
+        removal = asyncio.run_coroutine_threadsafe(remove(), event_loop(client))
         concurrent.futures.wait([removal], timeout=1)  # a scheduler that hangs must not hold us
 
 

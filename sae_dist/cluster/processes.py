@@ -57,6 +57,7 @@ class Processes:
         host = self._host
         assert host
         assert host.stdin
+        assert client.scheduler
         self._has_workers = True
         with contextlib.suppress(BrokenPipeError):
             host.stdin.write(f"{client.scheduler.address}\n".encode())

@@ -85,7 +85,7 @@ def bars(ax: "Axes", at: Any, low: Any, high: Any, colour: str, *, upright: bool
 
 
 def rule(ax: "Axes", *, x: float | None = None, y: float | None = None, **style: Any) -> None:
-    style = {"color": RULE, "linewidth": 1, "zorder": 1} | style
+    style = {"color": RULE, "linewidth": 1, "zorder": 1, **style}
     if x is not None:
         ax.axvline(x, **style)
     if y is not None:

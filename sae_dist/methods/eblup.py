@@ -27,6 +27,7 @@ _STREAM = 5803  # keeps these replicates apart from other methods' under the sam
 
 class _LinearMean(Estimator):
     alternatives: str  # the methods that do the same for other indicators
+    fitted: FittedSurvey
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         if others := [each.name for each in indicators_of(job) if each.name != "mean"]:

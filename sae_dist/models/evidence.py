@@ -37,9 +37,10 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> di
     }
     if (subareas := values.get("subarea_effects")) is not None:
         evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
-    rows, areas = leverage_and_distance(fitted, survey.weight if job.pseudo_eb else None)
+    weight = survey.weight if job.pseudo_eb else None
+    rows, (leverage, distance) = leverage_and_distance(fitted, weight)
     names = np.array([":".join(area) for area in survey.areas], object)
-    evidence["influence_areas"] = _area_influence(names, *areas, shown)
+    evidence["influence_areas"] = _area_influence(names, leverage, distance, shown)
     evidence["influence_households"] = _household_influence(*rows)
     try:
         evidence["profile"] = likelihood_profile(fitted, job)

@@ -58,7 +58,8 @@ class ModelCharts:
 
     def _digest(self, name: str, missing: str = NOT_KEPT) -> dict[str, Any]:
         otherwise = self.evidence.get("otherwise", missing if self.evidence else NOT_KEPT)
-        if isinstance(digest := self.evidence.get(name, otherwise), str):
+        digest: Any = self.evidence.get(name, otherwise)
+        if isinstance(digest, str):
             raise InputError(digest)
         return digest
 
