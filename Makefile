@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python .ci/install.py
 
-.PHONY: demo test lint benchmark
+# uv compiles no bytecode, so without this every process would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint benchmark programs
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-dist demo
 
-test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+test: lint programs $(VENV)/schemas/.installed
+	PATH="$$PATH:/usr/sbin" OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -19,13 +24,21 @@ lint: $(VENV)/.installed-dev
 benchmark: $(VENV)/.installed-dev
 	$(BIN)/python -m pipelines.benchmark $(ARGS)
 
+# Only as root, as in a container. For other users, the tests that lack a program skip.
+programs:
+	@[ "$$(id -u)" != 0 ] || .ci/debian-packages
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@ $(VENV)/.installed
+
+$(VENV)/schemas/.installed: tests/schemas.txt | $(VENV)/.installed-dev
+	$(INSTALL) --no-deps --upgrade --target $(@D) --requirement $<
+	touch $@

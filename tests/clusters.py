@@ -88,3 +88,11 @@ def make_certificates(folder):
     subprocess.run([ROOT / "deploy/make-certificates.sh", folder], check=True)
     files = {"--tls-ca-file": "ca.pem", "--tls-cert": "cert.pem", "--tls-key": "key.pem"}
     return {flag: str(folder / name) for flag, name in files.items()}
+
+
+def alive(processes):
+    def is_alive(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    return list(filter(is_alive, processes))

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import sae_dist as sae
+from tests.pages import page_data
 
 CHECKOUT = Path(__file__).parents[1]
 
@@ -50,7 +51,8 @@ def git_url(source):
 
 
 def installed_files(site):
-    files = [*site.glob("sae_dist/**/*.py"), site / "bin/sae-dist"]
+    kinds = ("py", "html", "css", "js")
+    files = [site / "bin/sae-dist", *(f for k in kinds for f in site.glob(f"sae_dist/**/*.{k}"))]
     return {path.relative_to(site): path.read_bytes() for path in files}
 
 
@@ -64,9 +66,12 @@ def test_the_demo_runs_when_installed_from_a_wheel_or_a_git_url(source, tmp_path
     # The same files, so one run serves both: a second would spend its time compiling them again.
     assert installed_files(site) == installed_files(other)
 
+    for extra in ("pyogrio", "pyproj", "s3fs", "dask_jobqueue"):  # a plain install has none
+        (site / f"{extra}.py").write_text("raise ModuleNotFoundError(__name__, name=__name__)")
     installed = {"folder": work, "PYTHONPATH": str(site)}
     origin = run(sys.executable, "-c", "import sae_dist; print(sae_dist.__file__)", **installed)
     assert Path(origin.strip()) == site / "sae_dist/__init__.py"
     shown = run(site / "bin/sae-dist", "demo", "--households", "5000", **installed)
     assert "Mean absolute error against the truth" in shown
     assert sae.load(work / "sae-dist-demo").wide("national")["n_census"].tolist() == [5000]
+    assert page_data((work / "sae-dist-demo/report.html").read_text("utf-8"))["map"]

@@ -1,8 +1,6 @@
 """The local cluster, as threads and as processes: its sockets, its results and its end."""
 
 import contextlib
-import os
-import signal
 import sys
 
 import psutil
@@ -10,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from sae_dist.cli.main import commands
-from tests.clusters import environment, holding, is_held, listening, sockets, write_job
+from tests.clusters import alive, environment, holding, is_held, listening, sockets, write_job
 from tests.waiting import PATIENCE, until
 
 # Every Python process of a run imports this. It notes each host that one names, and lets no call
@@ -62,14 +60,6 @@ def held_run(job, folder, *flags):
                 driver.kill()
 
 
-def alive(processes):
-    def is_alive(process):
-        with contextlib.suppress(psutil.NoSuchProcess):
-            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-
-    return list(filter(is_alive, processes))
-
-
 def assert_on_loopback(processes):
     assert len(listening(processes)) >= 4  # a scheduler and a worker, each with its web server
     ends = [end for own in sockets(processes) for end in (own.laddr, own.raddr) if end]
@@ -108,16 +98,6 @@ def test_processes_stay_on_loopback_outlive_a_killed_one_and_give_the_same_bytes
     assert hosts <= LOOPBACK
     assert by == {driver.pid, killed.pid, spared.pid, new.pid}
     assert (tmp_path / "out/estimates.csv").read_bytes() == job[1]
-
-
-def test_ctrl_c_leaves_no_process_and_no_traceback(job, tmp_path, capfd):
-    with held_run(job, tmp_path, "--processes", "2") as (driver, processes):
-        assert len(processes) == 4
-        os.killpg(driver.pid, signal.SIGINT)
-        assert driver.wait(PATIENCE) != 0
-    assert not alive(processes)
-    assert not list(tmp_path.glob("tmp/sae-dist-*"))
-    assert "Traceback" not in capfd.readouterr().err
 
 
 def test_busy_workers_end_when_the_driver_is_killed(tmp_path):

@@ -191,10 +191,12 @@ def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, p
     fsspec.filesystem("memory").pipe_file(f"{unshared}/census.csv", census.read_bytes())
     store = sae.ingest(census, f"{unshared}/store", area="area")
     where = {"client": plain.scheduler_address}
+    # Census means read the store before any method does.
+    means = {"census_means": {"area": ["school"]}, "formula": "income ~ school_by_area"}
     with worker_process(plain):
         plain.wait_for_workers(2, PATIENCE)
         with pytest.raises(sae.InputError, match="1 of 2 workers cannot read the census store"):
-            sae.estimate(sae.Job.from_toml(job[0]), census=store, census_means=["school"], **where)
+            sae.estimate(sae.Job.from_toml(job[0]), census=store, **means, **where)
         with pytest.raises(sae.InputError, match="1 of 2 workers cannot read the census:"):
             sae.ingest(f"{unshared}/census.csv", job[0].with_name("new"), area="area", **where)
         with pytest.raises(sae.InputError, match="1 of 2 workers cannot write to the census store"):

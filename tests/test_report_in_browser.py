@@ -120,7 +120,7 @@ def test_the_numbers_equal_estimates_csv(page, folder):
 def test_grades_the_poor_and_ranks_follow_from_the_estimates(page, folder):
     rows = saved_view(folder).dropna(subset="estimate")
     people = COUNTRY.people.groupby("area")["size"].sum()
-    ranks = sae.load(folder).ranks("fgt0").set_index("domain")
+    ranks = sae.load(folder).ranks("fgt0", method="eb").set_index("domain")
     shown = {cells["name"]: cells for cells in table_rows(page)}
     grades = pd.cut(rows["cv"], [0, *THRESHOLDS, np.inf], labels=False)
     assert grades.nunique() == 3

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import urllib.request
-from pathlib import Path
 
 import psutil
 import pytest
@@ -16,6 +15,7 @@ from distributed import Client
 
 import sae_dist as sae
 from sae_dist.stopping import repeat_lost_signal, unwinding_on_signals
+from tests.clusters import alive, environment
 from tests.conftest import start_cluster
 from tests.countries import FORMULA, make_country
 from tests.waiting import PATIENCE, tasks_of, until
@@ -52,7 +52,7 @@ def command(log, *arguments):
         process = subprocess.Popen(
             [sys.executable, "-m", "sae_dist", *map(str, arguments)],
             stderr=file,
-            env=os.environ | {"PYTHONPATH": str(Path(sae.__file__).parents[1])},
+            env=environment(TMPDIR=str(log.parent)),
             start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
@@ -87,11 +87,6 @@ def stop(process, log, number):
     return children
 
 
-def is_alive(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-
-
 @pytest.mark.parametrize("number", STATUS, ids=lambda number: number.name)
 @pytest.mark.parametrize("flag", ["--threads", "--processes"])
 def test_a_signal_leaves_no_process_and_spares_an_earlier_result(
@@ -103,7 +98,8 @@ def test_a_signal_leaves_no_process_and_spares_an_earlier_result(
     with command(log, "run", job, "--out", out, flag, 2, *ENDLESS) as process:
         children = stop(process, log, number)
     assert len(children) >= (2 if flag == "--processes" else 0)
-    assert not list(filter(is_alive, children))
+    assert not alive(children)
+    assert not list(tmp_path.glob("sae-dist-*"))
     assert (out / "estimates.csv").read_bytes() == before
     assert sae.load(out).table.equals(earlier.table)
 

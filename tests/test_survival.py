@@ -1,6 +1,7 @@
 """Mishaps on a real scheduler with worker processes. Each must end in a calm run's bytes."""
 
 import os
+import re
 import resource
 import shutil
 import signal
@@ -210,7 +211,7 @@ def test_a_full_disk_is_a_clear_error_and_spares_the_earlier_result(
         said = driver.communicate()[1]
     assert driver.returncode
     assert "The run goes on without further checkpoints" in said
-    assert f"Error: Cannot write {out}" in said
+    assert re.search("Error: Cannot .*: the disk is full", said)
     assert "Traceback" not in said
     assert numbers_in(out) == calm
 

@@ -12,6 +12,7 @@ from pipelines.benchmark.comparisons import comparisons
 from pipelines.benchmark.ingest import ingest
 from pipelines.benchmark.process import ProcessError
 from pipelines.benchmark.report import USUAL, machine
+from pipelines.benchmark.reporting import reporting
 from pipelines.benchmark.rival import svy_sae
 from pipelines.benchmark.sections import kernel, runs, scaling, shapes
 
@@ -23,6 +24,7 @@ SECTIONS = {
     "processes": processes,
     "checkpoints": checkpoints,
     "sizing": sizing,
+    "report": reporting,
     "shapes": shapes,
     "comparisons": comparisons,
     "svy-sae": svy_sae,

@@ -50,13 +50,14 @@ def _of_task(error: BaseException, task: str, title: str) -> BaseException:
         )
     if isinstance(error, MemoryError):
         return ClusterError(f"{title}: {task} ran out of memory. To mend that, {_MEMORY} {_RESUME}")
+    if isinstance(error, InputError):
+        return error
     if isinstance(error, OSError):
         return ClusterError(
             f"{title}: {task} failed with {type(error).__name__}: {str(error).rstrip('.')}. "
             f"Check the workers' disks and network. {_RESUME}"
         )
-    if not isinstance(error, InputError):  # a bug, here or in the user's own indicator
-        error.add_note(f"{title}: this came from {task}.")
+    error.add_note(f"{title}: this came from {task}.")  # a bug, here or in the user's own indicator
     return error
 
 

@@ -38,6 +38,10 @@ class StorageError(InputError, OSError):
 
     reason = ""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Dask's own way cannot rebuild an error with both these bases, and sends a plain one.
+        return type(self), self.args, vars(self) | {"errno": self.errno}
+
 
 def open_filesystem(url: str) -> tuple[Any, str]:
     """The file system remembers no listings, since other processes write there too."""

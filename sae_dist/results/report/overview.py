@@ -107,7 +107,7 @@ def _soundness(contents: Contents, lead: View) -> Answer:
     if not contents.fits:
         detail = "No model was fitted: the estimates come from the survey alone."
     elif pd.notna(explained := fit.get("r2_marginal")):
-        detail = f"What the census records explains {explained:.0%} of the differences in welfare."
+        detail = f"The model's covariates explain {explained:.0%} of the differences in welfare."
     if count:
         return Answer(plural(count, "warning"), "to read before using the estimates", detail)
     return Answer("No warnings", "from the automatic checks", detail)
