@@ -11,6 +11,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, default_client
 
+from sae_dist.cluster.dashboard import serve_on_request
 from sae_dist.cluster.preflight import Waiting, admit_workers
 from sae_dist.cluster.processes import Processes
 from sae_dist.cluster.remote import Remote
@@ -59,11 +60,14 @@ def _local_client(threads: int, owned: contextlib.ExitStack) -> Client:
             protocol="tcp",
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
             worker_dashboard_address=None,
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
-    return _announced(Client(owned.enter_context(cluster), set_as_default=False), owned)
+    owned.enter_context(cluster)
+    serve_on_request(cluster.scheduler)
+    return _announced(Client(cluster, set_as_default=False), owned)
 
 
 def _remote_client(given: object, owned: contextlib.ExitStack, waiting: Waiting) -> Client:
