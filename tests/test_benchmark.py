@@ -8,15 +8,18 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from pipelines.benchmark import comparisons, process, rival, sections, textbook
+from pipelines.benchmark import clusters, comparisons, process, reporting, rival, sections, textbook
 from pipelines.benchmark.__main__ import main
 from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.comparisons import Comparison, Textbook
 from pipelines.benchmark.process import Cost, ProcessError, measure
 from pipelines.benchmark.workload import INDICATORS, ITEMS, Workload, fitted_values
 from sae_dist.cli.main import commands
+from sae_dist.results.report import gallery
+from tests.conftest import require_program
 
 HOUSEHOLDS = 20_000
+SIZES = ("--threads", "--processes")
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +36,7 @@ def in_process(monkeypatch):
     """Run the commands here, and say that each took 2 seconds and 4 GB."""
 
     def run(command):
-        words = [str(word) for word in command[3:] if not str(word).startswith("--threads")]
+        words = [str(word) for word in command[3:] if not str(word).startswith(SIZES)]
         result = CliRunner().invoke(commands, words, catch_exceptions=False)
         assert result.exit_code == 0, result.output
         return Cost(cpu=2, wall=2, gigabytes=4)
@@ -69,6 +72,35 @@ def test_rows_say_whether_their_targets_are_met(work, monkeypatch):
     rows, _ = benchmark(work, "scaling", "shapes")
     assert [row["met"] for row in rows] == ["yes", "**no**"] * 2 + [""] + ["**no**"] * 9
     assert rows[-1]["areas"] == "50 of 400"
+
+
+@pytest.mark.usefixtures("in_process")
+def test_processes_and_checkpoints_are_set_against_their_absence(work, monkeypatch):
+    monkeypatch.setattr(sections, "_alone_and_paired", lambda: (1, 1))
+    rows, _ = benchmark(work, "processes", "checkpoints")
+    assert [row["met"] for row in rows] == ["**no**"] * 2 + [""] + ["yes"] * 4
+    assert float(rows[-1]["MB kept"]) > 0
+    assert not (work / f"{HOUSEHOLDS}/out/checkpoints").exists()  # the last run was without
+
+
+def test_the_sizing_counts_each_part_of_a_cluster(work):
+    row = clusters._burdens(Bench(HOUSEHOLDS, work), "poverty", Workload(HOUSEHOLDS), 5000)
+    assert int(row["tasks"]) > 3 * int(row["partitions"]) >= 12
+    parts = ["workers, CPU s", "scheduler, CPU s", "driver, CPU s", "a worker, GB", "driver, GB"]
+    assert all(float(row[part]) > 0 for part in parts)
+    assert float(row["all traffic, MB"]) > float(row["between workers, MB"])
+
+
+@pytest.mark.usefixtures("in_process")
+def test_the_report_is_measured_in_a_browser(work, monkeypatch):
+    require_program("chromium", "chromium-browser")
+    monkeypatch.setattr(reporting, "measure", process.measure)
+    monkeypatch.setattr(gallery, "MOST_FIGURES", 0)
+    rows, text = benchmark(work, "report")
+    assert "200 areas whose boundaries" in text
+    assert [row["met"] for row in rows[:2]] == ["yes; yes"] * 2
+    assert [row["step"] for row in rows[3:]] == list(reporting._ACTIONS)
+    assert all(float(row["ms"].replace(",", "")) > 0 for row in rows[2:])
 
 
 @pytest.mark.usefixtures("in_process")

@@ -1,6 +1,9 @@
 """The local cluster, as threads and as processes: its sockets, its results and its end."""
 
 import contextlib
+import mmap
+import platform
+import subprocess
 import sys
 
 import psutil
@@ -123,6 +126,27 @@ with Cluster(Processes(2, 1)) as cluster:
     assert len(children) == 3
     until(lambda: not alive(children), "the workers to end")
     assert not list(tmp_path.glob("sae-dist-*"))
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+@pytest.mark.parametrize(("setting", "is_reused"), [("65536", True), ("65000", False)])
+def test_tasks_reuse_freed_memory_unless_the_user_has_chosen_otherwise(setting, is_reused):
+    script = """
+import resource
+from sae_dist.cluster import Cluster, Graph
+
+def page_faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        b"x" * 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+graph = Graph()
+print(*Cluster(threads=0).gather(graph, [graph.task("allocate", page_faults)], ""))
+"""
+    variables = environment(MALLOC_TRIM_THRESHOLD_=setting)
+    faults = int(subprocess.check_output([sys.executable, "-c", script], env=variables))
+    assert (faults < 10 * 2**20 / mmap.PAGESIZE) == is_reused
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ class Bench:
         path = folder / f"census{f'-by-{partition_rows}' if partition_rows else ''}.store"
         if (path / "manifest.json").exists():
             return sae.open_census(path)
+        _say(f"Writing {path}")
         raw = folder / "census.parquet"
         return sae.ingest(raw, path, area="area", partition_rows=partition_rows, overwrite=True)
 
@@ -94,22 +95,39 @@ class Bench:
         job: str,
         keys: Mapping[str, Any] | None = None,
         flags: Sequence[str] = (),
-        store: str | None = None,
     ) -> Run:
         """The whole `sae-dist run` process for "poverty" or "full", with some keys replaced."""
-        settings = {**(keys or {}), **({"census": store} if store else {})}
-        options = [*(f"--set={key}={_toml(value)}" for key, value in settings.items()), *flags]
+        return self.runs_in_turn(workload, job, [flags], keys)[0]
 
-        def take() -> Run:
-            self.prepare(workload, job, keys)
+    def runs_in_turn(
+        self,
+        workload: Workload,
+        job: str,
+        variants: Sequence[Sequence[str]],
+        keys: Mapping[str, Any] | None = None,
+    ) -> list[Run]:
+        """A run for each list of flags. Repeats alternate, as a machine's speed drifts."""
+        settings = [f"--set={key}={_toml(value)}" for key, value in (keys or {}).items()]
+
+        def once(flags: Sequence[str]) -> Run:
             folder = self.ingested(workload)
             out = folder / "out"
-            command = ["run", folder / f"{job}.toml", "--out", out, "--no-report", *options]
-            cost = self._time(command, emptied=out)
+            shutil.rmtree(out, ignore_errors=True)  # or the run would resume from its checkpoints
+            command = ["run", folder / f"{job}.toml", "--out", out, "--no-report"]
+            cost = process.measure([*_SAE_DIST, *command, *settings, *flags])
             saved = sum(file.stat().st_size for file in out.glob("checkpoints/*/*"))
             return Run(cost, json.loads((out / "run.json").read_text())["tasks"], saved)
 
-        return self._once(" ".join([job, workload.name, *options]), take)
+        def take() -> list[Run]:
+            self.prepare(workload, job, keys)
+            rounds = [list(map(once, variants)) for _ in range(self.repeats)]
+            return [
+                replace(own[0], cost=_best([run.cost for run in own]))
+                for own in zip(*rounds, strict=True)
+            ]
+
+        listed = " / ".join(map(" ".join, variants))
+        return self._once(" ".join([job, workload.name, *settings, listed]), take)
 
     def estimate(self, workload: Workload, job: str, **keys: Any) -> sae.Result:
         """A run in this process and thread."""
@@ -162,23 +180,22 @@ class Bench:
 
         self._once(f"warm up {job}{' extended' * extended} {keys or ''}", take)
 
-    def _time(self, arguments: list[Any], emptied: Path | None = None) -> Cost:
-        costs = []
-        for _ in range(self.repeats):
-            if emptied and emptied.exists():
-                shutil.rmtree(emptied)  # or the run would resume from its checkpoints
-            costs.append(process.measure([*_SAE_DIST, *arguments]))
-        return replace(
-            min(costs, key=lambda cost: cost.cpu),
-            wall=min(cost.wall for cost in costs),
-            gigabytes=max(cost.gigabytes for cost in costs),
-        )
+    def _time(self, arguments: list[Any]) -> Cost:
+        return _best([process.measure([*_SAE_DIST, *arguments]) for _ in range(self.repeats)])
 
     def _once(self, name: str, take: Callable[[], Any]) -> Any:
         if name not in self._known:
             _say(name)
             self._known[name] = take()
         return self._known[name]
+
+
+def _best(costs: Sequence[Cost]) -> Cost:
+    return replace(
+        min(costs, key=lambda cost: cost.cpu),
+        wall=min(cost.wall for cost in costs),
+        gigabytes=max(cost.gigabytes for cost in costs),
+    )
 
 
 def _toml(value: Any) -> str:

@@ -20,10 +20,8 @@ _MANY_PARTITIONS, _WORKERS = 1000, 2
 def processes(bench: Bench) -> str:
     rows = []
     for job in INDICATORS:
-        one, two = (
-            bench.run(bench.standard, job, flags=[f"--processes={n}", "--threads=1"]).cost.wall
-            for n in (1, 2)
-        )
+        variants = [[f"--processes={n}", "--threads=1"] for n in (1, 2)]
+        one, two = (run.cost.wall for run in bench.runs_in_turn(bench.standard, job, variants))
         rows.append(ratio_row(job, "wall, one process against two", one, two, _SECOND_PROCESS))
     return table([*rows, control()], "Whole runs, with the start of the workers.")
 
@@ -31,7 +29,7 @@ def processes(bench: Bench) -> str:
 def checkpoints(bench: Bench) -> str:
     rows = []
     for job in INDICATORS:
-        kept, none = (bench.run(bench.standard, job, flags=f) for f in ([], ["--no-checkpoints"]))
+        kept, none = bench.runs_in_turn(bench.standard, job, [[], ["--no-checkpoints"]])
         for time_ in ("cpu", "wall"):
             seconds = getattr(kept.cost, time_), getattr(none.cost, time_)
             what = f"{'CPU' if time_ == 'cpu' else time_}, with checkpoints against without"
@@ -68,8 +66,8 @@ def _burdens(bench: Bench, job: str, workload: Workload, partition_rows: int | N
         # The scheduler lives in this process, which does nothing else meanwhile.
         bench.prepare(workload, job)
         before, traffic, scheduler = client.run(_usage), _traffic(), _others_cpu()
-        flags = [f"--scheduler={cluster.scheduler_address}"]
-        run = bench.run(workload, job, flags=flags, store=store.path)
+        flags = [f"--scheduler={cluster.scheduler_address}", f"--set=census={store.path}"]
+        run = bench.run(workload, job, flags=flags)
         traffic, scheduler = _traffic() - traffic, _others_cpu() - scheduler
         after = client.run(_usage)
 

@@ -88,9 +88,8 @@ def scaling(bench: Bench) -> str:
     rows, tenth = [], Workload(bench.households // 10)
     for job in INDICATORS:
         whole, part = (bench.run(each, job).cost.cpu for each in (bench.standard, tenth))
-        one, two = (
-            bench.run(bench.standard, job, flags=[f"--threads={n}"]).cost.wall for n in (1, 2)
-        )
+        variants = [["--threads=1"], ["--threads=2"]]
+        one, two = (run.cost.wall for run in bench.runs_in_turn(bench.standard, job, variants))
         sizes = f"CPU, {bench.households:,} against {tenth.households:,}"
         rows.append(ratio_row(job, sizes, whole, part, _TENFOLD_COST))
         rows.append(ratio_row(job, "wall, one thread against two", one, two, _SECOND_THREAD))

@@ -7,6 +7,8 @@ from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
+from sae_dist.cluster.allocator import reuse_freed_memory
+
 
 class _Call:
     """A function with its plain arguments, which Dask would otherwise search and hash."""
@@ -17,6 +19,7 @@ class _Call:
         self._arguments = [None if isinstance(each, TaskRef) else each for each in arguments]
 
     def __call__(self, *inputs: Any) -> Any:
+        reuse_freed_memory()
         arguments = list(self._arguments)
         for place, value in zip(self._open, inputs, strict=True):
             arguments[place] = value
