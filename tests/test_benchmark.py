@@ -78,7 +78,7 @@ def test_rows_say_whether_their_targets_are_met(work, monkeypatch):
 def test_processes_and_checkpoints_are_set_against_their_absence(work, monkeypatch):
     monkeypatch.setattr(sections, "_alone_and_paired", lambda: (1, 1))
     rows, _ = benchmark(work, "processes", "checkpoints")
-    assert [row["met"] for row in rows] == ["**no**"] * 2 + [""] + ["yes"] * 4
+    assert [row["met"] for row in rows] == ["**no**"] * 3 + [""] + ["yes"] * 4
     assert float(rows[-1]["MB kept"]) > 0
     assert not (work / f"{HOUSEHOLDS}/out/checkpoints").exists()  # the last run was without
 
@@ -147,7 +147,7 @@ def test_svy_sae_is_skipped_with_a_reason(work):
 
 
 def test_memory_counts_child_processes_and_can_be_capped():
-    hold = "import time; held = b'x' * 150_000_000; time.sleep(1)"
+    hold = "import time; held = b'x' * 150_000_000; time.sleep(2)"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {hold!r}])"
     assert 0.15 < measure([sys.executable, "-c", parent]).gigabytes < 0.25
     with pytest.raises(ProcessError, match="memory cap"):

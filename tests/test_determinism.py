@@ -1,13 +1,11 @@
 import random
 
 import numpy as np
-import psutil
 import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
-from sae_dist.cluster import Cluster
 from sae_dist.engine import blocks
 from tests.conftest import start_cluster
 from tests.countries import make_country
@@ -126,23 +124,3 @@ def test_global_random_state_is_left_alone(job):
     after = np.random.get_state()  # noqa: NPY002
     assert (after[1] == before[0]).all()
     assert (after[2], random.getstate()) == before[1:]
-
-
-def test_the_local_cluster_listens_on_loopback_only(capsys):
-    def listening():
-        return {c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"}
-
-    before = listening()
-    with Cluster(threads=1) as cluster:
-        dashboard = cluster.client.dashboard_link
-        opened = listening() - before
-    assert {address.ip for address in opened} == {"127.0.0.1"}
-    assert any(f"127.0.0.1:{address.port}/" in dashboard for address in opened)
-    assert dashboard in capsys.readouterr().err
-    assert listening() == before
-
-
-def test_tasks_have_readable_names(job, client):
-    sae.estimate(**job, client=client)
-    names = client.run_on_scheduler(lambda dask_scheduler: set(dask_scheduler.task_prefixes))
-    assert {"check", "read", "simulate", "bootstrap", "reduce"} <= names

@@ -8,7 +8,9 @@ from urllib.parse import unquote
 
 import pytest
 
+import sae_dist
 from sae_dist import Job
+from sae_dist.cli.main import commands
 from sae_dist.indicators import definitions
 from sae_dist.job import METHODS
 from sae_dist.job.keys import SHARED
@@ -90,6 +92,25 @@ def test_the_reference_defines_every_indicator():
 def test_the_reference_shows_valid_jobs():
     first, second = re.findall(r"```toml\n(.*?)```", REFERENCE, re.DOTALL)
     Job(**tomllib.loads(first + second))
+
+
+def test_the_jobs_for_those_who_migrate_are_valid():
+    page = (ROOT / "docs/migrating.md").read_text(encoding="utf-8")
+    emdi, stata = (Job(**tomllib.loads(t)) for t in re.findall(r"```toml\n(.*?)```", page, re.S))
+    assert (emdi.transform, stata.fit) == ("box-cox", "h3")
+
+
+def test_every_command_flag_and_function_is_listed():
+    page = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    words = set(re.findall(r"[\w-]+", " ".join(quoted(prose(ROOT / "docs/commands.md")))))
+    assert all(f"`sae-dist {name}" in page for name in commands.commands)
+    flags = {flag for own in commands.commands.values() for p in own.params for flag in p.opts}
+    assert {flag for flag in flags if flag.startswith("--")} | set(sae_dist.__all__) <= words
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 def test_the_workflow_page_shows_the_example_as_it_is():

@@ -1,5 +1,6 @@
 """What users stored must open in every later release. The fixtures are never rewritten."""
 
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -7,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
+from tests.pages import page_data, report
 
-VERSIONS = sorted((Path(__file__).parent / "fixtures").glob("v*"))
+FIXTURES = Path(__file__).parent / "fixtures"
+VERSIONS, MAPPED = sorted(FIXTURES.glob("v*")), sorted(FIXTURES.glob("mapped-v*"))
 
 
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
@@ -31,3 +34,25 @@ def test_an_old_output_opens_whole(folder, tmp_path):
     result.save(tmp_path, report=False)
     chunk = "replicates.zarr/census-eb/error/c/0/0/0"
     assert (tmp_path / chunk).read_bytes() == (folder / "output" / chunk).read_bytes()
+
+
+@pytest.mark.parametrize("folder", MAPPED, ids=lambda path: path.name)
+def test_an_old_output_keeps_its_map_people_and_figures(folder, tmp_path):
+    out = shutil.copytree(folder / "output", tmp_path / "out")
+    page = report(out)
+    assert page_data(page)["map"]
+    for title in ("Model against direct estimates", "Are the residuals normal?"):
+        assert title in page
+    people = pd.read_parquet(next(folder.glob("census.store/data-*")))["size"].sum()
+    assert set(sae.load(out).summary().query("level == 'national'")["people"]) == {people}
+
+
+@pytest.mark.parametrize("folder", MAPPED, ids=lambda path: path.name)
+def test_old_checkpoints_resume_to_the_result_of_a_fresh_run(folder, tmp_path):
+    job, out = sae.Job.from_toml(folder / "job.toml"), tmp_path / "out"
+    saved = len(list(shutil.copytree(folder / "stopped", out).rglob("*.tallies.npz")))
+    resumed = sae.estimate(job, out=out, report=False)
+    assert resumed.run["checkpoints"]["blocks"] > resumed.run["checkpoints"]["reused"] == saved > 0
+    columns = ["estimate", "mse", "mc_se"]
+    # Another processor made the fixture, and its fit differs in the last digits.
+    assert_allclose(resumed.table[columns], sae.estimate(job).table[columns], rtol=1e-4)

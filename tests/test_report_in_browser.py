@@ -106,7 +106,8 @@ def test_the_page_asks_three_questions_in_order_and_lacks_nothing(page, folder):
     questions = ["Where is the poverty?", "How sure are we?", "Is the model sound?"]
     assert [text[2:] for text in page.locator("h2").all_inner_texts()[:3]] == questions
     assert page.locator(".omission").all_inner_texts() == []
-    assert page.locator("#warnings li").all_text_contents() == sae.load(folder).warnings != []
+    warnings = [text.replace("`", "") for text in sae.load(folder).warnings]
+    assert page.locator("#warnings li").all_text_contents() == warnings != []
     assert page.locator("#comparisons figure svg").count() >= 3
     assert page.locator("#model figure svg").count() >= 4
     nation = saved(folder).query("method == 'eb' and level == 'national' and choice == @RATE")

@@ -7,6 +7,7 @@ from typing import Any
 import psutil
 from distributed import Client, LocalCluster, Worker
 
+from pipelines.benchmark import workload as recipe
 from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.report import NATIONAL, Row, Target, figure, table
 from pipelines.benchmark.sections import control, ratio_row
@@ -14,15 +15,17 @@ from pipelines.benchmark.workload import INDICATORS, Workload
 
 _SECOND_PROCESS = Target(1.7, at_least=True, households=NATIONAL)
 _WITH_CHECKPOINTS = Target(1.05)
-_MANY_PARTITIONS, _WORKERS = 1000, 2
+_MANY_PARTITIONS, _WORKERS, _LONGER = 1000, 2, 5
 
 
 def processes(bench: Bench) -> str:
-    rows = []
-    for job in INDICATORS:
-        variants = [[f"--processes={n}", "--threads=1"] for n in (1, 2)]
-        one, two = (run.cost.wall for run in bench.runs_in_turn(bench.standard, job, variants))
+    rows, variants = [], [[f"--processes={n}", "--threads=1"] for n in (1, 2)]
+    longer = {"bootstrap": _LONGER * recipe.REPLICATES}
+    for job, keys in [*((job, {}) for job in INDICATORS), ("full", longer)]:
+        runs = bench.runs_in_turn(bench.standard, job, variants, keys)
+        one, two = (run.cost.wall for run in runs)
         rows.append(ratio_row(job, "wall, one process against two", one, two, _SECOND_PROCESS))
+    rows[-1]["job"] += f", {longer['bootstrap']:,} replicates"
     return table([*rows, control()], "Whole runs, with the start of the workers.")
 
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import psutil
 
-_SAMPLE_SECONDS = 0.02
-_SAMPLES_BETWEEN_SEARCHES = 10  # for child processes, which is slow
+_SAMPLE_SECONDS = 0.1  # more often, and the watching would slow a run that fills every core
+_SAMPLES_BETWEEN_SEARCHES = 5  # for child processes, which is slow
 
 
 class ProcessError(Exception):
@@ -48,7 +48,8 @@ def measure(
                 peak = max(peak, sum(map(_gigabytes, family)))
                 if peak > most_gigabytes:
                     raise ProcessError(f"it passed the memory cap of {most_gigabytes:g} GB")
-                time.sleep(_SAMPLE_SECONDS)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    child.wait(_SAMPLE_SECONDS)
         except BaseException:
             for member in family:
                 with contextlib.suppress(psutil.NoSuchProcess):

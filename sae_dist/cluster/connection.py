@@ -66,6 +66,7 @@ def _local_client(threads: int, owned: contextlib.ExitStack) -> Client:
             silence_logs=logging.CRITICAL,
         )
     owned.enter_context(cluster)
+    assert cluster.scheduler
     serve_on_request(cluster.scheduler)
     return _announced(Client(cluster, set_as_default=False), owned)
 

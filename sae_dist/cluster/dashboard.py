@@ -6,12 +6,14 @@ Importing Bokeh takes half a second, and most runs are never watched.
 from typing import Any
 
 from distributed import Scheduler
+from tornado.web import Application
 
 
-class _Starter:
+class _Starter(Application):
     """Stands in for the dashboard among the applications of the scheduler's web server."""
 
     def __init__(self, scheduler: Scheduler) -> None:
+        super().__init__()
         self._scheduler = scheduler
 
     def find_handler(self, request: Any, **options: Any) -> Any:

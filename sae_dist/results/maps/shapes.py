@@ -68,7 +68,7 @@ def read_shapes(content: bytes) -> Shapes:
 
 def require_shapes(contents: Contents) -> None:
     if SHAPES not in contents.attachments:
-        raise InputError("The result has no boundaries. Give their file in `shapes`.")
+        raise InputError("The result has no boundaries. Give their file in `shapes` (--shapes).")
 
 
 def members_of(contents: Contents, shapes: Shapes, level: str) -> dict[str, list[int]]:

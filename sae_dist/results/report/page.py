@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from importlib import resources
 from typing import Any
 
@@ -69,7 +70,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"plural": plural, "figure": _figure}
+    environment.filters |= {"plural": plural, "figure": _figure, "with_code": _with_code}
     environment.policies["json.dumps_kwargs"] = {
         "separators": (",", ":"),
         "ensure_ascii": False,
@@ -91,6 +92,11 @@ def _policy(style: str, script: str) -> str:
         f"default-src 'none'; script-src {only(script)}; style-src {only(style)}; img-src data:; "
         "base-uri 'none'; form-action 'none'"
     )
+
+
+def _with_code(message: str) -> Markup:
+    """Messages put the job's keys between backticks."""
+    return Markup(re.sub(r"`([\w .=-]+)`", r"<code>\1</code>", str(Markup.escape(message))))
 
 
 def _figure(value: Any) -> str:
