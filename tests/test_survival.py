@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -34,7 +33,7 @@ class Turnstile(WorkerPlugin):
         summarise = Route.summarise
 
         def watched(*arguments):
-            until(lambda: len(self.begun()) < self._rules()[0], "the turnstile to open")
+            until(self._is_open, "the turnstile to open")
             with self.log.open("a") as log:
                 log.write(f"{os.getpid()}\n")
             time.sleep(self._rules()[1])
@@ -55,6 +54,11 @@ class Turnstile(WorkerPlugin):
 
     def hold_after(self, pieces):
         until(lambda: len(self.begun()) >= pieces, "the work to get under way")
+
+    def _is_open(self):
+        """Always for a worker's first piece, however long it took to start."""
+        begun = self.begun()
+        return len(begun) < self._rules()[0] or os.getpid() not in begun
 
     def _rules(self):
         return list(map(float, self.rules.read_text().split()))
@@ -132,12 +136,11 @@ def test_a_worker_is_added_and_then_one_is_killed(job, calm, client, turnstile, 
         running = pool.submit(run, job, tmp_path, client=client)
         turnstile.hold_after(20)
         resize(client, 2)
-        turnstile.allow(pieces=60, seconds=0.05)
+        until(lambda: len(set(turnstile.begun())) == 2, "the new worker to take work")
+        turnstile.allow(pieces=60)
         turnstile.hold_after(60)
-        first, *others = Counter(turnstile.begun())
-        assert others, "the new worker did nothing"
         assert not running.done()
-        os.kill(first, signal.SIGKILL)
+        os.kill(turnstile.begun()[0], signal.SIGKILL)
         turnstile.allow()
         running.result()
     assert numbers_in(tmp_path) == calm
