@@ -62,8 +62,6 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         clock.finished("fit")
         cluster.begin("Opening the census")
         censuses = [sources.census(run) for run in runs.values()]
-        if censuses[0] is not None:
-            cluster.check_workers(censuses[0].path)
         clock.finished("ingest")
         cluster.begin("Checking the inputs")
         comparisons: dict[str, Any] = {}

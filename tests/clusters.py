@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import urllib.request
 from pathlib import Path
 
 import psutil
@@ -13,6 +14,7 @@ from tests.conftest import require_program
 from tests.countries import FORMULA, LINE, make_country
 
 ROOT = Path(__file__).parents[1]
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 HOLD = """
 import time
 from pathlib import Path

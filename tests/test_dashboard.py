@@ -1,18 +1,17 @@
 """What Dask shows of a run: the dashboard, its tasks' names and the performance report."""
 
 import re
-import urllib.request
 
 import psutil
 import pytest
 
 import sae_dist as sae
 from sae_dist.cluster import Cluster
+from tests.clusters import DIRECT
 from tests.countries import make_country
 from tests.waiting import PATIENCE
 
 JOB = make_country([60] * 6).job(indicators=["fgt0", "fuzzy_monetary"], draws=4, bootstrap=2)
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def listening():

@@ -7,7 +7,6 @@ import re
 import signal
 import subprocess
 import sys
-import urllib.request
 
 import psutil
 import pytest
@@ -15,7 +14,7 @@ from distributed import Client
 
 import sae_dist as sae
 from sae_dist.stopping import repeat_lost_signal, unwinding_on_signals
-from tests.clusters import alive, environment
+from tests.clusters import DIRECT, alive, environment
 from tests.conftest import start_cluster
 from tests.countries import FORMULA, make_country
 from tests.waiting import PATIENCE, tasks_of, until
@@ -23,7 +22,6 @@ from tests.waiting import PATIENCE, tasks_of, until
 ENDLESS = ["--set", "draws=100000", "--set", "bootstrap=200"]
 STATUS = {signal.SIGINT: 1, signal.SIGTERM: 143}
 LAST_WORD = {signal.SIGINT: "Aborted!", signal.SIGTERM: "Stopped by SIGTERM."}
-DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,7 @@ from pipelines.benchmark import process, textbook
 from pipelines.benchmark import workload as recipe
 from pipelines.benchmark.process import Cost, cpu_seconds
 from pipelines.benchmark.workload import COVARIATES, Workload
+from sae_dist.results.report.recipe import toml_value
 
 _SAE_DIST = [sys.executable, "-m", "sae_dist"]
 _SAMPLE_HOUSEHOLDS, _TEXTBOOK_DRAWS = 200_000, 30
@@ -199,12 +200,7 @@ def _best(costs: Sequence[Cost]) -> Cost:
 
 
 def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        pairs = (f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items())
-        return "{" + ", ".join(pairs) + "}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    return "" if value is None else json.dumps(value)
+    return "" if value is None else toml_value(value)  # nothing clears a key
 
 
 def _say(step: str) -> None:

@@ -18,7 +18,7 @@ from pipelines.studies.markdown import Row, section, table
 from sae_dist.arrays import Array
 from sae_dist.cluster import Graph
 
-AREAS, POOREST, LINE, SIGMA_U, SIGMA_E = 60, 12, 12, 0.15, 0.5
+AREAS, LINE, SIGMA_U, SIGMA_E = 60, 12, 0.15, 0.5
 SAMPLE_SIZES = np.resize([0, 10, 40], AREAS)
 INDICATORS = {"fgt0": "head count", "mean": "mean"}
 METHODS: dict[str, dict[str, Any]] = {

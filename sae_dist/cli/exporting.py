@@ -3,6 +3,7 @@
 import click
 
 import sae_dist
+from sae_dist.cli.showing import shapes_key_option
 
 
 @click.command()
@@ -10,12 +11,7 @@ import sae_dist
 @click.argument("file")
 @click.option("--overwrite", is_flag=True, help="Replace a file that is already there.")
 @click.option("--shapes", metavar="FILE", help="A GeoPackage's boundaries, in place of the job's.")
-@click.option(
-    "--shapes-key",
-    multiple=True,
-    metavar="COLUMN",
-    help="The column of --shapes that names the areas. Repeat it for a crossing.",
-)
+@shapes_key_option
 def export(
     folder: str, file: str, overwrite: bool, shapes: str | None, shapes_key: tuple[str, ...]
 ) -> None:

@@ -7,6 +7,13 @@ import click
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError
 
+shapes_key_option = click.option(
+    "--shapes-key",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column of --shapes that names the areas. Repeat it for a crossing.",
+)
+
 
 @click.command()
 @click.option("--households", type=click.IntRange(5000), default=200_000, show_default=True)
@@ -25,12 +32,7 @@ def demo(
 @click.command()
 @click.argument("directory", metavar="DIR")
 @click.option("--shapes", metavar="FILE", help="Boundaries to draw, in place of the job's.")
-@click.option(
-    "--shapes-key",
-    multiple=True,
-    metavar="COLUMN",
-    help="The column of --shapes that names the areas. Repeat it for a crossing.",
-)
+@shapes_key_option
 @click.option(
     "--cv-thresholds",
     type=(float, float),

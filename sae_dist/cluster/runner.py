@@ -62,7 +62,6 @@ class Cluster:
         self._client: Client | None = None
         self._owned = contextlib.ExitStack()
         self._lacks_workers = False
-        self._readable: set[str] = set()
         self._progress = Progress("Starting")
         self.cancelled = False
         self.tasks = 0  # in all the graphs so far
@@ -110,9 +109,8 @@ class Cluster:
 
     def check_workers(self, store: str) -> None:
         """Refuse workers that cannot read the store at this URL."""
-        if self._may_be_elsewhere() and store not in self._readable:
+        if self._may_be_elsewhere():
             preflight.check_store(self.client, store, self._owned, self._stop_if_asked)
-            self._readable.add(store)
 
     def check_ingest(self, files: Sequence[str], folder: str) -> None:
         """Refuse workers that cannot read these raw files, or write to the store's folder."""

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 
 from sae_dist.arrays import Array
+from sae_dist.job import as_list
 from sae_dist.results.estimates import Domains
 from sae_dist.results.folder import DOMAINS, Contents
 
@@ -56,9 +57,8 @@ def people_by_row(contents: Contents) -> Array:
         return table[_KEYS].merge(stored, "left", on=_KEYS)["people"].to_numpy(float)
     job = contents.run.get("job", {})
     # Whether a domain had a row of the survey in each of its areas was not recorded.
-    is_partial = table["method"].isin(_calibrated_labels(job)) & (
-        table["level"] != _areas(contents)
-    )
+    is_calibrated = table["method"].map(method_names(job)) == "frequency-calibrated"
+    is_partial = is_calibrated & (table["level"] != _areas(contents))
     counts_people = (job.get("household_size") == 1) & ~is_partial
     return np.where(counts_people, table["n_census"].to_numpy(float, na_value=np.nan), np.nan)
 
@@ -83,14 +83,6 @@ def enclosing(contents: Contents, level: str) -> dict[str, str]:
     return dict(zip(names, above, strict=True))
 
 
-def enclosing_of(domains: Domains, level: str) -> dict[str, str]:
-    """`enclosing`, during a run."""
-    if domains.enclosing is None or level not in domains.labels:
-        return {}
-    names, places = domains.names, domains.enclosing[:, list(domains.labels).index(level)]
-    return {names[area]: names[place] for area, place in enumerate(places.tolist()) if place >= 0}
-
-
 def split_name(name: str, columns: list[str], ambiguous: Mapping[str, list[str]]) -> list[str]:
     """Undo the joining of crossed labels. `ambiguous` has those that hold a colon themselves."""
     return ambiguous.get(name) or name.split(":", len(columns) - 1)
@@ -100,8 +92,7 @@ def _areas(contents: Contents) -> str:
     return next(iter(contents.run["levels"]))
 
 
-def _calibrated_labels(job: Mapping[str, Any]) -> list[str]:
-    entries = job["method"] if isinstance(job.get("method"), list) else [job.get("method")]
-    tables = (entry if isinstance(entry, dict) else {"name": entry} for entry in entries)
-    calibrated = (each for each in tables if each["name"] == "frequency-calibrated")
-    return [str(each.get("label") or each["name"]) for each in calibrated]
+def method_names(job: Mapping[str, Any]) -> dict[str, str]:
+    """By label, of a job as run.json has it."""
+    entries = (e if isinstance(e, dict) else {"name": e} for e in as_list(job.get("method")))
+    return {str(entry.get("label") or entry["name"]): entry["name"] for entry in entries}

@@ -35,15 +35,15 @@ MEANINGS = {
     "probability": "Probability of being among the poorest fifth of the level's domains",
 }
 _RANKS = ["rank", "rank_lower", "rank_upper"]
+TARGETING = [*_RANKS, "probability"]
 
 
 def exported_table(contents: Contents) -> pd.DataFrame:
     """The summary, with the ranks in each level that has more than one domain."""
-    columns = [*_RANKS, "probability"]
-    values = np.full((len(contents.table), len(columns)), np.nan)
+    values = np.full((len(contents.table), len(TARGETING)), np.nan)
     for choice in choices(contents):
         if len(choice.rows) > 1:
-            found = ranks_of(contents, choice)[columns]
+            found = ranks_of(contents, choice)[TARGETING]
             values[choice.rows.index] = found.to_numpy(float, na_value=np.nan)
-    ranks = pd.DataFrame(values, columns=columns).astype(dict.fromkeys(_RANKS, "Int64"))
+    ranks = pd.DataFrame(values, columns=TARGETING).astype(dict.fromkeys(_RANKS, "Int64"))
     return summary(contents).join(ranks)

@@ -7,14 +7,13 @@ import pandas as pd
 
 from sae_dist.errors import InputError
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.exports.columns import exported_table
+from sae_dist.results.exports.columns import TARGETING, exported_table
 from sae_dist.results.folder import Contents
 from sae_dist.results.maps.geopackage import check_geopackage, write_geopackage
 
 _SIZES = ["n_survey", "n_census", "people"]
 _VALUES = ["estimate", "mse", "cv", "lower", "upper", "reliability"]
 _POOR = ["poor", "poor_lower", "poor_upper"]
-_RANKS = ["rank", "rank_lower", "rank_upper", "probability"]
 _MOST_FIELDS = 1990  # SQLite takes 2,000 columns, and GDAL needs a few
 
 
@@ -38,7 +37,7 @@ def _layer(rows: pd.DataFrame, several_methods: bool, several_lines: bool) -> pd
         names_line = several_lines and pd.notna(line)
         parts = [method] * several_methods + [indicator] + [line] * names_line
         own, stem = own.set_index("domain"), "_".join(map(str, parts))
-        for value in _VALUES + _POOR * is_head_count(str(indicator)) + _RANKS:
+        for value in _VALUES + _POOR * is_head_count(str(indicator)) + TARGETING:
             if value == "estimate" or own[value].notna().any():
                 title = stem if value == "estimate" else f"{stem}_{value}"
                 fields[_field_name(title, taken)] = own[value].reindex(sizes.index)

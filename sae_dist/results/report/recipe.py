@@ -21,7 +21,7 @@ def job_as_toml(contents: Contents) -> tuple[str, str]:
     for key in dict.fromkeys([*_FIRST, *job]):
         if job[key] is None or (key == "indicators" and _methods_chose_indicators(contents)):
             continue
-        line = f"{key} = {_toml(job[key])}"
+        line = f"{key} = {toml_value(job[key])}"
         if key in _ALWAYS or job[key] != defaults.get(key):
             chosen.append(line + _FROM_PYTHON * bool(re.search(r'"<\w+>"', line)))
         else:
@@ -40,11 +40,11 @@ def _methods_chose_indicators(contents: Contents) -> bool:
     )
 
 
-def _toml(value: Any) -> str:
+def toml_value(value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
+        return f"[{', '.join(map(toml_value, value))}]"
     if isinstance(value, dict):
-        pairs = (f"{_key(key)} = {_toml(item)}" for key, item in value.items())
+        pairs = (f"{_key(key)} = {toml_value(item)}" for key, item in value.items())
         return f"{{{', '.join(pairs)}}}"
     # JSON's strings, numbers and booleans are TOML's, but for this one character.
     text = json.dumps("<None>" if value is None else value, ensure_ascii=False)
@@ -52,4 +52,4 @@ def _toml(value: Any) -> str:
 
 
 def _key(key: Any) -> str:
-    return str(key) if re.fullmatch(r"[A-Za-z0-9_-]+", str(key)) else _toml(str(key))
+    return str(key) if re.fullmatch(r"[A-Za-z0-9_-]+", str(key)) else toml_value(str(key))

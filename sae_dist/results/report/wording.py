@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sae_dist.arrays import Array
-from sae_dist.job import as_list
 from sae_dist.results.choice import high_is_poor
+from sae_dist.results.domains import method_names
 from sae_dist.results.maps.scale import is_share
 
 _POOREST, _UNEQUAL = "poorest", "most unequal"
@@ -63,9 +63,7 @@ _METHODS = {
 
 
 def method_in_words(job: dict[str, Any], label: str) -> str:
-    entries = (e if isinstance(e, dict) else {"name": e} for e in as_list(job["method"]))
-    names = {entry.get("label", entry["name"]): entry["name"] for entry in entries}
-    return _METHODS[names[label]]
+    return _METHODS[method_names(job)[label]]
 
 
 @dataclass(frozen=True)
