@@ -8,11 +8,13 @@ from sae_dist.census.automatic import census_of, may_have_labels
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.census.views import renamed
 from sae_dist.cluster import Cluster
+from sae_dist.derived import twins
 from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.area_data import AreaData
 from sae_dist.derived.census_means import add_census_means
+from sae_dist.derived.doubts import check_census, check_table
 from sae_dist.derived.names import Uses, uses_of
-from sae_dist.derived.welfare import equivalise
+from sae_dist.derived.welfare import checked_welfare
 from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
 from sae_dist.job import Job, as_list, census_area_columns
@@ -20,7 +22,7 @@ from sae_dist.job import Job, as_list, census_area_columns
 
 class Sources:
     """Both files come with the columns that the job derives. The survey alone opens no census,
-    unless it needs the census's means, or labelled codes name its domains."""
+    unless it needs the census's means, or the census has a say in how it spells its labels."""
 
     def __init__(self, job: Job, cluster: Cluster, notes: Notes) -> None:
         self._job, self._cluster, self._notes = job, cluster, notes
@@ -33,7 +35,7 @@ class Sources:
         self._opened.close()
 
     def survey(self, run: Job) -> TableFile:
-        return equivalise(self._with_means[0], run, self._notes)
+        return checked_welfare(self._with_means[0], run, self._notes)
 
     def census(self, run: Job) -> Census | None:
         return self._with_means[1] or self._census
@@ -56,13 +58,32 @@ class Sources:
         return read_survey(self._job).renamed(self._uses.names)
 
     @cached_property
+    def _label_columns(self) -> set[str]:
+        uses = self._uses
+        return uses.domains | uses.identifiers | uses.factors_in(self._survey_file)
+
+    @cached_property
+    def _checked_survey(self) -> TableFile:
+        check_table(self._survey_file, "survey", self._uses, self._job, self._notes)
+        return self._survey_file
+
+    @cached_property
     def _alignment(self) -> Alignment:
-        return Alignment(self._survey_file, self._uses, self._job, self._notes)
+        survey, job, notes = self._checked_survey, self._job, self._notes
+        survey = twins.join_in_table(
+            survey, "survey", self._label_columns, self._speller, self._uses, job, notes
+        )
+        return Alignment(survey, self._uses, job, notes)
 
     @cached_property
     def _speller(self) -> Census | None:
-        """The census, if it has a say in how the other files spell their domains."""
-        matters = self._alignment.labels_domains or may_have_labels(self._job)
+        """The census, if it has a say in how the other files spell their labels."""
+        survey = self._survey_file
+        matters = (
+            self._uses.domains & survey.value_labels.keys()
+            or twins.has_twins(survey, self._label_columns)
+            or may_have_labels(self._job)
+        )
         return self._stored if matters else None
 
     @cached_property
@@ -85,12 +106,16 @@ class Sources:
             )
         census = self._opened.enter_context(census_of(self._job, self._cluster, self._notes))
         self._cluster.check_workers(census.path)
-        return renamed(census, [*census_area_columns(self._job), *self._uses.names])
+        census = renamed(census, [*census_area_columns(self._job), *self._uses.names])
+        names = (self._label_columns | self._uses.averaged) & self._uses.in_census
+        return twins.join_in_census(census, self._survey_file, names, self._uses, self._notes)
 
     @cached_property
     def _census(self) -> Census | None:
         if self._stored is None:
             return None
+        survey = self._checked_survey
+        check_census(self._stored, survey, self._uses, self._job, self._cluster, self._notes)
         census = self._alignment.census(self._stored)
         return self._area_data.add_to_census(census, self._cluster) if self._area_data else census
 

@@ -36,3 +36,25 @@ def beside(url: str, relative: str) -> str:
     scheme, _, rest = _WEB_QUERY.sub(r"\1", url).rpartition("://")
     host, _, path = rest.partition("/")
     return f"{scheme}://{host}" + posixpath.normpath(f"/{path}/../{relative}")
+
+
+def relocated(url: str, path: str, other: str) -> str:
+    """The URL of `other`, on the file system where `url` stands for `path`.
+
+    A file system's own paths may lack its host, port and credentials, and the rest of a chain.
+    """
+    own, wanted, links = path.split("/"), other.split("/"), url.split("::")
+    if re.search(r"\[[^\]/]*::", url):  # an IPv6 address, and no chain
+        links = [url]
+    place = next((place for place, link in enumerate(links) if "://" in link), 0)
+    link, mark, query = (links[place], "", "") if "?" in path else _split_query(links[place])
+    head = link.rstrip("/").split("/") if path else link.removesuffix("/").split("/")
+    while own and head and own[-1] == head[-1]:
+        own, head = own[:-1], head[:-1]
+    links[place] = "/".join([*head, *wanted[len(own) :]]) + mark + query
+    return "::".join(links)
+
+
+def _split_query(url: str) -> tuple[str, str, str]:
+    found = re.fullmatch(r"(.*)(\?)([^/?@]*=.*)", url, re.DOTALL)
+    return (found[1], found[2], found[3]) if found else (url, "", "")

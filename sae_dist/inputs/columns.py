@@ -24,6 +24,8 @@ MISSING_WORDS = (
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _ROW_NUMBERS = "(row)"  # a column of our own, which `fit` adds
 _BOOLEANS = {"true": 1, "false": 0}
+_INVISIBLE = str.maketrans("", "", "\u200b\ufeff")
+_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
 
 
 def is_text(column: pa.ChunkedArray) -> bool:
@@ -34,6 +36,11 @@ def require_columns(available: Sequence[str], wanted: Iterable[str], where: str)
     for name in wanted:
         if name not in available:
             hint = suggest(name, [each for each in available if each != _ROW_NUMBERS])
+            if re.fullmatch(r"\s*\d[\d.,_' ]*([eE][+-]?\d+)?\s*", name):
+                hint = (
+                    "If that is meant as a number, write it without quotation marks or thousands "
+                    f"separators. {hint}"
+                )
             raise InputError(f"{where} has no column {name!r}. {hint}")
 
 
@@ -44,6 +51,17 @@ def label_of(value: Any) -> str:
     return str(value)
 
 
+def widened(singles: pa.Array | pa.ChunkedArray) -> Any:
+    """Single precision as double, by its digits: 1.01 stays 1.01, and is not 1.0099999905."""
+    by_digits = singles.cast(pa.string()).cast(pa.float64())
+    return pc.if_else(pc.equal(pc.floor(singles), singles), singles.cast(pa.float64()), by_digits)
+
+
+def _labels_of(values: pa.Array) -> list[str]:
+    exact = widened(values) if pa.types.is_float32(values.type) else values
+    return [label_of(value) for value in exact.to_pylist()]
+
+
 def factorise(column: pa.ChunkedArray) -> tuple[Array, list[str]]:
     """A code for each row, -1 where it is missing, and the label of each code."""
     array = column.combine_chunks()
@@ -52,7 +70,7 @@ def factorise(column: pa.ChunkedArray) -> tuple[Array, list[str]]:
     if not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
     codes = array.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-    return codes, [label_of(value) for value in array.dictionary.to_pylist()]
+    return codes, _labels_of(array.dictionary)
 
 
 def distinct_values(column: pa.ChunkedArray, most: int) -> list[str] | None:
@@ -70,7 +88,7 @@ def distinct_values(column: pa.ChunkedArray, most: int) -> list[str] | None:
             return None
         if len(part) == len(column):
             break
-    return list(dict.fromkeys(map(label_of, distinct.to_pylist())))
+    return list(dict.fromkeys(_labels_of(distinct)))
 
 
 def respell(column: pa.ChunkedArray, texts: Mapping[str, str]) -> pa.ChunkedArray:
@@ -139,13 +157,31 @@ def combine_codes(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
     return (np.cumsum(used) - 1)[key], first[used]
 
 
+def tidy(label: str) -> str:
+    """One spelling for labels that differ only in spaces, or in how their accents are composed."""
+    visible = label if label.isascii() else label.translate(_INVISIBLE)
+    return unicodedata.normalize("NFC", " ".join(visible.split()))
+
+
 def canonical(label: str) -> str:
-    """One spelling for "007", "7.0" and " 7", and for composed and decomposed accents."""
-    text = unicodedata.normalize("NFC", " ".join(label.split()))
+    """One spelling for "007", "7.0" and " 7", and for a time at any precision."""
+    text = tidy(label)
     text = re.sub(r"^(\d+),00?$", r"\1", text) if "," in text else text  # 7,0
     if len(text) < 40 and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE]\+\d\d)?", text):
-        return format((Decimal(text) + 0).normalize(), "f")
+        digits = _as_single(text) if len(text) > 14 and "." in text else text
+        return format((Decimal(digits) + 0).normalize(), "f")
+    if ":" in text and _CLOCK.fullmatch(text):
+        text = re.sub(r"\.0+(?!\d)|(\.\d*[1-9])0+(?!\d)", r"\1", text.replace("T", " "))
+        return text.removesuffix(" 00:00:00")
     return str(_BOOLEANS.get(text.lower(), text))
+
+
+def _as_single(text: str) -> str:
+    """1.01 for 1.00999999046326, which is how R and SPSS hold Stata's float of it."""
+    value = float(text)
+    if value.is_integer() or abs(float(np.float32(value)) - value) > 1e-14 * abs(value):
+        return text
+    return str(np.float32(value))
 
 
 def match_labels(ours: Sequence[Any], theirs: Sequence[Any]) -> Array:

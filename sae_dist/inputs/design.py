@@ -1,7 +1,7 @@
 """Turn rows of the survey or the census into the model's columns, in the same way for both."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,27 +60,25 @@ class Design:
             unseen[factor.column, ""] = int(rows[unknown[FACTOR_LEVELS:]].sum())
         return +unseen
 
-    def fill(
-        self,
-        out: Array,
-        values: Mapping[str, Array],
-        labelled: Mapping[str, Labelled],
-        centre: Array,
-    ) -> None:
-        """Write each column, less its `centre`, to a row of `out` (columns, rows)."""
-        evaluated = {}
+    def evaluated(
+        self, values: Mapping[str, Array], labelled: Mapping[str, Labelled]
+    ) -> Callable[[int], Array]:
+        """A function that makes a column from its place. The intercept has one element."""
+        factors = {}
         for text, factor in self.factors.items():
             if isinstance(factor, Factor):
                 codes, labels = labelled[factor.column]
-                evaluated[text] = match_labels(labels, factor.levels).astype(np.int16)[codes]
+                factors[text] = match_labels(labels, factor.levels).astype(np.int16)[codes]
             else:
-                evaluated[text] = evaluate(factor, values, labelled)
-        with np.errstate(all="ignore"):
-            for row, middle, parts in zip(out, centre, self.columns.values(), strict=True):
-                arrays = [evaluated[t] if k is None else evaluated[t] == k for t, k in parts]
-                product = arrays[0] if arrays else np.ones(1)
+                factors[text] = evaluate(factor, values, labelled)
+        terms = list(self.columns.values())
+
+        def column(place: int) -> Array:
+            arrays = [factors[t] if k is None else factors[t] == k for t, k in terms[place]]
+            product = arrays[0] if arrays else np.ones(1, bool)
+            with np.errstate(all="ignore"):
                 for array in arrays[1:]:
                     product = np.multiply(product, array, dtype=float)
-                # Centring comes before rounding to `out`'s precision, unless nothing is lost.
-                exact = np.can_cast(product.dtype, out.dtype)
-                np.subtract(product, middle, out=row, dtype=out.dtype if exact else float)
+            return product
+
+        return column

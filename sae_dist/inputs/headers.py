@@ -23,7 +23,7 @@ def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:
     if place is None:
         raise InputError(f"{name} is empty.")
     cells = [cell for cell in rows[place] if cell.strip()]
-    if 2 * sum(map(_is_number, cells)) > len(cells):
+    if 2 * sum(map(is_number, cells)) > len(cells):
         raise InputError(
             f"{name} seems to have no header: row {place + 1} is mostly numbers. Add the columns' "
             f"names, or say where they are. {advice}"
@@ -42,14 +42,14 @@ def likely_header(rows: Sequence[Sequence[str]]) -> int | None:
     used = set().union(*filled) - {0}  # an index column has no name
     for place in candidates:
         if len(rows[place]) == usual:
-            if any(map(_is_number, rows[place])):
+            if any(map(is_number, rows[place])):
                 break
             if len(filled[place] - {0}) >= 0.8 * len(used):
                 return place
     return candidates[0]
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", cell.strip()))
 
 

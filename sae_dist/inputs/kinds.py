@@ -4,18 +4,22 @@ A file is typed chunk by chunk, so a column's kind is the widest that any chunk 
 """
 
 from collections.abc import Container
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import dataclass, field, replace
+from enum import IntEnum, StrEnum
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.arrays import Array
-from sae_dist.inputs.columns import MISSING_WORDS, factorise, is_text, text_bytes
+from sae_dist.inputs.arrow_types import plain, spelt
+from sae_dist.inputs.columns import MISSING_WORDS, factorise, is_text, text_bytes, widened
 
 # Decimals this short may be codes, in which 1.1 and 1.10 differ. As text they are also smaller.
 _LONGEST_CODE = 5
+_MOST_CODE_PLACES = 6
+# By bytes, the size from which a float cannot tell a whole number from the next.
+EXACT_BELOW = {2: 2**11, 4: 2**24, 8: 2**53}
 
 
 class Kind(IntEnum):
@@ -26,6 +30,15 @@ class Kind(IntEnum):
     TEXT = 4
 
 
+class Caution(StrEnum):
+    """What a column's values no longer show. Each comes with a phrase, for the jobs it concerns."""
+
+    UNUSABLE = "unusable"  # it holds lists or records
+    NO_NUMBERS = "no_numbers"  # it holds dates or the like, which serve only as labels
+    ROUNDED = "rounded"  # it held floats too short for its codes
+    DISPUTED = "disputed"  # the table's files mean different things by its codes
+
+
 @dataclass(frozen=True)
 class Typed:
     values: pa.ChunkedArray
@@ -34,6 +47,7 @@ class Typed:
     # Of decimals in text: how many places they have, and whether any ends in a needless 0.
     places: frozenset[int] = frozenset()
     padded: bool = False
+    cautions: dict[str, str] = field(default_factory=dict)
 
 
 def as_text(column: pa.ChunkedArray) -> Typed:
@@ -51,28 +65,64 @@ def as_text(column: pa.ChunkedArray) -> Typed:
 
 def from_typed(column: pa.ChunkedArray) -> Typed:
     """A column of Parquet or of a DataFrame, whose type the source declares."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+    is_factor, column = pa.types.is_dictionary(column.type), plain(column)
+    held = column.type
     if column.null_count == len(column):
-        return Typed(column, Kind.EMPTY)
-    if pa.types.is_decimal(column.type):
-        return from_text(column.cast(pa.string()))
-    if pa.types.is_floating(column.type):
-        if pa.types.is_float16(column.type):
-            column = column.cast(pa.float32())
-        if pc.any(gaps := pc.is_nan(column)).as_py():
-            column = pc.if_else(gaps, None, column)
-        return _narrow_real(column, respelt=False)
-    if pa.types.is_int8(column.type):
+        return Typed(convert(column, pa.string()), Kind.EMPTY)
+    if pa.types.is_string(held):
+        return as_text(column)
+    if pa.types.is_decimal(held):
+        return _from_decimals(column)
+    if pa.types.is_floating(held):
+        return _from_floats(column)
+    if pa.types.is_int8(held):
         return Typed(column, Kind.INTEGER)
-    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-        integers = try_cast(column, pa.int64())
-        if integers is not None:
-            return Typed(_narrow_integer(integers), Kind.INTEGER)
-    try:
+    if pa.types.is_integer(held) or pa.types.is_boolean(held):
+        return _from_whole(column)
+    texts, name = spelt(column)
+    is_nested = pa.types.is_nested(held)
+    if name is None or (is_factor and not is_nested):
+        return as_text(texts)
+    caution = Caution.UNUSABLE if is_nested else Caution.NO_NUMBERS
+    return replace(as_text(texts), cautions={caution: name})
+
+
+def _from_whole(column: pa.ChunkedArray) -> Typed:
+    """Beyond 64 bits only text keeps every digit."""
+    integers = try_cast(column, pa.int64())
+    if integers is None:
         return as_text(column.cast(pa.string()))
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # lists, intervals, raw bytes
-        return as_text(pa.chunked_array([[v if v is None else str(v) for v in column.to_pylist()]]))
+    return Typed(_narrow_integer(integers), Kind.INTEGER)
+
+
+def _from_decimals(column: pa.ChunkedArray) -> Typed:
+    texts, places = column.cast(pa.string()), column.type.scale
+    if (whole := try_cast(texts, pa.decimal256(76, 0))) is not None:
+        return _from_whole(whole)
+    # By way of text, as Arrow's own cast can miss the nearest double.
+    reals = texts.cast(pa.float64())
+    if 1 < places <= _MOST_CODE_PLACES and pc.any(pc.ends_with(texts, "0")).as_py():
+        return Typed(reals, Kind.REAL, places=frozenset([places]), padded=True)
+    return Typed(reals, Kind.REAL)
+
+
+def _from_floats(column: pa.ChunkedArray) -> Typed:
+    width = column.type.byte_width
+    if width == 2:
+        column = column.cast(pa.float32())
+    if pc.any(gaps := pc.is_nan(column)).as_py():
+        column = pc.if_else(gaps, None, column)
+    typed = _narrow_real(column, respelt=False)
+    if typed.kind == Kind.EMPTY or pa.types.is_int8(typed.values.type):
+        return typed
+    largest = np.fmax.reduce(np.abs(column.to_numpy()))  # far quicker than Arrow's min_max
+    if largest >= EXACT_BELOW[width]:
+        phrase = f"{width}-byte floats, which round whole numbers above {EXACT_BELOW[width]:,}"
+    elif width == 2 and typed.kind == Kind.REAL:
+        phrase = "2-byte floats, which round to about three digits"
+    else:
+        return typed
+    return replace(typed, cautions={Caution.ROUNDED: phrase})
 
 
 def from_text(column: pa.ChunkedArray, *, is_key: bool = False) -> Typed:
@@ -112,6 +162,8 @@ def convert(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:
         return pa.chunked_array([pa.nulls(len(column), target)])
     if pa.types.is_string(target) and not is_text(column):
         return as_text(column).values
+    if pa.types.is_float32(column.type) and pa.types.is_float64(target):
+        return widened(column)  # so that a code is the same in files of either precision
     return column.cast(target, safe=False)
 
 

@@ -1,16 +1,20 @@
 """Blank the values that the user calls missing, and spot numbers that look like such codes."""
 
+import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sae_dist.arrays import Array
 from sae_dist.errors import InputError, plural, suggest
-from sae_dist.inputs.columns import NUMBER, factorise, numbers
+from sae_dist.inputs.arrow_types import plain, spelt
+from sae_dist.inputs.columns import NUMBER, canonical, factorise, natural_key, numbers
 from sae_dist.inputs.headers import respell_names
 from sae_dist.inputs.reading import Request
 
@@ -41,23 +45,38 @@ def declared_missing(names: Sequence[str], request: Request, where: str) -> dict
 def blank(table: pa.Table, missing: dict[str, list[str]], *, by_value: bool) -> pa.Table:
     """Texts go as they are written. `by_value` also takes -99.0 for -99."""
     for name, texts in missing.items():
-        column = table[name]
-        codes = [float(text) for text in texts if re.fullmatch(NUMBER, text)]
-        held = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        if pa.types.is_string(held) or pa.types.is_large_string(held):
-            trimmed = pc.utf8_trim_whitespace(column.cast(pa.string()))
-            gone = pc.is_in(trimmed, pa.array(texts, pa.string())).to_numpy()
-            if by_value and codes:
-                gone = gone | np.isin(numbers(trimmed)[0], codes)
-        elif pa.types.is_integer(held) or pa.types.is_floating(held) or pa.types.is_decimal(held):
-            values = column.cast(pa.float64() if pa.types.is_decimal(held) else held).to_numpy()
-            gone = np.isin(values, np.array(codes, values.dtype if held == pa.float32() else float))
-        else:
-            continue
+        column = plain(table[name])
+        gone = _is_among(column, texts, by_value)
         if gone.any():
             kept = column.take(pa.array(np.arange(gone.size), mask=gone))
+            if pa.types.is_dictionary(table[name].type):
+                kept = kept.dictionary_encode()
             table = table.set_column(table.column_names.index(name), name, kept)
     return table
+
+
+def _is_among(column: pa.ChunkedArray, texts: list[str], by_value: bool) -> Array:
+    codes, held = [text for text in texts if re.fullmatch(NUMBER, text)], column.type
+    reals = list(map(float, codes))
+    if pa.types.is_string(held):
+        trimmed = pc.utf8_trim_whitespace(column)
+        gone = pc.is_in(trimmed, pa.array(texts, pa.string())).to_numpy()
+        return gone | np.isin(numbers(trimmed)[0], reals) if by_value and codes else gone
+    if pa.types.is_integer(held):
+        limits = np.iinfo(held.to_pandas_dtype())
+        whole = [int(v) for v in map(Decimal, codes) if limits.min <= v <= limits.max and not v % 1]
+        return pc.is_in(column, pa.array(whole, held)).to_numpy()
+    if pa.types.is_decimal(held):
+        return np.isin(column.cast(pa.string()).cast(pa.float64()).to_numpy(), reals)
+    if pa.types.is_floating(held):
+        values = column.to_numpy()
+        with np.errstate(over="ignore"):
+            return np.isin(values, np.array(reals, values.dtype))
+    dates = {canonical(text) for text in texts if re.match(r"\d{4}-\d\d-", text)}  # as 9999-12-31
+    if dates and (pa.types.is_date(held) or pa.types.is_timestamp(held)):
+        places, labels = factorise(spelt(column)[0])
+        return np.array([*(canonical(label) in dates for label in labels), False])[places]
+    return np.zeros(len(column), bool)
 
 
 @dataclass(frozen=True)
@@ -113,14 +132,52 @@ def likely_codes(parts: Iterable[Extremes]) -> dict[str, int]:
     return {str(code): rows for code, rows in sorted(counts.items())}
 
 
-def code_warning(table: str, name: str, codes: dict[str, int], request: Request) -> str | None:
-    """None if there are no codes, or if the options have dealt with this column."""
-    given = request.options.missing_values
-    if not codes or (isinstance(given, dict) and name in respell_names(list(given), [name])):
+def is_called_real(name: str, request: Request) -> bool:
+    """Whether the options give this column an empty list of missing values."""
+    return _by_column(name, request).get(name) == []
+
+
+def code_warning(
+    table: str,
+    name: str,
+    likely: Mapping[str, int],
+    request: Request,
+    labelled: Mapping[str, tuple[int, str]],
+) -> str | None:
+    """None if there are no codes, or if the options have dealt with them.
+
+    `labelled` has the rows and the label of each code that its label puts in doubt.
+    """
+    given = _by_column(name, request)
+    found = {} if name in given else {c: f"{c} in {plural(n, 'row')}" for c, n in likely.items()}
+    for code, (rows, label) in labelled.items():
+        value = f"{code} ({label})" if re.fullmatch(NUMBER, code) else label
+        found[code] = f"{value} in {plural(rows, 'row')}"
+    if not found or is_called_real(name, request):
         return None
-    found = ", ".join(f"{code} in {plural(rows, 'row')}" for code, rows in codes.items())
-    advice = request.advice("missing_values", f'{{"{name}" = [{", ".join(codes)}]}}')
-    return (
-        f"The {table}'s {name!r} has {found}, which looks like a code for a missing value, and is "
-        f"used as a number. {advice} An empty list says that the values are real."
+    codes = sorted(found, key=natural_key)
+    lists = given | {name: [*given.get(name, ()), *codes]}
+    example = ", ".join(
+        f"{_quoted(n)} = [{', '.join(map(_value, own))}]" for n, own in lists.items()
     )
+    return (
+        f"The {table}'s {name!r} has {', '.join(found[code] for code in codes)}, which looks like "
+        "a code for a missing value, and is used as a number. "
+        f"{request.advice('missing_values', f'{{{example}}}')} Those rows then count as missing, "
+        'and missing = "drop" leaves them out. An empty list says that the values are real.'
+    )
+
+
+def _by_column(name: str, request: Request) -> dict[str, list[str]]:
+    given = request.options.missing_values
+    if not isinstance(given, dict):
+        return {}
+    return dict(zip(respell_names(list(given), [name]), given.values(), strict=True))
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _value(text: str) -> str:
+    return text if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text) else _quoted(text)

@@ -5,32 +5,32 @@ from typing import TypeVar
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as parquet
 
 from sae_dist.errors import InputError
+from sae_dist.inputs.arrow_files import read_feather, read_parquet
 from sae_dist.inputs.delimited import read_delimited
-from sae_dist.inputs.files import SourceFile
+from sae_dist.inputs.failures import explained
 from sae_dist.inputs.frames import frame_chunks
-from sae_dist.inputs.headers import respell_names, tidy_names
+from sae_dist.inputs.headers import respell_names
 from sae_dist.inputs.marks import Marks
 from sae_dist.inputs.missing_codes import blank, declared_missing
+from sae_dist.inputs.other_rows import records
 from sae_dist.inputs.reading import Reading, Request, chunk_rows
-from sae_dist.inputs.statistical import read_spss_or_sas, read_stata
-from sae_dist.inputs.unpacking import open_seekable
+from sae_dist.inputs.source import SourceFile, is_part
+from sae_dist.inputs.statistical import read_r, read_sas, read_spss, read_stata
 from sae_dist.inputs.value_labels import show_labels
-from sae_dist.inputs.workbooks import read_excel, read_r
-from sae_dist.storage.access import attempt, is_damage, reaching
+from sae_dist.inputs.workbooks import read_excel
+from sae_dist.storage.access import attempt, is_damage, raise_alone, reaching
 
 Made = TypeVar("Made")
 
 # The formats that have a use for each option.
 _USERS = {
-    "encoding": {"csv", "stata", "spss", "sas", "r"},
+    "encoding": {"csv", "stata", "spss", "sas", "r", "zarr"},
     "separator": {"csv"},
     "decimal": {"csv", "excel"},
     "header_row": {"csv", "excel"},
-    "sheet": {"excel", "r"},
+    "sheet": {"excel", "r", "stata", "sas"},
 }
 
 
@@ -78,23 +78,24 @@ def refuse_idle_options(sources: Iterable[object], request: Request) -> None:
     for option in request.options.given().keys() & _USERS.keys():
         if not formats & _USERS[option]:
             raise InputError(
-                f"`{request.prefix}{option}` is for {' and '.join(sorted(_USERS[option]))} files, "
+                f"`{request.prefix}{option}` is for {', '.join(sorted(_USERS[option]))} files, "
                 "and none is read. Remove it."
             )
 
 
 def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
     file, rows = reading.file, 0
-    for table in _gather(_guarded(reading)):
-        names = respell_names(table.column_names, reading.request.areas)
-        for old, new in zip(table.column_names, names, strict=True):
-            if old != new and old in reading.untyped:
-                reading.untyped.add(new)
-            if old != new and old in reading.value_labels:
-                reading.value_labels[new] = reading.value_labels.pop(old)
-        table = table.rename_columns(names)
-        if file.format in ("csv", "excel"):
-            table = _without_empty_rows(table, reading)
+    reading.warnings += file.warnings
+    if file.passed_over:
+        reading.detected["passed_over"] = file.passed_over
+    tables = (_respelt(table, reading) for table in _gather(_guarded(reading)))
+    for table in records(tables, reading) if file.format in ("csv", "excel") else tables:
+        if file.copy_of and len(table):
+            raise InputError(
+                f"{file.name} has the same bytes as {file.copy_of}, which would count its rows "
+                "twice. Move one of them away, or name only one."
+            )
+        names = table.column_names
         keys = respell_names(list(file.folder_keys), [*names, *reading.request.areas])
         for name, value in zip(keys, file.folder_keys.values(), strict=True):
             if name not in names:
@@ -109,23 +110,29 @@ def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
             yield blank(table, missing, by_value=True)
         rows += len(table)
     reading.detected["rows"] = rows
+    if not rows and not is_part(file.name):
+        reading.warnings.append(f"{file.name} has no rows. Check that none are missing.")
+
+
+def _respelt(table: pa.Table, reading: Reading) -> pa.Table:
+    names = respell_names(table.column_names, reading.request.areas)
+    for old, new in zip(table.column_names, names, strict=True):
+        if old != new and old in reading.untyped:
+            reading.untyped.add(new)
+        if old != new and old in reading.value_labels:
+            reading.value_labels[new] = reading.value_labels.pop(old)
+    return table.rename_columns(names)
 
 
 def _guarded(reading: Reading) -> Iterator[pa.Table]:
-    name = reading.file.name
     try:
         yield from _READERS[reading.file.format](reading)
-    except (InputError, ImportError, KeyboardInterrupt, SystemExit, GeneratorExit):
+    except (ImportError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    # Decoders report damage in many ways, Rust's panics among them, and may quote a row.
-    except BaseException as error:
+    except BaseException as error:  # Rust's panics among them
         if not is_damage(error):
             raise
-        reason = getattr(error, "strerror", None) or type(error).__name__
-        raise InputError(
-            f"Cannot read {name}: it is damaged, cut short or not the format that its name says "
-            f"({reason})."
-        ) from None
+        raise_alone(explained(error, reading.file))
 
 
 def _gather(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -150,47 +157,20 @@ def _emptied(tables: list[pa.Table]) -> pa.Table:
     return whole
 
 
-def _without_empty_rows(table: pa.Table, reading: Reading) -> pa.Table:
-    empty = None
-    for column in table.columns:
-        gaps = column.is_null()
-        if column.type == pa.string():
-            gaps = pc.utf8_is_space(column).fill_null(True)
-        empty = gaps if empty is None else pc.and_(empty, gaps)
-        if not pc.any(empty).as_py():
-            return table
-    reading.detected["empty_rows"] = reading.detected.get("empty_rows", 0) + pc.sum(empty).as_py()
-    return table.filter(pc.invert(empty))
+def _read_zarr(reading: Reading) -> Iterator[pa.Table]:
+    from sae_dist.inputs.zarr_groups import read_zarr  # importing zarr is slow
 
-
-def _read_parquet(reading: Reading) -> Iterator[pa.Table]:
-    with open_seekable(reading.file) as stream:
-        file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-        own = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        names = tidy_names(own, reading.file.name)
-        rows = min(32_768, chunk_rows(len(names)))
-        for batch in file.iter_batches(rows, columns=own, use_threads=False):
-            yield pa.table(batch.columns, names)
-
-
-def _read_feather(reading: Reading) -> Iterator[pa.Table]:
-    with open_seekable(reading.file) as stream:
-        file = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
-        own = [name for name in file.schema.names if not name.startswith("__index_level_")]
-        names = tidy_names(own, reading.file.name)
-        for number in range(file.num_record_batches):
-            batch = file.get_batch(number)
-            batch.validate(full=True)  # Arrow trusts what it maps
-            yield pa.table(batch.select(own).columns, names)
+    return read_zarr(reading)
 
 
 _READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
     "csv": read_delimited,
-    "parquet": _read_parquet,
-    "feather": _read_feather,
+    "parquet": read_parquet,
+    "feather": read_feather,
+    "zarr": _read_zarr,
     "stata": read_stata,
-    "spss": read_spss_or_sas,
-    "sas": read_spss_or_sas,
+    "spss": read_spss,
+    "sas": read_sas,
     "excel": read_excel,
     "r": read_r,
 }

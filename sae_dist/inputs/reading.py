@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from sae_dist.inputs.files import SourceFile
+from sae_dist.inputs.source import SourceFile
 from sae_dist.job.reading import ReadOptions
 
 CHUNK_VALUES = 3_000_000
@@ -22,7 +22,8 @@ class Request:
         if self.prefix:
             return f"Set `{self.prefix}{option}`, as in {self.prefix}{option} = {example}."
         flag = option.replace("_", "-").replace("values", "value")
-        return f"Set `{option}` when ingesting: --{flag}, or in Python {option}={example}."
+        in_python = example.replace('" = ', '": ')
+        return f"Set `{option}` when ingesting: --{flag}, or in Python {option}={in_python}."
 
 
 @dataclass

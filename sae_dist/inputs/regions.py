@@ -10,7 +10,9 @@ import pyarrow as pa
 from sae_dist.errors import listing
 from sae_dist.inputs.columns import canonical, distinct_values, respell
 from sae_dist.inputs.headers import respell_names, shared_names
-from sae_dist.inputs.kinds import Kind, Typed
+from sae_dist.inputs.kinds import Caution, Kind, Typed, from_typed
+from sae_dist.inputs.label_meanings import meaning, missing_among, says_missing
+from sae_dist.inputs.missing_codes import blank, declared_missing
 from sae_dist.inputs.reading import Reading
 from sae_dist.inputs.value_labels import distinct_labels
 
@@ -28,6 +30,7 @@ class Region:
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     partly_labelled: set[str] = field(default_factory=set)
     folder_keys: set[str] = field(default_factory=set)  # one writer spelt these for all files
+    cautions: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, reading: Reading | None) -> "Region":
@@ -38,6 +41,9 @@ class Region:
 
     def add(self, chunk: Mapping[str, Typed], *, alone: bool) -> None:
         self.columns = list(chunk)
+        for name, column in chunk.items():
+            if column.cautions:
+                self.cautions[name] = self.cautions.get(name, {}) | column.cautions
         for name, column in {} if alone else chunk.items():
             if column.kind != Kind.EMPTY:
                 self.kinds[name].add(column.kind)
@@ -64,6 +70,7 @@ class Agreement:
     by_label: set[str] = field(default_factory=set)  # codes give way to their labels
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)  # by canonical label
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -79,13 +86,19 @@ class Agreement:
         ):
             column = table[own]
             if name in self.changed:
+                column = column if column.type == pa.string() else from_typed(column).values
                 texts = distinct_values(column, len(column)) or []
                 labels = reading.value_labels.get(own, {}) if reading else {}
                 spelt = distinct_labels(labels if name in self.by_label else {}, texts)
                 usual = self.spellings.get(name, {})
                 column = respell(column, {v: usual.get(canonical(t), t) for v, t in spelt.items()})
-            columns[own] = column.cast(pa.string()) if name in self.changed else column
-        return pa.table(columns)
+            columns[own] = column
+        table = pa.table(columns)
+        if not (reading and self.changed):
+            return table
+        # Where the files' codes differ, a missing value is named as the table ends up having it.
+        missing = declared_missing(table.column_names, reading.request, reading.file.name)
+        return blank(table, missing, by_value=False)
 
 
 def agree(regions: Sequence[Region]) -> Agreement:
@@ -93,10 +106,13 @@ def agree(regions: Sequence[Region]) -> Agreement:
     agreement, own = Agreement(names), [region.own(names) for region in regions]
     for name in names:
         files = [(region, called[name]) for region, called in zip(regions, own, strict=True)]
+        for region, called in files:
+            if found := region.cautions.get(called):
+                agreement.cautions[name] = agreement.cautions.get(name, {}) | found
         if any(called in region.value_labels for region, called in files):
             _merge_labels(name, files, agreement)
         if len(files) > 1 and not (
-            name in agreement.by_label or name.casefold() in regions[0].folder_keys
+            name in agreement.changed or name.casefold() in regions[0].folder_keys
         ):
             _unify_spellings(name, files, agreement)
     return agreement
@@ -106,7 +122,7 @@ def _merge_labels(name: str, files: list[tuple[Region, str]], agreement: Agreeme
     labels, clashes = dict[str, str](), set[str]()
     for region, own in files:
         for code, text in region.value_labels.get(own, {}).items():
-            if canonical(labels.setdefault(code, text)) != canonical(text):
+            if not _mean_the_same(code, labels.setdefault(code, text), text):
                 clashes.add(code)
     bare = [(r, own) for r, own in files if own not in r.value_labels and r.kinds[own]]
     words = {canonical(text) for region, own in bare for text in region.texts.get(own) or ()}
@@ -115,13 +131,73 @@ def _merge_labels(name: str, files: list[tuple[Region, str]], agreement: Agreeme
     if spelt_out or (clashes and is_factor):
         agreement.by_label.add(name)
     else:
-        agreement.value_labels[name] = {c: t for c, t in labels.items() if c not in clashes}
+        lists = [region.value_labels.get(own, {}) for region, own in files]
+        moved = _renumbered(lists) if is_factor else {}
+        agreement.value_labels[name] = {
+            code: text for code, text in labels.items() if code not in clashes and code not in moved
+        }
+        if moved:
+            agreement.spellings[name] = {canonical(old): new for old, new in moved.items()}
+            changes = (f"{labels[old]}: {old} to {new}" for old, new in moved.items())
+            agreement.warnings.append(
+                f"The files number the labels of {name!r} differently, so each label is given one "
+                f"code: {listing(changes)}. If they are different things, label them differently."
+            )
+    if dispute := _dispute(files):
+        agreement.cautions[name] = agreement.cautions.get(name, {}) | {Caution.DISPUTED: dispute}
     if clashes:
         agreement.warnings.append(
             f"The files label the codes {listing(sorted(clashes))} of {name!r} differently, so "
             f"that column is read by its {'labels' if name in agreement.by_label else 'codes'}. "
             "Check that this is right, or give all files the same codes and labels."
         )
+
+
+def _renumbered(lists: list[dict[str, str]]) -> dict[str, str]:
+    """The code to take for each one that numbers the same short list of categories otherwise.
+
+    Places that share a name are no such list: their files share no code, or each has names of its
+    own, or the codes are long.
+    """
+    fullest, moved = max(lists, key=len), dict[str, str]()
+    code_of = {meaning(code, text): code for code, text in fullest.items()}
+    for labels in lists:
+        senses = {code: meaning(code, text) for code, text in labels.items()}
+        answers = labels.keys() - missing_among(labels)
+        if len(set(senses.values())) < len(senses):  # this file tells them apart
+            return {}
+        own = {c: code_of[s] for c, s in senses.items() if s in code_of and c not in fullest}
+        is_short = all(
+            len(code) == len(own.get(code, "")) == 1 for code in answers - fullest.keys()
+        )
+        if is_short and answers & fullest.keys():
+            moved |= own
+    return moved
+
+
+def _mean_the_same(code: str, one: str, other: str) -> bool:
+    if canonical(one) == canonical(other) or meaning(code, one) == meaning(code, other):
+        return True
+    return says_missing(code, one) and says_missing(code, other)
+
+
+def _dispute(files: list[tuple[Region, str]]) -> str | None:
+    """The first code that has two labels, or label that has two codes, in two files."""
+    by_code, by_meaning = dict[str, tuple[str, str]](), dict[str, tuple[set[str], str]]()
+    for region, own in files:
+        labels, codes = region.value_labels.get(own, {}), defaultdict(set)
+        for code, text in labels.items():
+            earlier, file = by_code.setdefault(code, (text, region.name))
+            if not _mean_the_same(code, earlier, text):
+                return f"{code} is {earlier!r} in {file} and {text!r} in {region.name}"
+            if not says_missing(code, text):
+                codes[meaning(code, text)].add(code)
+        for sense, ours in codes.items():
+            theirs, file = by_meaning.setdefault(sense, (ours, region.name))
+            if not ours & theirs:
+                code = min(ours)
+                return f"{labels[code]!r} is {min(theirs)} in {file} and {code} in {region.name}"
+    return None
 
 
 def _unify_spellings(name: str, files: list[tuple[Region, str]], agreement: Agreement) -> None:

@@ -19,6 +19,7 @@ from sae_dist.inputs.columns import (
     require_columns,
     warn_of_lookalikes,
 )
+from sae_dist.inputs.conditioning import least_squares
 from sae_dist.inputs.design import Design
 from sae_dist.inputs.expressions import AsFactor, Call, Column, HasLabel, Labelled
 from sae_dist.inputs.formula import Formula, learn_design, parse_formula
@@ -61,6 +62,7 @@ class Survey:
     kept_in_census: bool  # the method gives these households their own welfare there
     added_to_census: bool  # the census lacks these rows, or holds them unmarked in its cells
     dropped: dict[str, dict[str, int]]  # rows left out, by column and area
+    left_out: pa.Table  # those rows, which remain part of the sampling design
 
     def column(self, name: str) -> Array:
         return np.asarray(numbers(self.table[name])[0], float)
@@ -108,7 +110,8 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     for name in bare_columns:
         (number_columns if holds_numbers(file, name, notes) else label_columns).append(name)
 
-    table, dropped = _complete_rows(file.table, job, number_columns, label_columns, notes)
+    complete, dropped = _complete_rows(file.table, job, number_columns, label_columns, notes)
+    table = file.table.filter(complete)
     values = {name: numbers(table[name])[0].astype(float) for name in number_columns}
     labelled = {name: factorise(table[name]) for name in label_columns}
     for name in positive:
@@ -130,8 +133,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     # Every column in use breaks ties, as a bootstrap tells equal rows apart by their place.
     ties = [label_rows(table, [name])[0] for name in dict.fromkeys([*other_labels, *needs.labels])]
     ties += [values[name] for name in [*positive, *needs.numbers]]
-    ties += [column for _, own in scales for column in own]
-    order = np.lexsort([*ties, *x, welfare, subarea])
+    order = _order(subarea, welfare, [*(own for _, own in scales), x], ties)
     return Survey(
         table=table.take(order),
         design=design,
@@ -153,7 +155,20 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         kept_in_census=needs.keeps_surveyed,
         added_to_census=added,
         dropped=dropped,
+        left_out=file.table.filter(~complete),
     )
+
+
+def _order(group: Array, welfare: Array, designs: list[Array], others: list[Array]) -> Array:
+    """By group and welfare, then by the designs' columns (terms, rows), the last design first."""
+    order = np.lexsort([welfare, group])
+    if (np.diff(welfare[order]) != 0).all():
+        return order
+    keys = list(others)
+    for x in designs:
+        # Unlike the columns, their fitted values do not depend on how the model is spelt.
+        keys += [*x, sum(map(np.multiply, least_squares(x.T, welfare), x))]
+    return np.lexsort([*keys, welfare, group])
 
 
 def known_scale(job: Job) -> str | None:
@@ -206,7 +221,9 @@ def _matrix(
     """The design, and its columns shaped (terms, rows)."""
     design, welfare = learn_design(formula, values, labelled), values[formula.response]
     x = np.empty((len(design.columns), welfare.size))
-    design.fill(x, values, labelled, np.zeros(len(x)))
+    column = design.evaluated(values, labelled)
+    for place, row in enumerate(x):
+        row[:] = column(place)
     _check_finite(formula, design, x, welfare)
     return design, x
 
@@ -230,7 +247,7 @@ def _complete_rows(
     number_columns: Iterable[str],
     label_columns: Iterable[str],
     notes: Notes,
-) -> tuple[pa.Table, dict[str, dict[str, int]]]:
+) -> tuple[Array, dict[str, dict[str, int]]]:
     absent = {name: factorise(table[name])[0] < 0 for name in label_columns}
     for name in number_columns:
         values, unreadable = numbers(table[name])
@@ -251,7 +268,7 @@ def _complete_rows(
     report_missing("survey", int(incomplete.sum()), dropped, job.missing, notes)
     if incomplete.all():
         raise InputError("No survey row has all the values that the job needs.")
-    return table.filter(~incomplete), dropped
+    return ~incomplete, dropped
 
 
 def report_missing(
@@ -271,7 +288,8 @@ def report_missing(
             f"Values are missing in {incomplete}: {details}. Fill them in, take the column out "
             'of the job, or set missing = "drop" to leave those rows out.'
         )
-    notes.warn(f"Left out {incomplete} with missing values: {details}.")
+    uncounted = " The counts of `people` and of the `poor` lack them." * (file == "census")
+    notes.warn(f"Left out {incomplete} with missing values: {details}.{uncounted}")
 
 
 def _check_positive(name: str, values: Array, *, zero_allowed: bool) -> None:

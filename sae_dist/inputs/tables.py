@@ -1,7 +1,8 @@
 """Read a table that fits in memory, such as the survey, and decide what its columns hold."""
 
+import itertools
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,13 +14,17 @@ from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs import kinds
 from sae_dist.inputs.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
 from sae_dist.inputs.files import SourceFile, find_files
+from sae_dist.inputs.frames import has_loose_numbers
 from sae_dist.inputs.headers import respell_names
+from sae_dist.inputs.labelled_numbers import Tally, no_amounts
 from sae_dist.inputs.marks import first_text
+from sae_dist.inputs.missing_codes import code_warning
 from sae_dist.inputs.readers import read_file, read_frame, refuse_idle_options
 from sae_dist.inputs.reading import Reading, Request
 from sae_dist.inputs.regions import Region, agree
+from sae_dist.inputs.rounding import rounding_warning
 from sae_dist.inputs.unpacking import check_fits_memory
-from sae_dist.inputs.value_labels import show_labels
+from sae_dist.inputs.value_labels import Side, show_labels
 from sae_dist.job import Job, as_list
 
 
@@ -33,6 +38,7 @@ class TableFile:
     text_at: dict[str, str] = field(default_factory=dict)  # the first text among numbers
     detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
     warnings: tuple[str, ...] = ()
+    cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
 
     def renamed(self, wanted: Iterable[str]) -> Self:
         """Columns take the spelling in `wanted`, where only case or padding differs."""
@@ -45,7 +51,12 @@ class TableFile:
             value_labels={new[name]: each for name, each in self.value_labels.items()},
             ambiguous={new[name]: each for name, each in self.ambiguous.items()},
             text_at={new[name]: each for name, each in self.text_at.items()},
+            cautions={new[name]: each for name, each in self.cautions.items()},
         )
+
+    def is_fully_labelled(self, name: str) -> bool:
+        labels = self.value_labels.get(name, {})
+        return bool(labels) and Side(factorise(self.table[name])[1], labels).is_fully_labelled
 
     def respelt(self, name: str, texts: Mapping[str, str]) -> Self:
         if all(old == new for old, new in texts.items()):
@@ -68,9 +79,21 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
     file = read_coded(source, key, request)
     for name, doubt in file.ambiguous.items():
         raise InputError(f"The {key}'s {name!r} has {doubt}. " + request.advice("decimal", '","'))
-    for warning in file.warnings:
+    for warning in filter(None, [*file.warnings, *(_doubts(file, key, request) if job else ())]):
         Notes().warn(warning)
     return replace(file, table=show_labels(file.table, file.value_labels), value_labels={})
+
+
+def _doubts(file: TableFile, key: str, request: Request) -> Iterator[str | None]:
+    """Of a table that is joined by its areas, and whose other columns are amounts."""
+    for name, column in zip(file.table.column_names, file.table.columns, strict=True):
+        if name in request.areas:
+            yield rounding_warning(key, name, file.cautions.get(name, {}), factorise(column)[1])
+        elif labels := file.value_labels.get(name):
+            tally = Tally.of(column, labels)
+            codes = no_amounts(tally, labels) if tally.low <= tally.high else []
+            found = {code: (tally.rows[code], repr(labels[code])) for code in codes}
+            yield code_warning(key, name, {}, request, found)
 
 
 def read_coded(source: Any, key: str, request: Request) -> TableFile:
@@ -79,45 +102,72 @@ def read_coded(source: Any, key: str, request: Request) -> TableFile:
         refuse_idle_options([], request)
         if not (chunks := list(read_frame(source, request))):
             raise InputError(f"The {key} has no rows.")
-        return TableFile(_stack([_typed(chunk, frozenset()) for chunk in chunks]), frozenset())
+        part = _gather(chunks, ())
+        loose = itertools.compress(part.table.column_names, has_loose_numbers(source))
+        return replace(part, untyped=part.untyped | {n for n in loose if is_text(part.table[n])})
     if not all(isinstance(path, str) for path in as_list(source)):
         raise InputError(f"`{key}` must be a file or a DataFrame, not a {type(source).__name__}.")
     files = find_files(as_list(source))
     refuse_idle_options(files, request)
-    parts = [part for file in files if (part := _read_whole(file, request))]
-    if not parts:
+    read = [_read_whole(file, request) for file in files]
+    if not (parts := [(part, reading) for part, reading in read if part]):
         raise InputError(f"The {key} has no rows.")
-    return _join(parts)
+    whole = _join(parts)
+    # A file with no rows stays in the account.
+    return replace(
+        whole,
+        detected={reading.file.name: reading.detected for _, reading in read},
+        warnings=(*(text for _, reading in read for text in reading.warnings), *whole.warnings),
+    )
 
 
-def _read_whole(file: SourceFile, request: Request) -> tuple[pa.Table, Reading] | None:
+def _read_whole(file: SourceFile, request: Request) -> tuple[TableFile | None, Reading]:
     def keep(chunks: Iterator[pa.Table], reading: Reading) -> list[pa.Table]:
         tables, size = [], 0
         for chunk in chunks:
-            tables.append(_typed(chunk, frozenset(reading.untyped)))
+            tables.append(chunk)
             check_fits_memory(size := size + chunk.nbytes, file.name)
         return tables
 
     tables, reading = read_file(file, request, keep)
-    return (_stack(tables), reading) if tables else None
+    return _gather(tables, reading.untyped) if tables else None, reading
 
 
-def _join(parts: list[tuple[pa.Table, Reading]]) -> TableFile:
+def _gather(chunks: list[pa.Table], untyped: Container[str]) -> TableFile:
+    """One source's chunks. Its `untyped` are those that hold numbers too long for their type."""
+    tables, too_long, cautions = [], set[str](), dict[str, dict[str, str]]()
+    for chunk in chunks:
+        columns = {}
+        for name, column in zip(chunk.column_names, chunk.columns, strict=True):
+            typed = kinds.as_text(column) if name in untyped else kinds.from_typed(column)
+            if typed.cautions:
+                cautions[name] = cautions.get(name, {}) | typed.cautions
+            if pa.types.is_integer(column.type) or pa.types.is_decimal(column.type):
+                too_long.update([name] * (typed.kind == kinds.Kind.TEXT))
+            # A categorical column is a factor, even where its categories are numbers.
+            is_factor = pa.types.is_dictionary(column.type)
+            columns[name] = kinds.as_text(typed.values).values if is_factor else typed.values
+        tables.append(pa.table(columns))
+    return TableFile(_stack(tables), frozenset(too_long), cautions=cautions)
+
+
+def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
     regions = []
-    for table, reading in parts:
-        regions.append(replace(Region.of(reading), columns=table.column_names))
+    for part, reading in parts:
+        columns = part.table.column_names
+        regions.append(replace(Region.of(reading), columns=columns, cautions=part.cautions))
         if len(parts) > 1:
-            typed = kinds.type_columns(table, reading.untyped, reading.request.areas)
+            typed = kinds.type_columns(part.table, reading.untyped, reading.request.areas)
             regions[-1].add(typed, alone=False)
     agreement = agree(regions)
     tables, ambiguous, text_at = [], dict[str, str](), dict[str, str]()
     untyped = set[str]()
-    for (table, reading), region in zip(parts, regions, strict=True):
-        own, table = region.own(agreement.names), agreement.apply(table, reading)
+    for (part, reading), region in zip(parts, regions, strict=True):
+        own, table = region.own(agreement.names), agreement.apply(part.table, reading)
         tables.append(pa.table({name: table[own[name]] for name in agreement.names}))
         for name in agreement.names:
             column = tables[-1][name]
-            if own[name] in reading.untyped or not is_text(column):
+            if own[name] in reading.untyped | part.untyped or not is_text(column):
                 untyped.add(name)
             if own[name] in reading.ambiguous:
                 ambiguous.setdefault(name, reading.ambiguous[own[name]])
@@ -130,17 +180,9 @@ def _join(parts: list[tuple[pa.Table, Reading]]) -> TableFile:
         agreement.value_labels,
         ambiguous,
         text_at,
-        {reading.file.name: reading.detected for _, reading in parts},
-        (*(text for _, reading in parts for text in reading.warnings), *agreement.warnings),
+        warnings=tuple(agreement.warnings),
+        cautions=agreement.cautions,
     )
-
-
-def _typed(chunk: pa.Table, untyped: frozenset[str]) -> pa.Table:
-    columns = [
-        kinds.as_text(column).values if name in untyped else _declared(column)
-        for name, column in zip(chunk.column_names, chunk.columns, strict=True)
-    ]
-    return pa.table(columns, chunk.column_names)
 
 
 def _stack(tables: list[pa.Table]) -> pa.Table:
@@ -166,12 +208,6 @@ def may_be_numbers(file: TableFile, name: str) -> bool:
     if not is_text(column):
         return True
     return name in file.untyped and kinds.from_text(column).kind != kinds.Kind.TEXT
-
-
-def _declared(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A categorical column is a factor, even where its categories are numbers."""
-    values = kinds.from_typed(column).values
-    return kinds.as_text(values).values if pa.types.is_dictionary(column.type) else values
 
 
 def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:

@@ -1,22 +1,32 @@
-"""The bytes of a file, out of its gzip or zip, within the limit on unpacked size."""
+"""The bytes of a file, out of its zip or other packing, within the limit on unpacked size."""
 
+import bz2
 import contextlib
 import gzip
+import lzma
 import os
 import shutil
-import tempfile
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import SourceFile
-from sae_dist.storage.access import open_filesystem, open_to_read
+from sae_dist.inputs.archives import open_member, open_zip, open_zstd
+from sae_dist.inputs.signatures import SIGNATURE_BYTES
+from sae_dist.inputs.source import SourceFile
+from sae_dist.storage.access import is_damage, open_to_read
+from sae_dist.storage.scratch import scratch_folder
+from sae_dist.urls import public_url
 
 # Censuses shrink 5 to 50 times. Small files may shrink as they like.
 MOST_GROWTH = 300
 SMALL_BYTES = 2**28
 MOST_BYTES_IN_MEMORY = 2**32
+UNPACKERS: dict[str, Callable[[Any], Any]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": open_zstd,
+}
 
 
 class Unpacked:
@@ -50,23 +60,36 @@ def check_fits_memory(size: int, name: str) -> None:
 
 @contextlib.contextmanager
 def open_bytes(file: SourceFile) -> Iterator[Any]:
-    filesystem, path = open_filesystem(file.url)
-    with contextlib.ExitStack() as opened:
-        stream = opened.enter_context(open_to_read(file.url, in_order=True))
-        if not file.is_packed:
-            yield stream
+    with _open_packed(file, in_order=True) as (stream, size), contextlib.ExitStack() as opened:
+        if file.packing:
+            stream = opened.enter_context(UNPACKERS[file.packing](stream))
+        yield Unpacked(stream, size, file.name) if file.is_packed else stream
+
+
+@contextlib.contextmanager
+def _open_packed(file: SourceFile, in_order: bool) -> Iterator[tuple[Any, int]]:
+    """The bytes before `file.packing` is undone, and the room that they take."""
+    with open_to_read(file.url, in_order) as stream:
+        if not file.member:
+            yield stream, file.size or MOST_BYTES_IN_MEMORY
             return
-        if file.member:
-            archive = opened.enter_context(zipfile.ZipFile(stream))
+        with open_zip(stream, public_url(file.url)) as archive:
             entry = archive.getinfo(file.member)
-            packed = entry.compress_size
-            check_growth(packed, entry.file_size, file.name)
-            stream = opened.enter_context(archive.open(entry))
-        else:
-            packed = filesystem.size(path) or MOST_BYTES_IN_MEMORY
-        if file.name.lower().endswith(".gz"):
-            stream = opened.enter_context(gzip.GzipFile(fileobj=stream))
-        yield Unpacked(stream, packed, file.name)
+            check_growth(entry.compress_size, entry.file_size, file.name)
+            with contextlib.closing(open_member(archive, file.member, file.name)) as member:
+                yield member, entry.compress_size
+
+
+def first_bytes(file: SourceFile, unpack: bool = True) -> bytes:
+    """Enough to tell what the file is, or nothing if it cannot be unpacked."""
+    try:
+        with _open_packed(file, in_order=False) as (stream, _):
+            stream = UNPACKERS[file.packing](stream) if unpack and file.packing else stream
+            return bytes(stream.read(SIGNATURE_BYTES))
+    except Exception as error:
+        if isinstance(error, InputError) or not is_damage(error):
+            raise
+        return b""
 
 
 @contextlib.contextmanager
@@ -75,7 +98,7 @@ def local_path(file: SourceFile) -> Iterator[str]:
     if not file.is_packed and "://" not in file.url:
         yield file.url
         return
-    with tempfile.TemporaryDirectory(prefix="sae-dist-") as folder:
+    with scratch_folder() as folder:
         path = os.path.join(folder, f"table{file.suffix}")
         with open_bytes(file) as stream, open(path, "wb") as copy:
             shutil.copyfileobj(stream, copy)

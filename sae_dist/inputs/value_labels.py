@@ -4,10 +4,13 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
+from sae_dist.arrays import Array
 from sae_dist.errors import Notes, listing
 from sae_dist.inputs.columns import factorise, match_labels, respell
+from sae_dist.inputs.label_meanings import meaning
 
 
 def distinct_labels(labels: Mapping[str, str], values: Iterable[str] = ()) -> dict[str, str]:
@@ -51,12 +54,25 @@ def show_labels(table: pa.Table, value_labels: Mapping[str, Mapping[str, str]]) 
     return table
 
 
+def _match_texts(ours: Side, theirs: Side) -> Array:
+    """Between two sets of value labels, case, accents and punctuation do not matter either."""
+    places = match_labels(ours.texts, theirs.texts)
+    if ours.labels and theirs.labels and (places < 0).any():
+        own, other = (list(map(meaning, side.values, side.texts)) for side in (ours, theirs))
+        ours_have, theirs_have = Counter(own), Counter(other)
+        place_of = {text: place for place, text in enumerate(other)}
+        for i in np.flatnonzero(places < 0):
+            if ours_have[own[i]] == theirs_have[own[i]] == 1:
+                places[i] = place_of[own[i]]
+    return places
+
+
 def translate(ours: Side, theirs: Side, subject: str, notes: Notes) -> dict[str, str]:
     """Each of our values as they show it, or as we do if they lack it.
 
     Labels say what a code means, so they match first: two files may number them differently.
     """
-    by_text = match_labels(ours.texts, theirs.texts)
+    by_text = _match_texts(ours, theirs)
     by_code = match_labels(ours.values, theirs.values)
     found = by_text >= 0
     if ours.labels and theirs.labels:

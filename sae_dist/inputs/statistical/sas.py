@@ -1,0 +1,109 @@
+"""Stream SAS's data sets and transport files."""
+
+import contextlib
+import functools
+import io
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.errors import InputError
+from sae_dist.inputs.choosing import choose_table
+from sae_dist.inputs.reading import Reading, chunk_rows
+from sae_dist.inputs.statistical import sas_transport
+from sae_dist.inputs.statistical.dictionary import AS_STORED, Dictionary
+from sae_dist.inputs.statistical.sas_pages import MAGIC, Pages
+from sae_dist.inputs.unpacking import local_path
+
+_UNITS = {
+    "DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM.*|(E|B|IS)8601D[TNZX]": "seconds since 1960",
+    "TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM.*|(E|B|IS)8601[TL][MZX]": "seconds",
+    "(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|DATE|WEEKDAT[EX]|WORDDAT[EX]|MONYY|YYMON|JULIAN"
+    "|NLDATE.*|(E|B|IS)8601DA": "days since 1960",
+}
+
+
+def read_sas(reading: Reading) -> Iterator[pa.Table]:
+    with local_path(reading.file) as path, open(path, "rb") as stream:
+        start = stream.read(1024)
+        if start.startswith((b"**COMPRESSED**", b"LIB CONTROL")):
+            raise InputError(
+                f"{reading.file.name} was made by PROC CPORT, whose format only SAS can read. "
+                "Restore it with PROC CIMPORT, and use the .sas7bdat file."
+            )
+        read = _read_transport if start.startswith(sas_transport.HEADER) else _read_data_set
+        is_exact = True
+        for dictionary, columns in read(path, stream, reading):
+            table = dictionary.table(columns)
+            is_exact = is_exact and _check_areas(table, dictionary, reading)
+            yield table
+
+
+_Chunks = Iterator[tuple[Dictionary, list[pa.Array]]]
+
+
+def _read_data_set(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
+    import pyreadstat
+
+    def read(source: Any, **options: Any) -> list[pa.Array]:
+        return dictionary.arrays(pyreadstat.read_sas7bdat(source, **options, **AS_STORED)[0])
+
+    stream.seek(0)
+    start = stream.read(256)
+    pages = Pages(stream) if MAGIC in start else None
+    try:
+        dictionary = Dictionary(functools.partial(pyreadstat.read_sas7bdat, path), reading, _UNITS)
+        total, step = dictionary.about.number_rows, chunk_rows(len(dictionary.names))
+        done = 0
+        with contextlib.suppress(pyreadstat.ReadstatError):
+            for part, rows in pages.parts(total, step) if pages and total > step else ():
+                yield dictionary, read(part, row_limit=rows)
+                done += rows
+        # What cannot be cut into parts is sought from the file's start, which is only slow.
+        for offset in range(done, total, step):
+            yield dictionary, read(path, row_offset=offset, row_limit=step)
+    except pyreadstat.ReadstatError as error:
+        if not (pages or b"SAS " in start):
+            raise
+        raise InputError(
+            f"{reading.file.name} is a SAS data set, but seems to be encrypted or to have another "
+            f"feature that cannot be read ({error}). In SAS, copy it with a DATA step that has no "
+            "ENCRYPT= or password."
+        ) from None
+
+
+def _read_transport(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
+    import pyreadstat
+
+    def read(member: sas_transport.Member, **options: Any) -> Any:
+        return pyreadstat.read_xport(io.BytesIO(member.header), **options)
+
+    members, headers = dict[str, sas_transport.Member](), {}
+    for member in sas_transport.members(stream):
+        about = read(member, metadataonly=True, **AS_STORED)[1]
+        title = about.table_name or ""
+        title += f" ({len(members) + 1})" if title in members else ""
+        members[title], headers[title] = member, about.column_names
+    member = members[choose_table(headers, "members", reading)]
+    dictionary = Dictionary(functools.partial(read, member), reading, _UNITS)
+    for columns in sas_transport.chunks(stream, member, dictionary.widths, dictionary.types):
+        yield dictionary, columns
+
+
+def _check_areas(table: pa.Table, dictionary: Dictionary, reading: Reading) -> bool:
+    """A number of fewer than eight bytes has lost its last bits, which may merge long codes."""
+    areas = {area.casefold() for area in reading.request.areas}
+    for name, kind, width in zip(
+        dictionary.names, dictionary.types, dictionary.widths, strict=True
+    ):
+        if name.casefold() in areas and kind == pa.float64() and width < 8:
+            exact = 2 ** (8 * width - (8 if reading.file.suffix == ".xpt" else 11))
+            if (np.abs(table[name].to_numpy()) > exact).any():
+                reading.warnings.append(
+                    f"{reading.file.name} holds {name!r} in {width} bytes, which round codes above "
+                    f"{exact:,}, so areas may have merged. Make the codes again with LENGTH 8."
+                )
+                return False
+    return True
