@@ -15,6 +15,7 @@ import pandas as pd
 
 from sae_dist.cluster import Cluster
 from sae_dist.cluster.progress import Progress, new_bar
+from sae_dist.console import printable
 from sae_dist.destination import run_to_folder
 from sae_dist.errors import plural
 from sae_dist.inputs.files import absolute_url
@@ -113,7 +114,7 @@ class Run:
             print("The run goes on. Its cancel() stops it.", file=sys.stderr)
 
     def __repr__(self) -> str:
-        return "\n".join([self._headline(), *self._remarks()])
+        return printable("\n".join([self._headline(), *self._remarks()]))
 
     def _repr_html_(self) -> str:
         _, done, total = self.progress

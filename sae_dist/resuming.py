@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 
@@ -15,14 +15,19 @@ from sae_dist.cluster import Cluster
 from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.engine.saved import is_open_file
 from sae_dist.errors import Notes
-from sae_dist.job import Job, describe
+from sae_dist.inputs.conditioning import Conditioning
+from sae_dist.inputs.survey import Survey, known_scale
+from sae_dist.job import METHODS, Job, describe, indicators_of
 from sae_dist.methods.estimator import Estimator
-from sae_dist.storage.location import Folder
+from sae_dist.storage.location import PARTIAL, Folder
+from sae_dist.storage.lock import Claim, Watch, claims, locked
 
 FORMAT_VERSION = 1
-# Raise it whenever a change moves any number that a checkpoint holds. Older ones are then redone.
+# Raise it when a change moves the numbers of every job's checkpoints. See also `_corrections`.
 _REVISION = 1
 _KEY = re.compile(r"[0-9a-f]{32}")
+_CHECKPOINT = re.compile(r"[0-9a-f]{16}\.\d+-\d+(_\d+-\d+)*\.\d+-\d+\.(tallies|open)\.npz")
+_ANY = "any"  # claimed by a run that has yet to learn which checkpoints are its own
 # Keys that change no saved number, or only through the data, which the key covers itself.
 _ASIDE = {
     *("survey", "census", "store", "area_data", "read", "benchmark_targets", "domain_totals"),
@@ -32,12 +37,26 @@ _ASIDE = {
 
 
 class Resumption:
-    def __init__(self, output: Folder, job: Job) -> None:
-        self._root = output.child("checkpoints")
+    """A run claims the checkpoints that it uses, and no other run then removes them."""
+
+    def __init__(self, output: Folder, job: Job, *, resumes: bool) -> None:
+        self._output, self._root, self._resumes = output, output.child("checkpoints"), resumes
+        self._claims, self._watch = contextlib.ExitStack(), Watch(self._root)
         # They hold every domain's replicates, so they go when those are not to be published.
         self._keep = job.keep_replicates and not job.withhold_below
         self._keys: set[str] = set()
         self.counts = {"blocks": 0, "reused": 0}
+
+    def __enter__(self) -> Self:
+        with contextlib.suppress(OSError):
+            names = self._root.names()
+            self._watch.look(names)  # by the end of the run, a dead one's claims have lapsed
+            if names and self._resumes:
+                self._claim(_ANY)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._claims.close()
 
     @contextlib.contextmanager
     def of(
@@ -46,6 +65,7 @@ class Resumption:
         """Meanwhile, the cluster's graphs reuse and add to this method's checkpoints."""
         key = _key(estimator, census)
         self._keys.add(key)
+        self._claim(key)
         checkpoints = Checkpoints(self._root.child(key), estimator.job.bootstrap, notes)
         cluster.checkpoints = checkpoints
         try:
@@ -57,23 +77,50 @@ class Resumption:
         self.counts["reused"] += checkpoints.reused
 
     def tidy(self) -> None:
-        """Once the result is saved, leave only what a longer bootstrap could use."""
+        """Once the result is saved, leave only what a longer bootstrap or another run could use."""
+        self._claims.close()
         try:
-            names = self._root.names()
-            kept = self._keys if self._keep else set()
-            for key in filter(_KEY.fullmatch, names):
-                if key not in kept:
-                    self._root.remove(key)
-                    continue
-                own = self._root.child(key)
-                own.sweep()
-                for name in filter(is_open_file, own.names()):
-                    own.remove(name)
-            if names and self._root.local:
-                with contextlib.suppress(OSError):
-                    self._root.local.rmdir()  # only if it is empty
+            if self._root.kind() != "directory":
+                return
+            self._watch.living(self._root.names())  # any waiting is done without the lock
+            with locked(self._output):
+                left = self._remove_unused()
+                self._output.prune("checkpoints")
         except OSError as error:
             Notes().warn(f"Remove {self._root} before you share the folder. {error}")
+            return
+        if left and not self._keep:
+            Notes().warn(
+                f"Remove {self._root} before you share the folder. Checkpoints remain there that "
+                "another run is using, or that lie behind a link."
+            )
+
+    def _claim(self, key: str) -> None:
+        # Under the lock, so that no other run is halfway through removing them.
+        with contextlib.suppress(OSError), locked(self._output):
+            self._claims.enter_context(Claim(self._root, key).staked())
+
+    def _remove_unused(self) -> bool:
+        """Says whether any checkpoint had to stay."""
+        names, left = self._root.names(), False
+        living = self._watch.living(names)
+        # Behind a link may lie the checkpoints of other output folders.
+        spares_others = bool(claims(living, _ANY)) or self._root.is_link()
+        for key in filter(_KEY.fullmatch, names):
+            own, is_own = self._root.child(key), key in self._keys
+            if claims(living, key) or own.is_link() or (spares_others and not is_own):
+                left = left or any(map(_CHECKPOINT.fullmatch, own.names()))
+                continue
+            unwanted = is_open_file if is_own and self._keep else _CHECKPOINT.fullmatch
+            found = {file: file.removeprefix(f"{key}/") for file in self._root.files(key)}
+            self._root.remove_files(
+                [
+                    file
+                    for file, name in found.items()
+                    if PARTIAL.fullmatch(name) or (_CHECKPOINT.fullmatch(name) and unwanted(name))
+                ]
+            )
+        return left
 
 
 def _key(estimator: Estimator, census: Census | None) -> str:
@@ -86,7 +133,22 @@ def _key(estimator: Estimator, census: Census | None) -> str:
         manifest = manifest_of(census)
         parts += [fingerprint(census), census.area, manifest.areas]
         parts += [list(map(int, partition.area_rows)) for partition in manifest.partitions]
+    parts += _corrections(job, survey)
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _corrections(job: Job, survey: Survey) -> list[str]:
+    """Those that move this job's numbers. They rename its checkpoints, so older ones are redone."""
+    designs = [x for x in (survey.x, survey.scale_x) if x is not None]
+    takes_logs = "transform" in METHODS[str(job.method)].options and job.transform == "log"
+    applies = {
+        "conditioning": not all(Conditioning.of(x, centred=True).is_slight for x in designs),
+        "cells of the survey": job.census_count and survey.added_to_census,
+        "unit of k": known_scale(job),
+        "welfare of 0": (job.shift or not takes_logs)
+        and any(each.needs_positive_welfare and each.exists_at_zero for each in indicators_of(job)),
+    }
+    return [name for name, moves in applies.items() if moves]
 
 
 def _digests(table: pa.Table) -> dict[str, str]:

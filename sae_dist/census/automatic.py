@@ -1,20 +1,32 @@
 """The store for a job: the one it names, or one ingested from its raw census and then reused."""
 
 import contextlib
-import tempfile
+import fnmatch
+import glob
+import sys
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 
-from sae_dist.census.ingest import StoreOptions, build_store, fill_store, find_sources
-from sae_dist.census.manifest import MANIFEST, read_manifest
+from sae_dist.census.copies import current_copies, keep_latest, reading
+from sae_dist.census.ingest import Source, StoreOptions, build_store, fill_store, find_sources
+from sae_dist.census.manifest import Manifest, read_manifest
 from sae_dist.census.store import Census, is_store, manifest_of, open_census
 from sae_dist.census.views import renamed
-from sae_dist.census.writing import writing
+from sae_dist.census.writing import StoreWriter, retire, writing
 from sae_dist.cluster import Cluster
 from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.files import SourceFile, find_files
 from sae_dist.job import Job, as_list, census_area_columns
+from sae_dist.storage.access import StorageError, open_filesystem
 from sae_dist.storage.location import open_folder
+from sae_dist.storage.scratch import remove_abandoned, scratch_folder
 from sae_dist.urls import absolute_url, is_web, public_url
+
+# Raise it whenever a correction changes the rows that some file gives. It ends each file's stamp,
+# so automatic stores are then rebuilt.
+_READERS = 2
+_STAMP_END = " readers "
 
 
 def store_url(job: Job) -> str | None:
@@ -39,48 +51,141 @@ def store_url(job: Job) -> str | None:
 
 @contextlib.contextmanager
 def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
-    if _is_stored(job):
-        yield _open_stored(job)
-        return
-    sources, url, area = find_sources(job.census), store_url(job), census_area_columns(job)
+    remove_abandoned()
+    with contextlib.ExitStack() as held:
+        if _is_stored(job):
+            path = _stored_path(job)
+            census = held.enter_context(reading(path, lambda: read_manifest(path)))
+            assert census
+            yield _as_the_job_sees(census, job)
+            return
+        sources, url = find_sources(job.census), store_url(job)
+        options = _options(job, sources)
+        if url is None:
+            folder = str(held.enter_context(scratch_folder()))
+            yield build_store(sources, folder, replace(options, stamps={}), cluster)
+            return
+        # A current store is only read, so it may lie where this user cannot write.
+        census = held.enter_context(reading(url, lambda: _copy_for(options, url)))
+        census = census or _renewed(job, url, options, cluster, notes, held)
+        _retire_displaced(job, url, options, notes)
+        yield census
+
+
+def _options(job: Job, sources: list[Source]) -> StoreOptions:
+    files = [source for source in sources if isinstance(source, SourceFile)]
+    stamps = {file.name: f"{file.stamp}{_STAMP_END}{_READERS}" for file in files}
     read = job.read_options("census")
-    if url is None:
-        with tempfile.TemporaryDirectory(prefix="sae-dist-census-") as folder:
-            yield build_store(sources, folder, StoreOptions(area, stamps={}, read=read), cluster)
-        return
-    stamps = {s.name: s.stamp for s in sources if isinstance(s, SourceFile)}
-    options = StoreOptions(area, overwrite=True, stamps=stamps, read=read)
-    # A current store is only read, so it may lie where this user cannot write.
-    if not _is_current(url, options):
-        with writing(url) as writer:
-            if not _is_current(url, options):  # another run may have made it meanwhile
-                if writer.store.exists(MANIFEST):
-                    notes.warn(
-                        "The census, its `area` or `read.census` may have changed since "
-                        f"{public_url(url)} was made, so that store is rebuilt."
-                    )
-                fill_store(sources, writer, options, cluster)
-    yield open_census(url)
+    return StoreOptions(census_area_columns(job), overwrite=True, stamps=stamps, read=read)
 
 
-def _is_current(url: str, wanted: StoreOptions) -> bool:
-    if not (is_store(url) and open_folder(url).exists(MANIFEST)):
-        return False
-    manifest = read_manifest(url)
-    if manifest.sources is None:
+def _copies(url: str) -> list[Manifest]:
+    copies = current_copies(url) if is_store(url) else []
+    if copies and copies[0].sources is None:
         raise InputError(
             f"{public_url(url)} is a store made by `ingest`, which a job never replaces. To "
             "use it, give it as `census`; to ingest the raw census, set `store` to a new path."
         )
-    if not wanted.stamps or list(manifest.sources.items()) != list(wanted.stamps.items()):
-        return False
-    return (manifest.area_columns, manifest.options) == (wanted.area, wanted.read.given())
+    return copies
+
+
+def _copy_for(wanted: StoreOptions, url: str, *, by_any_reader: bool = False) -> Manifest | None:
+    def files(stamps: dict[str, str] | None) -> list[tuple[str, str]]:
+        return list((_of_files(stamps) if by_any_reader else stamps or {}).items())
+
+    for copy in _copies(url) if wanted.stamps else ():
+        is_alike = (copy.area_columns, copy.options) == (wanted.area, wanted.read.given())
+        if is_alike and files(copy.sources) == files(wanted.stamps):
+            return copy
+    return None
+
+
+def _of_files(stamps: dict[str, str] | None) -> dict[str, str]:
+    return {name: stamp.partition(_STAMP_END)[0] for name, stamp in (stamps or {}).items()}
+
+
+def _renewed(
+    job: Job,
+    url: str,
+    options: StoreOptions,
+    cluster: Cluster,
+    notes: Notes,
+    held: contextlib.ExitStack,
+) -> Census:
+    with contextlib.ExitStack() as lock:
+        try:
+            writer = lock.enter_context(writing(url))
+        except StorageError:
+            if not (manifest := _copy_for(options, url, by_any_reader=True)):
+                raise
+            notes.warn(
+                f"{public_url(url)} was made by another release, which may have misread some "
+                "rows. It cannot be rebuilt there, so it is used as it is. To read the census "
+                "afresh, set `store` to a folder that you may write to."
+            )
+        else:
+            manifest = _fill(job, writer, cluster, notes)
+        # Claimed before the lock is given up, or the next writer might remove it.
+        census = held.enter_context(reading(url, lambda: manifest))
+    assert census
+    return census
+
+
+def _fill(job: Job, writer: StoreWriter, cluster: Cluster, notes: Notes) -> Manifest:
+    # While this run waited for the lock, the files may have changed, or another ingested them.
+    sources, where = find_sources(job.census), public_url(writer.url)
+    options = _options(job, sources)
+    if manifest := _copy_for(options, writer.url):
+        return manifest
+    for latest in _copies(writer.url)[:1]:
+        if options.stamps and latest.sources == options.stamps:
+            keep_latest(writer.store, latest)
+            print(f"Adding a copy to {where}, for this `area` and `read.census`.", file=sys.stderr)
+        elif options.stamps and _of_files(latest.sources) == _of_files(options.stamps):
+            notes.warn(f"Another release read the census into {where}, so that store is rebuilt.")
+        else:
+            notes.warn(
+                f"The census may have changed since {where} was made, so that store is rebuilt."
+            )
+    return manifest_of(fill_store(sources, writer, options, cluster))
+
+
+def _retire_displaced(job: Job, url: str, options: StoreOptions, notes: Notes) -> None:
+    """A pattern's store is named after its first file, so a change of files can leave it behind."""
+    pattern = as_list(job.census)[0] if job.store is None else ""
+    if not glob.has_magic(pattern) or open_folder(pattern).kind():
+        return
+    patterns = [_slashed(public_url(absolute_url(path))) for path in as_list(job.census)]
+    now = {_slashed(name): stamp for name, stamp in _of_files(options.stamps).items()}
+
+    def is_outdated(store: str, manifest: Manifest) -> bool:
+        then = {_slashed(name): stamp for name, stamp in _of_files(manifest.sources).items()}
+        # One with none of today's files, or under a name of the user's, may be kept on purpose.
+        return (
+            bool(then.keys() & now.keys())
+            and not then.items() <= now.items()
+            and _slashed(public_url(store)) == f"{next(iter(then))}.store"
+            and all(any(fnmatch.fnmatch(name, own) for own in patterns) for name in then)
+        )
+
+    with contextlib.suppress(OSError, InputError):  # one that cannot be written stays
+        filesystem, path = open_filesystem(absolute_url(pattern))
+        for found in filesystem.glob(f"{path}.store"):
+            other = filesystem.unstrip_protocol(found) if "://" in url else absolute_url(found)
+            is_another = other != absolute_url(url) and is_store(other)
+            if is_another and retire(other, partial(is_outdated, other)):
+                notes.warn(f"The store {public_url(other)} held an earlier census, and is removed.")
+
+
+def _slashed(path: str) -> str:
+    return path.replace("\\", "/")
 
 
 def may_have_labels(job: Job) -> bool:
     """Whether the census may have labelled codes, judged without ingesting it."""
     if _is_stored(job):
-        return any(info.value_labels for info in manifest_of(_open_stored(job)).columns.values())
+        census = _as_the_job_sees(open_census(_stored_path(job)), job)
+        return any(info.value_labels for info in manifest_of(census).columns.values())
     paths = as_list(job.census)
     if not paths or not all(isinstance(path, str) for path in paths):
         return False
@@ -91,8 +196,11 @@ def _is_stored(job: Job) -> bool:
     return isinstance(job.census, Census) or (isinstance(job.census, str) and is_store(job.census))
 
 
-def _open_stored(job: Job) -> Census:
-    census = open_census(job.census.path if isinstance(job.census, Census) else job.census)
+def _stored_path(job: Job) -> str:
+    return absolute_url(job.census.path if isinstance(job.census, Census) else job.census)
+
+
+def _as_the_job_sees(census: Census, job: Job) -> Census:
     if job.store is not None and absolute_url(job.store) != census.path:
         raise InputError("`store` is for a raw census, and `census` is already a store. Remove it.")
     if job.read_options("census").given():

@@ -32,9 +32,9 @@ class Spelling:
     stored_as_text: bool
 
     def of(self, label: str) -> str:
-        return (
-            f"{float(label):.{self.decimals}f}" if self.decimals else self.texts.get(label, label)
-        )
+        if self.decimals and label:
+            return f"{float(label):.{self.decimals}f}"
+        return self.texts.get(label, label)
 
     def apply(self, column: pa.ChunkedArray) -> pa.Array:
         codes, labels = factorise(column)

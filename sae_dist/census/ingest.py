@@ -95,10 +95,12 @@ def fill_store(
     request = Request(options.read, tuple(options.area), prefix)
     refuse_idle_options(sources, request)
     with writer.new_folder(options.overwrite) as folder:
-        files = [source.url for source in sources if isinstance(source, SourceFile)]
+        # The check opens each file, and a Zarr group is a folder.
+        files = [s.url for s in sources if isinstance(s, SourceFile) and s.format != "zarr"]
         cluster.check_ingest(files, f"{url}/{folder}")
         scratch = f"{url}/{folder}/spills"
-        spilled, agreement = _spill_all(sources, scratch, request, cluster)
+        every, agreement = _spill_all(sources, scratch, request, cluster)
+        spilled = _with_rows(every)
         spills = [spill for source in spilled for spill in source.spills]
         chunks = _by_column(spilled, agreement.names)
         schema = pa.schema([(name, layout.common_type(own)) for name, own in chunks.items()])
@@ -135,12 +137,13 @@ def fill_store(
             )
             for path, span, columns in zip(paths, spans, written, strict=True)
         ]
-        readings = [source.reading for source in spilled if source.reading]
+        readings = [source.reading for source in every if source.reading]
         ambiguous = _ambiguous(spilled, agreement.names)
         columns = {
             f.name: replace(
                 _column_info(f, [each[f.name] for each in written], chunks[f.name]),
                 value_labels=agreement.value_labels.get(f.name),
+                cautions=agreement.cautions.get(f.name, {}),
                 ambiguous=ambiguous.get(f.name),
             )
             for f in schema
@@ -174,11 +177,12 @@ def _spill_all(
             spilled = cluster.compute(tasks, "Reading the census")
         if not any(source.spills for source in spilled):
             raise InputError("The census has no rows.")
-        return [source for source in spilled if source.spills]
+        return spilled
 
     # The partitions of a Dask DataFrame are one table, whose labels are never merged.
     plan = Plan(request, alone=len(sources) == 1 or not isinstance(sources[0], SourceFile))
-    spilled = spill(plan)
+    every = spill(plan)
+    spilled = _with_rows(every)
     agreement = agree([source.region for source in spilled])
     # A column that turns out to be text needs its early chunks again, as they were spelt.
     late_text = frozenset(
@@ -187,8 +191,12 @@ def _spill_all(
         if _lost_its_spelling(chunks)
     )
     if late_text or agreement.changed:
-        spilled = spill(replace(plan, as_text=late_text | agreement.changed, agreement=agreement))
-    return spilled, agreement
+        every = spill(replace(plan, as_text=late_text | agreement.changed, agreement=agreement))
+    return every, agreement
+
+
+def _with_rows(spilled: Sequence[SpilledSource]) -> list[SpilledSource]:
+    return [source for source in spilled if source.spills]
 
 
 def _lost_its_spelling(chunks: Sequence[SpilledColumn]) -> bool:

@@ -10,7 +10,7 @@ from sae_dist.inputs.files import STORE_MARKER
 from sae_dist.storage.location import open_folder
 from sae_dist.urls import public_url
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks `cautions`, and otherwise reads the same
 MANIFEST = "manifest.json"
 
 
@@ -25,6 +25,7 @@ class ColumnInfo:
     likely_codes: dict[str, int] = field(default_factory=dict)  # for missing values, with rows
     ambiguous: str | None = None  # why its numbers cannot be trusted, and where
     text_at: str | None = None  # the file and row of its first value that is no number
+    cautions: dict[str, str] = field(default_factory=dict)  # see `inputs.kinds.Caution`
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from dataclasses import replace
 from sae_dist.census.formats import PartitionFile, Spelling, StoredColumn, digest
 from sae_dist.census.joins import Join, JoinedFile
 from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
+from sae_dist.console import printable
 from sae_dist.errors import listing, plural
 from sae_dist.inputs.files import STORE_MARKER
 from sae_dist.storage.access import attempt, open_filesystem
@@ -60,7 +61,7 @@ class Census:
 
     def __repr__(self) -> str:
         gaps = [name for name, info in self._manifest.columns.items() if info.missing]
-        return "\n".join(
+        text = "\n".join(
             [
                 f"Census store {public_url(self.path)} ({self._manifest.format})",
                 f"{plural(self.n_rows, 'row')} in {plural(self.n_areas, 'area')} of "
@@ -69,6 +70,7 @@ class Census:
                 *([f"with missing values: {listing(gaps, 30)}"] if gaps else []),
             ]
         )
+        return printable(text)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -80,7 +82,10 @@ def open_census(path: str | os.PathLike[str]) -> Census:
     Altered values are caught when they are read, which a run does before its long work.
     """
     url = absolute_url(path)
-    manifest = read_manifest(url)
+    return verified(url, read_manifest(url))
+
+
+def verified(url: str, manifest: Manifest) -> Census:
     sizes = partition_sizes(url, posixpath.dirname(manifest.partitions[0].path))
     for partition in manifest.partitions:
         if partition.path not in sizes:

@@ -26,12 +26,16 @@ def renamed(census: Census, wanted: Iterable[str]) -> Census:
 
 
 def respelt(census: Census, spellings: Mapping[str, Spelling]) -> Census:
-    """These columns become text when they are read."""
-    manifest = manifest_of(census)
+    """These columns become text when they are read. They may have been respelt already."""
+    manifest, whole = manifest_of(census), census._spellings | dict(spellings)
+    for name in spellings.keys() & census._spellings.keys():
+        first, then = census._spellings[name], spellings[name]
+        texts = then.texts | {old: then.of(new) for old, new in first.texts.items()}
+        whole[name] = replace(first, texts=texts)
     columns = dict(manifest.columns)
     for name, spelling in spellings.items():
         known = columns[name].levels or columns[name].values
-        levels = sorted(map(spelling.of, known)) if known else None
+        levels = sorted(set(map(spelling.of, known))) if known else None
         columns[name] = replace(columns[name], type="string", levels=levels, values=None)
     areas = manifest.areas
     if spellings.keys() & set(census.area):
@@ -43,4 +47,4 @@ def respelt(census: Census, spellings: Mapping[str, Spelling]) -> Census:
             for labels in areas
         ]
     view = replace(manifest, columns=columns, areas=areas)
-    return Census(census.path, view, spellings=dict(spellings))
+    return Census(census.path, view, spellings=whole)

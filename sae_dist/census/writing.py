@@ -1,21 +1,19 @@
 """The one writer of a store, whose new partitions lie beside the old until they are whole."""
 
 import contextlib
-import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from sae_dist.census.manifest import MANIFEST
+from sae_dist.census.copies import folder_of, tidy
+from sae_dist.census.manifest import MANIFEST, Manifest, read_manifest
 from sae_dist.census.store import is_store
-from sae_dist.errors import InputError
+from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.files import STORE_MARKER
 from sae_dist.storage.access import StorageError
 from sae_dist.storage.location import Folder, open_folder
-from sae_dist.storage.lock import CLAIM, Claim, locked
+from sae_dist.storage.lock import CLAIM, Claim, Watch, locked
 from sae_dist.urls import is_web
-
-_DATA = re.compile("data-[0-9a-f]{8}")
 
 
 @dataclass(frozen=True)
@@ -26,28 +24,34 @@ class StoreWriter:
 
     @contextlib.contextmanager
     def new_folder(self, overwrite: bool) -> Iterator[str]:
-        """A folder in the store. Afterwards either it or the store's earlier folders are gone."""
-        store, folder = self.store, f"data-{uuid.uuid4().hex[:8]}"
-        if not store.exists(MANIFEST):
-            self._remove_all_but(folder)  # what killed ingests left may be filling the disk
-        elif not overwrite:
+        """A folder in the store. Afterwards either it or what it replaces is removed."""
+        store, folder, watch = self.store, f"data-{uuid.uuid4().hex[:8]}", Watch(self.store)
+        if store.exists(MANIFEST) and not overwrite:
             raise InputError(
                 f"There is already a census store at {store}. Choose another path, or replace it "
                 "with --overwrite (overwrite=True in Python)."
             )
+        tidy(store, watch, writer=self.claim)  # what killed ingests left may be filling the disk
+        earlier = self._latest()
         try:
             store.child(f"{folder}/spills").make()
             yield folder
         except BaseException:
             with contextlib.suppress(OSError):
-                store.remove(folder)
+                if self._latest() != folder:
+                    store.remove(folder)  # as a whole, since tasks may still be adding to it
             raise
-        self._remove_all_but(folder)
+        tidy(store, watch, writer=self.claim, replaced=earlier)
+        if earlier and store.child(earlier).is_link():
+            Notes().warn(
+                f"{store.child(earlier)} is a link, so the census rows that it leads to are never "
+                "removed for you. Delete them once no job needs them."
+            )
 
-    def _remove_all_but(self, folder: str) -> None:
-        for name in set(filter(_DATA.fullmatch, self.store.names())) - {folder}:
-            self.claim.confirm()
-            self.store.remove(name)
+    def _latest(self) -> str | None:
+        with contextlib.suppress(InputError):
+            return folder_of(read_manifest(self.url))
+        return None
 
 
 @contextlib.contextmanager
@@ -78,6 +82,23 @@ def writing(url: str) -> Iterator[StoreWriter]:
                 if kind is None and store.local and _contents(store) == [STORE_MARKER]:
                     store.remove(STORE_MARKER)
             raise
+
+
+def retire(url: str, is_outdated: Callable[[Manifest], bool]) -> bool:
+    """Remove a store whose census is outdated, or finish doing so. Says whether it was."""
+    store = open_folder(url)
+    if store.is_link() or (store.exists(MANIFEST) and not is_outdated(read_manifest(url))):
+        return False
+    with locked(store) as claim:
+        if was_whole := store.exists(MANIFEST):
+            if not is_outdated(read_manifest(url)):
+                return False
+            store.remove_files([MANIFEST])
+        tidy(store, Watch(store), writer=claim)
+        if _contents(store) == [STORE_MARKER]:
+            store.remove_files([STORE_MARKER])
+    _remove_if_empty(store)
+    return was_whole
 
 
 def _contents(store: Folder) -> list[str]:

@@ -60,6 +60,9 @@ class Checkpoints:
             return None
         try:
             arrays = unpack(name, self._files.read(name + SUFFIX))
+        except FileNotFoundError:  # another run of this job has merged it into a later one
+            self.names.remove(name)
+            return None
         except OSError:
             arrays = None
         if arrays is None:

@@ -7,13 +7,13 @@ workers. It replaces any that is killed, and ends them all when standard input c
 import asyncio
 import gc
 import importlib
+import io
 import logging
 import multiprocessing
 import os
 import sys
 import tempfile
 import threading
-from multiprocessing.connection import wait
 from typing import Any
 
 import dask
@@ -23,33 +23,50 @@ from sae_dist.cluster.connection import LOOPBACK, QUIET_WORKER
 
 # Elsewhere a fork is unsafe or absent, and each worker imports for itself.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
 def main(count: int, threads: int, modules: list[str]) -> None:
+    driver = _take_standard_input()
     gc.disable()
-    for module in modules:
+    for module in modules if _CONTEXT.get_start_method() == "fork" else ():
         importlib.import_module(module)
     gc.freeze()  # so that collections neither search nor copy what the workers share
     gc.enable()
-    if address := sys.stdin.readline().strip():
-        with tempfile.TemporaryDirectory(prefix="sae-dist-workers-") as folder:
-            _supervise(count, (address, threads, folder))
+    if address := driver.readline().decode().strip():
+        with tempfile.TemporaryDirectory(
+            prefix="sae-dist-workers-", ignore_cleanup_errors=True
+        ) as folder:
+            _supervise(count, (address, threads, folder), driver)
 
 
-def _supervise(count: int, arguments: tuple[str, int, str]) -> None:
+def _take_standard_input() -> io.FileIO:
+    """The driver's pipe, which the workers then do not get as their own standard input.
+
+    On Windows, a Python that starts with a pipe hangs while another process waits on that pipe.
+    """
+    driver = io.FileIO(os.dup(0))
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return driver
+
+
+def _supervise(count: int, arguments: tuple[str, int, str], driver: io.FileIO) -> None:
     def start() -> Any:
         worker = _CONTEXT.Process(target=_work, args=arguments)
         worker.start()
         return worker
 
+    waiting_for_driver = threading.Thread(target=driver.read, args=(1,), daemon=True)
     workers = [start() for _ in range(count)]
-    driver_gone, tell = _CONTEXT.Pipe(duplex=False)
-    threading.Thread(target=lambda: tell.send(os.read(0, 1)), daemon=True).start()
+    waiting_for_driver.start()
     try:
-        while driver_gone not in wait([driver_gone, *(worker.sentinel for worker in workers)]):
+        # In turns, as Windows cannot wait for more than 63 things at once.
+        while waiting_for_driver.is_alive():
             if any(worker.exitcode == 1 for worker in workers):
                 return  # an error of Python's, which a new worker would meet again
-            workers = [worker if worker.is_alive() else start() for worker in workers]
+            workers = [worker if worker.exitcode in (None, 1) else start() for worker in workers]
+            waiting_for_driver.join(_SECONDS_BETWEEN_LOOKS)
     finally:
         for worker in workers:
             worker.kill()

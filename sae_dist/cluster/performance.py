@@ -10,6 +10,7 @@ from distributed import Client, Scheduler
 from distributed.metrics import time
 
 from sae_dist.errors import InputError, InputWarning
+from sae_dist.storage.obstacles import folder_obstacle, is_name_allowed, is_replaceable
 
 _TITLE = b"<title>Dask Performance Report</title>"
 _ICON_FROM_THE_WEB = re.compile(r'<link rel="shortcut icon"[^>]*>')
@@ -52,14 +53,15 @@ class PerformanceReport:
             print(f"Dask performance report: {self._path}", file=sys.stderr, flush=True)
 
     def _obstacle(self) -> str | None:
-        nearest = next(path for path in (self._path, *self._path.parents) if os.path.exists(path))
-        if not os.access(nearest, os.R_OK | os.W_OK):
-            return f"you may not write to {nearest}"
-        if nearest != self._path:
-            return None if nearest.is_dir() else f"{nearest} is not a folder"
-        if not nearest.is_file():
+        if not is_name_allowed(self._path.name):
+            return "Windows does not allow that name"
+        if not os.path.exists(self._path):
+            return folder_obstacle(self._path.parent)
+        if not self._path.is_file():
             return "it is a folder"
-        with nearest.open("rb") as file:
+        if not (os.access(self._path, os.R_OK | os.W_OK) and is_replaceable(self._path)):
+            return "it is open in another program, or you may not write to it"
+        with self._path.open("rb") as file:
             start = file.read(1000)
         return None if _TITLE in start or not start else "another kind of file has that name"
 

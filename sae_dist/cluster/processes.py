@@ -37,7 +37,9 @@ class Processes:
                 [sys.executable, "-P", "-m", "sae_dist.cluster.host", *arguments],
                 stdin=subprocess.PIPE,
                 bufsize=0,
-                start_new_session=True,  # Ctrl-C is the driver's to handle
+                # Ctrl-C is the driver's to handle. Each system ignores the other's way to say so.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 # One hash seed for all, as Dask's own nanny gives its workers.
                 env={"PYTHONHASHSEED": "6640"} | os.environ | _ONE_THREAD | {"PYTHONPATH": paths},
             )
@@ -59,7 +61,7 @@ class Processes:
         assert host.stdin
         assert client.scheduler
         self._has_workers = True
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(OSError):  # a broken pipe, which on Windows is EINVAL
             host.stdin.write(f"{client.scheduler.address}\n".encode())
         while len(client.nthreads()) < self._count:
             if host.poll() is not None:

@@ -42,6 +42,8 @@ def new_bar(title: str, total: int, delay: float = 1) -> Any:
         from tqdm.auto import tqdm
     else:
         from tqdm import tqdm
+    if sys.stderr is None:  # a windowed program on Windows has no console
+        return tqdm(total=total, disable=True)
     # In a log file a bar would be noise, unless the work is long.
     pause = 0.2 if in_notebook or sys.stderr.isatty() else 5
     return tqdm(total=total, desc=title, unit="task", delay=delay, mininterval=pause)

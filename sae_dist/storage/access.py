@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import io
 import os
 import re
 import time
@@ -12,11 +13,13 @@ from typing import Any, NoReturn, TypeVar
 import fsspec
 
 from sae_dist.errors import InputError
-from sae_dist.urls import public_url
+from sae_dist.storage.web_files import WebFile
+from sae_dist.urls import is_web, public_url
 
 Value = TypeVar("Value")
 
 _READ_AHEAD = 2**23
+_HIDDEN_WILDCARD = "\uffff"  # no character, and so in no name
 PAUSES = (0.1, 0.4, 1.5)  # seconds before each further attempt
 # These have no folders, and show a file only once it is whole.
 _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "memory"}
@@ -27,7 +30,8 @@ _BROKEN_OFF = {"ConnectionError", "TimeoutError", "HTTPClientError", "ClientConn
 _BROKEN_OFF |= {"ClientPayloadError", "IncompleteRead", "IncompleteReadError"}
 _UNREACHABLE = {"EndpointConnectionError", "ConnectTimeoutError", "ClientConnectorError"}
 _NO_CREDENTIALS = {"NoCredentialsError", "PartialCredentialsError", "ProfileNotFound"}
-_CLIENT_ERRORS = {"BotoCoreError", "ClientError"}
+_CLIENT_ERRORS = {"BotoCoreError", "ClientError", "ClientResponseError"}
+_CLIENT_ERRORS |= {"error_perm", "error_temp", "error_reply", "SSHException", "SMBException"}
 _WHERE_CREDENTIALS_GO = (
     "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, here and on every worker."
 )
@@ -55,7 +59,7 @@ def open_filesystem(url: str) -> tuple[Any, str]:
         )
     try:
         options = {s3[1]: {"use_listings_cache": False}} if s3 else {}
-        filesystem, path = fsspec.core.url_to_fs(url, **options)
+        filesystem, path = fsspec.core.url_to_fs(_with_wildcards_hidden(url), **options)
     except Exception as error:  # some file systems connect at once
         if s3 and isinstance(error, ImportError):
             raise InputError(
@@ -67,7 +71,14 @@ def open_filesystem(url: str) -> tuple[Any, str]:
         reason = error if where == url or isinstance(error, ImportError) else type(error).__name__
         raise InputError(f"Cannot open {where}: {reason}") from None
     filesystem.invalidate_cache()
-    return filesystem, path
+    return filesystem, path.replace(_HIDDEN_WILDCARD, "?")
+
+
+def _with_wildcards_hidden(url: str) -> str:
+    """fsspec would cut a glob at its first ?, as at a query. A query has an = too."""
+    if "://" not in url or "::" in url or is_web(url):
+        return url
+    return re.sub(r"\?(?![^/?]*=|[^/]*@)", _HIDDEN_WILDCARD, url)
 
 
 def protocols(filesystem: Any) -> set[str]:
@@ -94,6 +105,10 @@ def kind_of(filesystem: Any, path: str) -> str | None:
 def open_to_read(url: str, in_order: bool = False) -> Any:
     """By default s3fs reads 50 MB ahead, which a reader that jumps about would throw away."""
     filesystem, path = open_filesystem(url)
+    if "ftp" in protocols(filesystem):  # each block costs a connection, and they are 64 kB
+        return filesystem.open(path, "rb", block_size=_READ_AHEAD if in_order else 2**20)
+    if is_web(url):
+        return io.BufferedReader(WebFile(filesystem, path))
     if not is_object_store(filesystem):
         return filesystem.open(path, "rb")
     cache = "readahead" if in_order else "none"
@@ -201,10 +216,15 @@ def _explain(error: BaseException) -> str:
         return "its bucket does not exist. Check the name and AWS_ENDPOINT_URL, or make the bucket."
     if kinds & _NO_CREDENTIALS:
         return f"no credentials were found. {_WHERE_CREDENTIALS_GO}"
+    if kinds & {"error_perm", "AuthenticationException"}:  # FTP's and SFTP's refusals
+        return "access was denied. Check the credentials and the path, or choose another place."
     if status in (401, 403) or (status and isinstance(error, PermissionError)):
         return "access was denied. Check the credentials, their expiry and what they may do there."
     if isinstance(error, PermissionError):
-        return "access was denied. Check its permissions, or choose another place."
+        return (
+            "access was denied. Close it if another program has it open, check its permissions, or "
+            "choose another place."
+        )
     if kinds & _UNREACHABLE:
         setting = " (AWS_ENDPOINT_URL)" * ("BotoCoreError" in kinds)
         return f"the server cannot be reached. Check its address{setting} and the network."
@@ -223,6 +243,8 @@ def _passes(error: BaseException) -> bool:
         return False
     if (status := _status(error)) and status >= 400:
         return status in (408, 429, 500, 502, 503, 504) or isinstance(error, TimeoutError)
+    if getattr(error, "winerror", None) in (5, 32, 33):  # another program has it open for a moment
+        return True
     return getattr(error, "errno", None) in _PASSING_ERRNOS or bool(_kinds(error) & _BROKEN_OFF)
 
 

@@ -1,14 +1,16 @@
 """A folder on a disk or at a URL, behind the few operations that both can do safely."""
 
 import contextlib
+import glob
 import os
 import posixpath
 import re
 import shutil
+import stat
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from sae_dist.storage import access
@@ -16,7 +18,8 @@ from sae_dist.urls import absolute_url, public_url
 
 Value = TypeVar("Value")
 
-_PARTIAL = re.compile(r"\.partial-[0-9a-f]{32}")
+PARTIAL = re.compile(r"\.partial-[0-9a-f]{32}")
+_JUNCTION = 0xA0000003  # its reparse tag
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +61,7 @@ class Folder:
 
     def names(self) -> list[str]:
         """Its files and folders, if it exists, without those that are being written."""
-        return [name for name in self._names() if not _PARTIAL.fullmatch(name)]
+        return [name for name in self._names() if not PARTIAL.fullmatch(name)]
 
     def read(self, name: str) -> bytes:
         """Raises FileNotFoundError if there is no such file."""
@@ -89,10 +92,10 @@ class Folder:
         self.child(name)._do("write", write)
 
     def remove(self, name: str) -> None:
-        """Remove a file or a whole folder, if it is there."""
+        """Remove a file, or a whole folder in which nobody else can have put anything."""
 
         def remove(filesystem: Any, path: str) -> None:
-            if self.local and os.path.isdir(path) and not os.path.islink(path):
+            if self.local and os.path.isdir(path) and not is_link(path):
                 while os.path.isdir(path):  # someone else may be removing it too
                     with contextlib.suppress(FileNotFoundError):
                         shutil.rmtree(path)
@@ -103,10 +106,54 @@ class Folder:
 
         self.child(name)._do("remove", remove, absent=None)
 
+    def is_link(self) -> bool:
+        return self.local is not None and is_link(self.local)
+
+    def files(self, name: str) -> list[str]:
+        """The file of this name, or every file under that folder, as paths from here.
+
+        A link counts as a file, and is never followed.
+        """
+
+        def find(filesystem: Any, path: str) -> list[str]:
+            found = _walk(path) if self.local else filesystem.find(path)
+            return [name + file.removeprefix(path) for file in found if not file.endswith("/")]
+
+        return sorted(self.child(name)._do("read", find, absent=[]))
+
+    def remove_files(self, names: Sequence[str]) -> None:
+        """Remove these files, and the folders within this one that are then empty."""
+
+        def remove(filesystem: Any, root: str) -> None:
+            paths = [f"{root}/{name}" for name in names]
+            if access.is_object_store(filesystem) and not any(map(glob.has_magic, paths)):
+                filesystem.rm(paths)  # many in one request
+                return
+            for path in paths:
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(path) if self.local else filesystem.rm_file(path)
+
+        if names:
+            self._do("remove files of", remove, absent=None)
+            self.prune(*{posixpath.dirname(name) for name in names})
+
+    def prune(self, *names: str) -> None:
+        """Remove those of these folders that are empty, and likewise their parents up to here."""
+        folders = {str(each) for name in names for each in (name, *PurePosixPath(name).parents)}
+        for name in sorted(folders - {"", "."}, reverse=True):
+            with contextlib.suppress(OSError):
+                folder = self.child(name)
+                filesystem, path = folder._open()
+                if access.is_object_store(filesystem) and filesystem.protocol != "memory":
+                    return  # its folders are only the beginnings of names
+                if not (folder.is_link() or folder._names()):  # some `rmdir`s take the contents too
+                    filesystem.rmdir(path)
+
     def sweep(self) -> None:
         """Remove what killed writers left of their files. A live writer's `write` then fails."""
-        for name in filter(_PARTIAL.fullmatch, self._names()):
-            self.remove(name)
+        for name in filter(PARTIAL.fullmatch, self._names()):
+            if self.child(name).kind() == "file":
+                self.remove_files([name])
 
     def upload(self, source: Path) -> None:
         """Copy the files under a local folder to this one."""
@@ -121,11 +168,14 @@ class Folder:
     def hand_over(self, name: str, other: "Folder") -> None:
         """Put a file or folder in `other`, on the same file system, over a file of its name.
 
-        A disk renames it. Elsewhere it is copied, and stays here too.
+        A disk renames it. Elsewhere, or into a folder that is there, it is copied and stays too.
         """
         source = self.child(name)._open()[1]
 
-        def rename(_: Any, target: str) -> None:
+        def rename(filesystem: Any, target: str) -> None:
+            if os.path.isdir(source) and os.path.isdir(target):
+                return copy(filesystem, target)
+            access.make_folder(filesystem, posixpath.dirname(target))
             os.replace(source, target)
 
         def copy(filesystem: Any, target: str) -> None:
@@ -185,6 +235,24 @@ def open_folder(folder: "str | os.PathLike[str] | Folder") -> Folder:
     if text.startswith(("file://", "local://")):
         text = access.open_filesystem(text)[1]
     return Folder(absolute_url(text) if "://" in text else str(Path(text).expanduser().absolute()))
+
+
+def is_link(path: str | Path) -> bool:
+    """A symbolic link, or a junction of Windows."""
+    try:
+        found = os.lstat(path)
+    except OSError:
+        return False
+    return stat.S_ISLNK(found.st_mode) or getattr(found, "st_reparse_tag", 0) == _JUNCTION
+
+
+def _walk(path: str) -> Iterator[str]:
+    if os.path.isdir(path) and not is_link(path):
+        with contextlib.suppress(FileNotFoundError):  # someone else may be removing it
+            for name in os.listdir(path):
+                yield from _walk(f"{path}/{name}")
+    elif os.path.lexists(path):
+        yield path
 
 
 def _read(filesystem: Any, path: str) -> bytes | None:
