@@ -16,13 +16,17 @@ from sae_dist.engine.population import Population
 from sae_dist.engine.route import Route
 from sae_dist.engine.scenarios import Scenarios
 from sae_dist.errors import InputError
+from sae_dist.inputs.columns import combine_codes
 from sae_dist.kernels.random import QUAD
 
+FAN_IN = 4  # of the merging trees
 _TASK_DRAWS = (30_000_000, 600_000_000)  # households times draws: the least and the most
 # The first pass of national ranks has no checkpoint, so its blocks are this much shorter.
 _SHORTER_IF_RANKED = 4
 _ENOUGH_TASKS, _MOST_TASKS = 16, 2000
 _SUMMARY_BYTES, _MOST_SUMMARY_BYTES = 64 * 2**20, 4 * 2**30
+# What a node's domains may hold between them. Finishing and saving it takes a few times as much.
+_TALLY_BYTES, _BYTES_A_VALUE = 48 * 2**20, 12
 _HOUSEHOLDS_AT_ONCE = 500_000
 _DRAWN_TWICE = 0.1  # the share of a route's households that may be, for the sake of checkpoints
 
@@ -42,7 +46,7 @@ def leaves_of(population: Population, route: Route) -> list[Leaf]:
         zip(population.domain_ids, population.piece_sums, strict=True)
     ):
         served = (ids >= 0) & (route.needed[ids] > 0)
-        if not served.any():
+        if not served.any() and not route.nation:  # national ranks rest on every piece
             continue
         total = int(sums[: population.pieces[number].area_rows.size, scan.HOUSEHOLDS].sum())
         if population.recipe.count and route.draws_households:
@@ -57,6 +61,31 @@ def leaves_of(population: Population, route: Route) -> list[Leaf]:
     wanted = dict.fromkeys(first_areas[leaf.pieces[0]] for leaf in leaves)
     bounds = (np.searchsorted(first_areas, [area, area + 1]) for area in wanted)
     return [Leaf(tuple(range(low, high)), 0) for low, high in bounds]
+
+
+def shares(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
+    """The route, or several that serve its domains in turn, so that few values wait at once.
+
+    A domain's values in all draws are held until its node of the merging tree has them all.
+    """
+    slots = sum(len(each) * route.adapt(each).batches for each in sets)
+    most = max(_TALLY_BYTES // (_BYTES_A_VALUE * slots * len(route.statistics.measures)), 1)
+    served = np.flatnonzero(route.needed)
+    if served.size <= most:
+        return [route]
+    ends = _ends(population, route, leaves_of(population, route))
+    first, last = (each[served] // FAN_IN for each in ends)
+    height = np.zeros(served.size, np.int64)
+    while (apart := first != last).any():
+        first[apart], last[apart] = first[apart] // FAN_IN, last[apart] // FAN_IN
+        height += apart
+    node = combine_codes([height, first], served.size)[0]
+    order, sizes = np.argsort(node, kind="stable"), np.bincount(node)
+    place = np.empty_like(order)
+    place[order] = np.arange(order.size) - (np.cumsum(sizes) - sizes)[node[order]]
+    count, share = -(-sizes.max() // most), np.full(route.needed.size, -1)
+    share[served] = place // -(-sizes.max() // count)
+    return [replace(route, needed=route.needed * (share == own)) for own in range(share.max() + 1)]
 
 
 def divided(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
@@ -120,10 +149,16 @@ def _spans(
     population: Population, route: Route, leaves: Sequence[Leaf]
 ) -> tuple[Array, Array, Array]:
     """The domains that lie in several leaves, with the first and the last leaf of each."""
+    first, last = _ends(population, route, leaves)
+    carried = np.flatnonzero(first < last)
+    return carried, first[carried], last[carried]
+
+
+def _ends(population: Population, route: Route, leaves: Sequence[Leaf]) -> tuple[Array, Array]:
+    """The first and the last leaf of each domain that the route serves."""
     first, last = np.full(route.needed.size, len(leaves)), np.full(route.needed.size, -1)
     for place, leaf in enumerate(leaves):
         ids = np.concatenate([population.domain_ids[number] for number in leaf.pieces])
         ids = ids[(ids >= 0) & (route.needed[ids] > 0)]
         first[ids], last[ids] = np.minimum(first[ids], place), place
-    carried = np.flatnonzero(first < last)
-    return carried, first[carried], last[carried]
+    return first, last

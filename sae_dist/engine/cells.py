@@ -28,10 +28,10 @@ class Cells(Units):
     binned_areas: Array
     scatter: Array  # (binned areas, terms, terms)
 
-    def hidden_variance(self, beta: Array) -> Array:
-        """The variance of x'beta within cells, shaped (scenarios, areas)."""
-        variance = np.zeros((len(beta), self.area_keys.size))
-        forms = quadratic_forms(np.array(self.scatter), np.array(beta.T, order="C"))
+    def hidden_variance(self, slopes: Array) -> Array:
+        """The variance within cells of x'beta (scenarios, areas), from its slopes on `x`."""
+        variance = np.zeros((len(slopes), self.area_keys.size))
+        forms = quadratic_forms(np.array(self.scatter), np.array(slopes.T, order="C"))
         variance[:, self.binned_areas] = np.maximum(forms.T, 0)
         return variance
 
@@ -48,7 +48,7 @@ def sum_cells(units: Units, recipe: Recipe, stored_rows: Array) -> Cells:
     bins = np.floor((units.fitted - middle) * np.float32(BINS_PER_SD / recipe.sigma))
     bins = np.clip(bins, -(2**30), 2**30).astype(np.int64)
     if recipe.scale is not None:
-        k = recipe.error_scales(units.x, [recipe.scale])[0]
+        k = recipe.error_scales(units.x, [recipe.scale])[0] / np.float32(recipe.typical_k)
         bins += np.floor(np.log(k) * np.float32(_BINS_PER_LOG_K)).astype(np.int64) << 32
     # Linked rows stay apart, as each has a welfare of its own.
     apart = segments.linked | ~is_binned[segments.area]

@@ -7,7 +7,7 @@ areas the survey covers, nor how it shares its rows among them.
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from sae_dist.inputs.design import Design, Factor
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
 from sae_dist.models.sampling import Clusters
+
+if TYPE_CHECKING:
+    from sae_dist.engine.population import Population
 
 # A gap is flagged if chance cannot explain it, and it is also large. With no weights it must be
 # larger, as the survey may have favoured some households.
@@ -40,6 +43,7 @@ class RunNotes(Notes):
         super().__init__()
         self.areas: Areas | None = None
         self.comparison: dict[str, dict[str, Any]] | None = None
+        self.population: Population | None = None  # of a scan that ended without errors
         self.doubts: list[str] = []  # of every scan: warnings, unless errors came first
 
 
@@ -94,7 +98,7 @@ def compare_means(
     for k, (term, parts) in enumerate(survey.design.columns.items()):
         if not parts or not np.isfinite(census.whole[k] + census.variance[k]):
             continue
-        x, centre = survey.x[:, k], recipe.centre[k]
+        x, centre = survey.x[:, k], recipe.conditioning.centre[k]
         mean = np.sum(weight * x)
         expected = centre + np.sum(area_weight * census.by_area[k])
         gap = mean - expected

@@ -8,15 +8,13 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.engine.pieces import Areas, survey_subarea_keys
-from sae_dist.engine.rows import Problems, Recipe
-from sae_dist.engine.scan import STRAY_SDS, Scan
+from sae_dist.engine.rows import Problems
+from sae_dist.engine.scan import Scan
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
 from sae_dist.inputs.spelling import near_spellings
 from sae_dist.inputs.survey import Survey, report_missing
 from sae_dist.job import Job, as_list
 
-# Beyond this, the square of exp(x'beta) overflows single precision.
-_LARGEST_LOG = 40
 # More unknown labels than this may be identifiers or names, which no message may show.
 _MOST_LEVELS_SHOWN = 100
 
@@ -130,24 +128,6 @@ def _near_levels(survey: Survey, column: str, unseen: list[str]) -> str:
         pairs = [f"{theirs!r} may be the survey's {ours!r}" for theirs, ours in near.items()]
         return f" By their spelling, {', '.join(pairs[:8])}."
     return f" The survey has {listing(known)}."
-
-
-def check_range(scans: Sequence[Scan], recipe: Recipe, survey: Survey, notes: Notes) -> None:
-    """Predictions far outside the survey's mean that a covariate has other units or codes."""
-    reach = np.max([np.abs(scan.term_ranges).max(axis=0) for scan in scans], axis=0)
-    in_survey = np.abs(survey.x - recipe.centre).max(axis=0)
-    if not reach.any():
-        return
-    term = list(recipe.design.columns)[np.argmax((reach - in_survey) * np.abs(recipe.beta))]
-    message = (
-        f"Some census rows are predicted over {STRAY_SDS} standard deviations from the survey's "
-        f"mean, mostly because of {term!r}, which goes far beyond its range in the survey. Check "
-        "it for other units, or for a code such as 9999999 that means missing."
-    )
-    highest = max(scan.highest[:, 0].max() for scan in scans)
-    if recipe.transform.name not in ("none", "ordernorm") and highest > _LARGEST_LOG:
-        raise InputError(message)
-    notes.warn(message)
 
 
 def check_links(found: Array, job: Job, survey: Survey, areas: Areas, notes: Notes) -> None:

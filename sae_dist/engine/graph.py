@@ -11,13 +11,13 @@ from dask.task_spec import TaskRef
 from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.engine import tasks
-from sae_dist.engine.blocks import Block, Leaf, cut_draws, divided, leaves_of
+from sae_dist.engine.blocks import FAN_IN, Block, Leaf, cut_draws, divided, leaves_of, shares
 from sae_dist.engine.cells import join_cells
 from sae_dist.engine.population import Population
 from sae_dist.engine.route import Route
 from sae_dist.engine.saved import SavedRoute
 from sae_dist.engine.scenarios import Scenarios
-from sae_dist.engine.trees import FAN_IN, Forest
+from sae_dist.engine.trees import Forest
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,12 @@ def evaluate(
         if checkpoints is not None:
             length = None if request.extendable else (checkpoints.bootstrap, checkpoints.graphs)
             remember = partial(SavedRoute, checkpoints, (request.stage, length))
-        forests += [
-            (request, route, builder.add(request, route, remember))
-            for whole in request.routes
-            for route in divided(population, whole, request.sets)
-        ]
+        for whole in request.routes:
+            for route in divided(population, whole, request.sets):
+                before: list[TaskRef] = []
+                for share in shares(population, route, request.sets):
+                    forest, before = builder.add(request, share, remember, before)
+                    forests.append((request, share, forest))
     if checkpoints is not None:
         checkpoints.graphs += 1
         checkpoints.announce()
@@ -79,12 +80,19 @@ class _Builder:
         self.population, self.graph = population, Graph()
         self._shared = tasks.Shared(population.recipe, [])
         self._node = self.graph.data("plan", self._shared)
-        self._inputs: dict[tuple[tuple[int, ...], bool], TaskRef] = {}
+        self._inputs: dict[tuple[Any, ...], TaskRef] = {}
 
     def add(
-        self, request: Request, route: Route, remember: Callable[..., SavedRoute] | None
-    ) -> Forest:
-        """Add the tasks for whatever of a route is not saved."""
+        self,
+        request: Request,
+        route: Route,
+        remember: Callable[..., SavedRoute] | None,
+        before: list[TaskRef],
+    ) -> tuple[Forest, list[TaskRef]]:
+        """Add the tasks for whatever of a route is not saved, and give the last of them.
+
+        If they must wait for tasks `before`, they read the census anew after those.
+        """
         population = self.population
         sets = [route.adapt(scenarios.framed(population.recipe)) for scenarios in request.sets]
         leaves, number = leaves_of(population, route), len(self._shared.routes)
@@ -101,9 +109,10 @@ class _Builder:
         for block in blocks:
             # Summaries too large to hold for all draws at once are made in waves, each of which
             # reads the census again when an earlier one has ended.
-            after = ends[-2:-1] if in_waves else None
-            ends += forest.grow(block, self._leaf_maker(name, route, leaves, works, block, after))
-        return forest
+            after = (ends[-2:-1] or before) if in_waves else None
+            make = self._leaf_maker(name, route, leaves, works, block, before, after)
+            ends += forest.grow(block, make)
+        return forest, ends[-1:] or before
 
     def _leaf_maker(
         self,
@@ -112,6 +121,7 @@ class _Builder:
         leaves: Sequence[Leaf],
         works: Sequence[tasks.Work],
         block: Block,
+        before: list[TaskRef],
         after: list[TaskRef] | None,
     ) -> Callable[[int], TaskRef]:
         nation: list[TaskRef] = []
@@ -119,9 +129,9 @@ class _Builder:
         def make(place: int) -> TaskRef:
             leaf, about = leaves[place], ""
             if route.nation is None:
-                own: list[Any] = [self._input(leaf, route, after)]
+                own: list[Any] = [self._input(leaf, route, before, after)]
             else:
-                nation[:] = nation or [self._rank(leaves, works, block, after or [])]
+                nation[:] = nation or [self._rank(leaves, works, block, after or before)]
                 own, about = [self._unread(leaf.pieces[0]), *nation], self._about(leaf.pieces[0])
             arguments = self._node, works[place], block, *own
             return self.graph.task(name, tasks.summarise, *arguments, about=about)
@@ -151,10 +161,13 @@ class _Builder:
         rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
         return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]
 
-    def _input(self, leaf: Leaf, route: Route, after: list[TaskRef] | None) -> TaskRef:
+    def _input(
+        self, leaf: Leaf, route: Route, before: list[TaskRef], after: list[TaskRef] | None
+    ) -> TaskRef:
         if route.on_cells:
-            return self._cells(leaf.pieces)
-        return self._units(leaf.pieces[0]) if after is None else self._read(leaf.pieces[0], *after)
+            return self._cells(leaf.pieces, before)
+        number = leaf.pieces[0]
+        return self._units(number, before) if after is None else self._read(number, *after)
 
     def _unread(self, number: int) -> tasks.Unread:
         return tasks.Unread(self.population.pieces[number], self.population.domain_ids[number])
@@ -166,18 +179,21 @@ class _Builder:
         arguments = self._node, self._unread(number), *after
         return self.graph.task("read", tasks.read, *arguments, about=self._about(number))
 
-    def _units(self, number: int) -> TaskRef:
-        if ((number,), False) not in self._inputs:
-            self._inputs[(number,), False] = self._read(number)
-        return self._inputs[(number,), False]
+    def _units(self, number: int, before: list[TaskRef]) -> TaskRef:
+        key = "units", number, *(task.key for task in before)
+        if key not in self._inputs:
+            self._inputs[key] = self._read(number, *before)
+        return self._inputs[key]
 
-    def _cells(self, numbers: tuple[int, ...]) -> TaskRef:
-        if (numbers, True) not in self._inputs:
+    def _cells(self, numbers: tuple[int, ...], before: list[TaskRef]) -> TaskRef:
+        key = "cells", numbers, *(task.key for task in before)
+        if key not in self._inputs:
             rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
             step = tasks.condense if len(numbers) > 1 else tasks.condense_whole
             sums = [
-                self.graph.task("condense", step, self._node, self._units(n), rows) for n in numbers
+                self.graph.task("condense", step, self._node, self._units(n, before), rows)
+                for n in numbers
             ]
             joined = self.graph.task("reduce-cells", join_cells, *sums) if sums[1:] else sums[0]
-            self._inputs[numbers, True] = joined
-        return self._inputs[numbers, True]
+            self._inputs[key] = joined
+        return self._inputs[key]

@@ -84,7 +84,8 @@ def normal_law(route: Route, units: Units, scenarios: Scenarios, chunk: range) -
     error_variance = (scenarios.sigma[chunk] / frames.unit)[:, None] ** 2
     variance = np.repeat(error_variance * (not k.size), units.area_keys.size, axis=1)
     if isinstance(units, Cells):
-        variance += units.hidden_variance(scenarios.beta[chunk] / frames.unit[:, None])
+        slopes = route.recipe.conditioning.coefficients(scenarios.beta[chunk])[0]
+        variance += units.hidden_variance(slopes / frames.unit[:, None])
     variance = variance[:, units.group_area].astype(np.float32, order="C")
     return Normals(
         mean=mean,

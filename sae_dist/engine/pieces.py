@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array, one_blas_thread
+from sae_dist.arrays import Array
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of, partition_files
 from sae_dist.engine.frames import Frames
@@ -23,6 +23,7 @@ from sae_dist.inputs.columns import (
     require_columns,
     warn_of_lookalikes,
 )
+from sae_dist.inputs.conditioning import Conditioning, least_squares
 from sae_dist.inputs.spelling import near_spellings
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job, as_list, census_area_columns, levels_of, limits
@@ -65,9 +66,9 @@ class Scales:
     @classmethod
     def least_squares(cls, survey: Survey) -> Self:
         """For a method with no nested-error fit."""
-        with one_blas_thread():
-            beta = np.linalg.lstsq(survey.x, survey.welfare)[0]
-            return cls(Transform("none"), beta, float(np.std(survey.welfare - survey.x @ beta)))
+        beta = least_squares(survey.x, survey.welfare)
+        residual = survey.welfare - np.einsum("rt,t->r", survey.x, beta)
+        return cls(Transform("none"), beta, float(residual.std()))
 
 
 def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Recipe:
@@ -75,10 +76,10 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
     can_be_negative = transform.lowest_welfare < 0 or transform.name == "box-cox"
     frames = Frames.of([transform], transform, median)
     origin, unit = float(frames.origin[0]), float(frames.unit[0])
-    centre, scale_centre = (
-        np.zeros(0) if x is None else x.mean(axis=0).astype(np.float32).astype(float)
-        for x in (survey.x, survey.scale_x)
-    )
+    scale_x = survey.x[:, :0] if survey.scale_x is None else survey.scale_x
+    fitted = (np.einsum("rt,t->r", survey.x, scales.beta) - origin) / unit
+    is_known = scales.scale is not None and scales.scale.ceiling is None
+    typical_k = float(np.mean(np.exp(2 * scale_x)) ** 0.5) if is_known else 1.0
     recipe = Recipe(
         design=survey.design,
         levels=list(levels_of(job).values())[1:],
@@ -86,6 +87,7 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
         size=job.household_size,
         count=job.census_count,
         unit_id=job.unit_id,
+        needs_links=survey.kept_in_census,
         cells_hold_survey=not job.census_excludes_survey,
         stored_names=dict(zip(as_list(job.area), _stored_area(job, census), strict=True)),
         subarea=job.subarea,
@@ -93,13 +95,16 @@ def make_recipe(job: Job, survey: Survey, scales: Scales, census: Census) -> Rec
         transform=transform,
         median=median,
         frames=frames,
-        centre=centre,
-        scale_centre=scale_centre,
+        conditioning=Conditioning.of(survey.x, centred=True),
+        scale_conditioning=Conditioning.of(scale_x, centred=True),
         beta=scales.beta,
         scale=scales.scale,
-        middle=(float(centre @ scales.beta) - origin) / unit,
-        sigma=scales.sigma / unit,
+        typical_k=typical_k,
+        middle=float(fitted.mean()),
+        sigma=scales.sigma * typical_k / unit,
         spread=float(transform.forward(survey.welfare).std()) / unit,
+        fitted_range=(float(fitted.min()), float(fitted.max())),
+        term_range=np.hstack([[x.min(axis=0), x.max(axis=0)] for x in (survey.x, scale_x)]),
         typical_welfare=float(np.abs(survey.welfare).mean()),
         floor=max(survey.bottom_code or 0.0, 0.0) if can_be_negative else 0.0,
     )
@@ -213,7 +218,7 @@ def _respell(column: pa.ChunkedArray, stored: ColumnInfo) -> pa.Array:
 def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
     codes, labels = factorise(survey.table[name])
     # One side may have lost its leading zeros by being read as numbers.
-    unpadded = stored.type != "string" or not any(re.match(r"0\d", label) for label in labels)
+    unpadded = stored.type != "string" or not any(re.match(r"\s*0\d", label) for label in labels)
     if stored.type != "string":
         labels = list(map(canonical, labels))
     ids = [labels[code] for code in codes]

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine import comparison, faults, scan
+from sae_dist.engine import comparison, faults, scan, strays
 from sae_dist.engine.pieces import Areas, Scales, make_recipe, match_areas, plan_pieces
 from sae_dist.engine.rows import Piece, Problems, Recipe
 from sae_dist.errors import Notes, listing, plural
-from sae_dist.inputs.columns import match_labels, natural_key
+from sae_dist.inputs.columns import match_labels, natural_key, warn_of_lookalikes
 from sae_dist.inputs.survey import Survey, label_rows
 from sae_dist.job import Job, levels_of, limits
 from sae_dist.job.job import check_size
@@ -84,7 +85,7 @@ def scan_census(
         doubts += comparison.report_gaps(means, job, survey.design, miscoded)
         if not +problems.not_finite:
             with errors.gathering():
-                faults.check_range(scans, recipe, survey, notes)
+                strays.refuse_overflow([each.strays for each in scans], recipe)
         if recipe.unit_id:
             with errors.gathering():
                 faults.check_links(found, job, survey, areas, notes)
@@ -101,6 +102,10 @@ def scan_census(
         notes.warn(doubt)
 
     labels, domain_ids = _number_domains(pieces, scans, areas)
+    for columns, own in zip(recipe.levels, labels[1:], strict=True):
+        for place, name in enumerate(columns):
+            if name not in recipe.stored_names:  # an area's own columns have been judged
+                warn_of_lookalikes(f"The census's {name!r}", (each[place] for each in own), notes)
     ids = np.concatenate(domain_ids)
     if emptied := {area for area in areas.labels if all(area)} - set(labels[0]):
         notes.warn(
@@ -109,7 +114,7 @@ def scan_census(
         )
 
     def merged(name: str, combine: np.ufunc, empty: float) -> Array:
-        values = np.concatenate([getattr(each, name) for each in scans])
+        values = np.concatenate(list(map(attrgetter(name), scans)))
         result = np.full((sum(map(len, labels)), values.shape[1]), empty)
         combine.at(result, ids[ids >= 0], values[ids >= 0])
         return result
@@ -117,11 +122,20 @@ def scan_census(
     _count_split_areas_once(pieces, scans, domain_ids)
     sums = merged("sums", np.add, 0.0)
     _check_size(job, labels, sums[:, scan.HOUSEHOLDS], survey)
+    far = strays.Strays(
+        merged("strays.sums", np.add, 0.0),
+        merged("strays.largest_size", np.maximum, 0.0),
+        np.sum([each.strays.blame for each in scans], axis=0),
+        overflows=False,
+    )
+    names = [label for own in labels for label in own]
+    households, people = sums[:, [scan.HOUSEHOLDS, scan.PEOPLE]].T
+    strays.warn_of_strays(far, recipe, names, len(labels[0]), households, people, notes)
     in_census = areas.of_survey[survey.area] >= 0
     enclosing = _enclosing_domains(pieces, scans, domain_ids, len(areas.labels))
     types = manifest_of(census).columns
     all_linked = bool(found[in_census].all())
-    return Population(
+    population = Population(
         recipe=recipe,
         areas=areas,
         pieces=pieces,
@@ -141,6 +155,9 @@ def scan_census(
         },
         dropped=dropped,
     )
+    if isinstance(notes, comparison.RunNotes):
+        notes.population = population
+    return population
 
 
 def _scan_pieces(

@@ -29,9 +29,9 @@ def bins_of(values: Array, typical: float) -> Array:
     return np.clip((bits >> (23 - _BITS)) - lowest + 1, 1, BINS - 1) * (values > 0)
 
 
-def predicted_welfare(y: Array) -> Array:
-    """From the scale of ln(welfare + 1). A negative prediction becomes 0."""
-    return np.maximum(np.expm1(y, dtype=float), 0).astype(np.float32)
+def predicted_welfare(y: Array, shift: float) -> Array:
+    """From the scale of ln(welfare + shift). A negative prediction becomes 0."""
+    return np.maximum(np.exp(y, dtype=float) - shift, 0).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Adjustment:
 
 @dataclass(frozen=True)
 class Prediction(Route):
-    """A scenario's `beta` and `effect_mean` predict ln(welfare + 1)."""
+    """A scenario's `beta` and `effect_mean` predict ln(welfare + shift)."""
 
     name = "predict"
     is_exact = True
@@ -130,7 +130,8 @@ class Prediction(Route):
         segments = units.segments
         effects = scenarios.effect_law(draws, units.surveyed)[0][:, segments.area]
         y = self.recipe.predict(units.x, scenarios.beta[draws])
-        welfare = predicted_welfare(y + np.repeat(effects, segments.length, axis=1))
+        y = y + np.repeat(effects, segments.length, axis=1)
+        welfare = predicted_welfare(y, self.recipe.transform.shift)
         weight = np.tile(units.weight, (len(draws), 1))
         points = Points(welfare, weight, segments.start, segments.lines, served.of_segment)
         if self.adjustment is None:

@@ -13,6 +13,7 @@ from sae_dist.census.formats import PartitionFile
 from sae_dist.engine.frames import Frames
 from sae_dist.indicators.lines import Line
 from sae_dist.inputs.columns import factorise, numbers
+from sae_dist.inputs.conditioning import Conditioning
 from sae_dist.inputs.design import Design
 from sae_dist.inputs.expressions import Labelled
 from sae_dist.kernels.arithmetic import linear_predictor
@@ -30,6 +31,7 @@ class Recipe:
     size: str | None
     count: str | None
     unit_id: str | None
+    needs_links: bool  # every survey row must be found in the census
     cells_hold_survey: bool  # survey rows that are added must first leave their cells' counts
     stored_names: dict[str, str]  # where the census calls a column something else
     subarea: str | None
@@ -37,14 +39,17 @@ class Recipe:
     transform: Transform
     median: float  # of the survey's welfare
     frames: Frames
-    centre: Array  # taken from the design's columns, so that single precision suffices
-    scale_centre: Array
+    conditioning: Conditioning  # of the design's columns, so that single precision suffices
+    scale_conditioning: Conditioning
     beta: Array
     scale: ErrorScale | None
-    # On the engine's scale: the survey's mean fitted value, the errors' sd, and the survey's.
+    typical_k: float  # known k may come in any unit
+    # On the engine's scale: the survey's mean fitted value, a typical error's sd, and the survey's.
     middle: float
     sigma: float
     spread: float
+    fitted_range: tuple[float, float]  # of the survey's x'beta
+    term_range: Array  # (2, terms): the survey's least and greatest x, on its own scale
     typical_welfare: float
     floor: float  # for indicators that need positive welfare
 
@@ -83,15 +88,15 @@ class Recipe:
         return [self.design] + ([self.scale_design] if self.scale_design else [])
 
     def predict(self, x: Array, beta: Array, frames: Frames | None = None) -> Array:
-        """x'beta (scenarios, rows) on the engine's scale, for centred x (terms, rows)."""
-        frames = frames or self.frames
-        offset = (np.einsum("st,t->s", beta, self.centre) - frames.origin) / frames.unit
-        return _linear(x[: self.centre.size], beta / frames.unit[:, None], offset)
+        """x'beta (scenarios, rows) on the engine's scale, for conditioned x (terms, rows)."""
+        frames, (slopes, constant) = frames or self.frames, self.conditioning.coefficients(beta)
+        offset = (constant - frames.origin) / frames.unit
+        return _linear(x[: len(self.conditioning)], slopes / frames.unit[:, None], offset)
 
     def error_scales(self, x: Array, scales: Sequence[ErrorScale]) -> Array:
         """k, shaped (scenarios, rows)."""
         alpha = np.array([scale.alpha for scale in scales])
-        k = _linear(x[self.centre.size :], alpha, np.einsum("st,t->s", alpha, self.scale_centre))
+        k = _linear(x[len(self.conditioning) :], *self.scale_conditioning.coefficients(alpha))
         for row, scale in zip(k, scales, strict=True):
             row[:] = scale.k(row)
         return k
@@ -152,7 +157,7 @@ class Rows:
 
     area: Array  # among the piece's areas
     position: Array  # within the whole area
-    x: Array
+    x: Array  # conditioned
     fitted: Array  # x'beta
     size: Array
     count: Array | None
@@ -169,14 +174,18 @@ class Rows:
         return type(self)(**taken)
 
 
-def read_rows(piece: Piece, recipe: Recipe, problems: Problems) -> tuple[Rows, pa.Table]:
-    """The piece's complete rows, both ready for the model and as they were stored."""
-    table = pa.concat_tables([file.read() for file in piece.files])
+def read_rows(
+    piece: Piece, recipe: Recipe, problems: Problems
+) -> tuple[Rows, pa.ChunkedArray | None]:
+    """The piece's complete rows, ready for the model, and their `unit_id`."""
+    # A column with no gap in one partition is stored there as one that can have none.
+    table = pa.concat_tables([file.read() for file in piece.files], promote_options="default")
     area = np.repeat(np.arange(piece.area_rows.size), piece.area_rows)
     first_rows = (np.cumsum(piece.area_rows) - piece.area_rows - piece.offset).astype(np.uint32)
     position = np.arange(area.size, dtype=np.uint32) - np.repeat(first_rows, piece.area_rows)
     stored = {name: table[recipe.stored_names.get(name, name)] for name in _columns(recipe)}
     values, labelled = parse_columns(stored, recipe, problems)
+    ids = table[recipe.unit_id] if recipe.unit_id else None
 
     gaps = {name: codes < 0 for name, (codes, _) in labelled.items() if stored[name].null_count}
     for name, column in values.items():
@@ -195,10 +204,11 @@ def read_rows(piece: Piece, recipe: Recipe, problems: Problems) -> tuple[Rows, p
         unwanted.append(values[recipe.count] == 0)  # an empty cell stands for nobody
     if unwanted:
         kept = ~np.any(unwanted, axis=0)
-        table, area, position = table.filter(kept), area[kept], position[kept]
+        area, position = area[kept], position[kept]
+        ids = None if ids is None else ids.filter(kept)
         values = {name: column[kept] for name, column in values.items()}
         labelled = {name: (codes[kept], labels) for name, (codes, labels) in labelled.items()}
-    return make_rows(area, position, values, labelled, recipe, problems), table
+    return make_rows(area, position, values, labelled, recipe, problems), ids
 
 
 def _columns(recipe: Recipe) -> list[str]:
@@ -230,14 +240,17 @@ def make_rows(
         if rows and not 0 < values[name].min() <= values[name].max() < np.inf:
             problems.not_positive[name] = int(np.sum((values[name] <= 0) | np.isinf(values[name])))
     terms = [term for design in recipe.designs for term in design.columns]
-    x, own = np.empty((len(terms), rows), np.float32), recipe.centre.size
-    recipe.design.fill(x[:own], values, labelled, recipe.centre)
+    x, own = np.empty((len(terms), rows), np.float32), len(recipe.conditioning)
+    recipe.conditioning.fill(x[:own], recipe.design.evaluated(values, labelled))
     if recipe.scale_design:
-        recipe.scale_design.fill(x[own:], values, labelled, recipe.scale_centre)
+        recipe.scale_conditioning.fill(x[own:], recipe.scale_design.evaluated(values, labelled))
     fitted = recipe.predict(x, recipe.beta[None])[0]
     if not (np.isfinite(fitted).all() and np.isfinite(x[own:]).all()):
-        for term, column in zip(terms, x, strict=True):
-            problems.not_finite[term] = int(np.count_nonzero(~np.isfinite(column)))
+        partners = [*recipe.conditioning.partners]
+        partners += [own + each for each in recipe.scale_conditioning.partners]
+        for term, column, earlier in zip(terms, x, partners, strict=True):
+            first = ~np.isfinite(column) & np.isfinite(x[earlier]).all(axis=0)
+            problems.not_finite[term] = int(np.count_nonzero(first))
 
     def stack(columns: list[Array], dtype: type) -> Array:
         return np.array(columns, dtype).reshape(len(columns), rows)

@@ -7,11 +7,10 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.engine.rows import Piece, Problems, Recipe, Rows
+from sae_dist.engine.strays import Strays, find_strays
 from sae_dist.engine.units import Units, group_rows, linked_rows
 from sae_dist.errors import InputError
 
-# Predictions this many of the survey's standard deviations from its mean suggest a coding error.
-STRAY_SDS = 12
 # So many labels in one piece are worth a test for an identifier, before domains are made of them.
 _SUSPICIOUS_LABELS = 50_000
 
@@ -26,7 +25,7 @@ class Covariates:
     rows: int
     households: float
     total: Array  # by term
-    nonzero: Array  # by term: the rows in which it is not 0
+    nonzero: Array  # by term: for a factor's level, the rows that have it
     areas: Array  # the surveyed ones that have rows. All that follows covers only these.
     area_rows: Array
     area_households: Array
@@ -45,7 +44,7 @@ class Scan:
     enclosing: Array
     links: Array  # the survey rows found, by their place in the piece's
     subareas: Array  # the keys of those in surveyed areas
-    term_ranges: Array  # (2, terms), only where x'beta strays far from the survey
+    strays: Strays
     covariates: Covariates
 
 
@@ -95,7 +94,7 @@ def scan_piece(piece: Piece, recipe: Recipe) -> Scan:
         enclosing=np.where(first == last, first, -1),
         links=units.link[units.link >= 0],
         subareas=np.unique(segments.subarea[units.surveyed[segments.area]]),
-        term_ranges=_term_ranges(units, recipe),
+        strays=find_strays(units, recipe, domains),
         covariates=covariates,
     )
 
@@ -122,17 +121,18 @@ def _sum_covariates(rows: Rows, piece: Piece, recipe: Recipe) -> Covariates:
     areas = np.flatnonzero(np.diff(bounds))
     starts, area_rows = bounds[areas], np.diff(bounds)[areas]
     households = area_rows if rows.count is None else np.add.reduceat(rows.count, starts)
-    surveyed, terms = piece.survey_area[areas] >= 0, recipe.centre.size
+    surveyed, conditioning = piece.survey_area[areas] >= 0, recipe.conditioning
+    terms = len(conditioning)
     sums, squares, nonzero = np.zeros((terms, areas.size)), np.zeros(terms), np.zeros(terms, int)
     with np.errstate(all="ignore"):
         for k, parts in enumerate(recipe.design.columns.values()):
             if not parts:
                 continue
-            x = rows.x[k]
+            x, unit = conditioning.unmixed(rows.x, k), conditioning.unit[k]
             counted = x if rows.count is None else x * rows.count
-            sums[k] = np.add.reduceat(counted, starts)
-            squares[k] = np.add.reduceat(counted * x, starts)[surveyed].sum(dtype=float)
-            nonzero[k] = np.count_nonzero(x != np.float32(-recipe.centre[k]))
+            sums[k] = unit * np.add.reduceat(counted, starts)
+            squares[k] = unit**2 * np.add.reduceat(counted * x, starts)[surveyed].sum(dtype=float)
+            nonzero[k] = np.count_nonzero(x > float((0.5 - conditioning.centre[k]) / unit))
         total = sums.sum(axis=1)
     return Covariates(
         rows=rows.area.size,
@@ -155,14 +155,3 @@ def _welfare_sums(units: Units, recipe: Recipe) -> tuple[Array, Array]:
         level = np.exp(units.fitted - np.float32(recipe.middle))
         squares = units.by_segment(units.squared_weight * level * level)
         return units.by_segment(units.weight * level), squares * np.exp(recipe.sigma**2)
-
-
-def _term_ranges(units: Units, recipe: Recipe) -> Array:
-    middle, reach = recipe.middle, STRAY_SDS * recipe.spread
-    if (
-        not units.fitted.size
-        or middle - reach < units.fitted.min() <= units.fitted.max() < middle + reach
-    ):
-        return np.zeros((2, recipe.centre.size))
-    x = units.x[: recipe.centre.size]
-    return np.array([x.min(axis=1), x.max(axis=1)], float)

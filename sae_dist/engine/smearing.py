@@ -72,11 +72,11 @@ class Smeared(Generated):
         orders = np.full((len(scenarios), units.surveyed.size), 0.5)
         orders[:, units.surveyed] = self.orders[scenarios]
         beta = interpolate(self.fitted_orders, self.coefficients[scenarios], orders)
-        offset = np.einsum("sat,t->sa", beta, recipe.centre)
+        slopes, offset = recipe.conditioning.coefficients(beta)
         if self.realised:
             offset += self.effects(scenarios, units)
         area = np.array(units.segments.area, np.int64)
-        arrays = (units.x, units.segments.start, area, beta, offset)
+        arrays = (units.x, units.segments.start, area, slopes, offset)
         return predict_by_area(*(np.require(array, requirements=["C", "W"]) for array in arrays))
 
     def donors(self, units: Units, scenarios: range) -> Donors:

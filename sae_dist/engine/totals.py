@@ -46,8 +46,8 @@ def sum_pieces(
 
 def census_totals(population: Population, cluster: Cluster) -> Totals:
     domains, sums = _merged(*sum_pieces(population, cluster, _sum_piece))
-    people, squared_sizes, centred = sums[:, 0], sums[:, 1], sums[:, 2:]
-    x = centred + people[:, None] * population.recipe.centre
+    people, squared_sizes = sums[:, 0], sums[:, 1]
+    x = population.recipe.conditioning.totals(sums[:, 2:], people)
     return Totals(domains, people, squared_sizes, x)
 
 
@@ -55,7 +55,7 @@ def _sum_piece(piece: Piece, recipe: Recipe, domain_ids: Array) -> tuple[Array, 
     units = load_units(piece, recipe, domain_ids)
     weight = units.weight.astype(float)
     sums = [units.by_segment(weight), units.by_segment(units.squared_weight)]
-    sums += [units.by_segment(weight * column) for column in units.x]
+    sums += [units.by_segment(weight * column) for column in units.x[: len(recipe.conditioning)]]
     return _merged(units.segments.domains, np.column_stack(sums))
 
 

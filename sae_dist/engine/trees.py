@@ -8,11 +8,10 @@ from dask.task_spec import TaskRef
 from sae_dist.arrays import Array
 from sae_dist.cluster import Graph
 from sae_dist.engine import tasks
-from sae_dist.engine.blocks import Block
+from sae_dist.engine.blocks import FAN_IN, Block
 from sae_dist.engine.route import Progress
 from sae_dist.engine.saved import Node, SavedRoute
 
-FAN_IN = 4
 # With this many blocks, whole ones are checkpoints enough, and open summaries can be very large.
 _MANY_BLOCKS = 8
 

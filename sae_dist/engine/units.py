@@ -45,7 +45,7 @@ class Units:
     area_totals: Array  # the positions in each whole area
     surveyed: Array  # for each area
     has_subareas: bool
-    x: Array  # (terms, rows), centred
+    x: Array  # (terms, rows), conditioned
     fitted: Array
     weight: Array  # people in all
     squared_weight: Array  # the sum of the squared sizes of the row's households
@@ -125,11 +125,11 @@ def load_units(piece: Piece, recipe: Recipe, domain_ids: Array) -> Units:
 
 
 def linked_rows(piece: Piece, recipe: Recipe, problems: Problems) -> Rows:
-    rows, table = read_rows(piece, recipe, problems)
+    rows, ids = read_rows(piece, recipe, problems)
     if piece.survey_rows is None:
         return rows
-    if recipe.unit_id:
-        return link_by_id(rows, table[recipe.unit_id], piece.survey_rows)
+    if ids is not None:
+        return link_by_id(rows, ids, piece.survey_rows, trim=recipe.needs_links)
     return add_survey(rows, piece, recipe, problems, subtract=recipe.cells_hold_survey)
 
 

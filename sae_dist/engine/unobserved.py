@@ -27,17 +27,15 @@ class Unobserved:
 
 def sum_unobserved(population: Population, cluster: Cluster) -> Unobserved:
     domain, area, sums = _by_pair(*sum_pieces(population, cluster, _piece_totals))
-    return Unobserved(domain, area, sums[:, 3:], *sums[:, :3].T)
+    x = population.recipe.conditioning.totals(sums[:, 3:], sums[:, 0])
+    return Unobserved(domain, area, x, *sums[:, :3].T)
 
 
 def _piece_totals(piece: Piece, recipe: Recipe, domain_ids: Array) -> tuple[Array, Array, Array]:
     units = load_units(piece, recipe, domain_ids)
     segments, weight = units.segments, units.weight.astype(float)
     people = units.by_segment(weight)
-    x = [
-        units.by_segment(row * weight) + middle * people
-        for row, middle in zip(units.x, recipe.centre, strict=True)
-    ]
+    x = [units.by_segment(row * weight) for row in units.x]
     sums = np.column_stack([people, units.by_segment(units.squared_weight), people, *x])
     sums[segments.linked] *= np.arange(sums.shape[1]) == 2
     levels = segments.domains.shape[1]

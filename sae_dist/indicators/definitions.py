@@ -26,6 +26,14 @@ class Average:
     def uses_line(self) -> bool:
         return codes.POOR <= self.kind <= codes.LOG_GAP
 
+    @property
+    def exists_at_zero(self) -> bool:
+        return self.kind not in (codes.LOG_GAP, codes.LOG) and self.parameter >= 0
+
+    @property
+    def exists_below_zero(self) -> bool:
+        return self.kind < codes.LOG_GAP or (self.kind == codes.POWER and self.parameter in (1, 2))
+
 
 @dataclass(frozen=True)
 class Rank:
@@ -92,6 +100,10 @@ class Indicator:
     def needs_positive_welfare(self) -> bool:
         return any(isinstance(s, Average) and s.kind >= codes.LOG_GAP for s in self.statistics)
 
+    @property
+    def exists_at_zero(self) -> bool:
+        return all(s.exists_at_zero for s in self.statistics if isinstance(s, Average))
+
 
 _MEAN_RATIO = Average(codes.POWER, 1)
 _UNBOUNDED_ABOVE = (0, math.inf)
@@ -118,7 +130,7 @@ def _mean_log_deviation(mean: Array, log: Array) -> Array:
 
 
 def _entropy(t: float, mean: Array, power: Array) -> Array:
-    return (power / mean**t - 1) / (t * (t - 1))
+    return np.where(mean > 0, (power / mean**t - 1) / (t * (t - 1)), np.nan)
 
 
 def _atkinson(aversion: float, mean: Array, moment: Array) -> Array:

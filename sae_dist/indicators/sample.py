@@ -17,7 +17,7 @@ from sae_dist.indicators.fuzzy import SurveyDegrees
 from sae_dist.indicators.lines import Line, share_of_median, weighted_median
 from sae_dist.indicators.measures import Measure, Statistics
 
-# A cumulated share this close to a quantile's counts as equal to it.
+# A cumulated share this close to a quantile's counts as equal to it, and so does welfare to a line.
 _TIE = 1e-12
 
 
@@ -65,7 +65,7 @@ class Sample:
         self.has_relative_line = np.array(
             [measure.line >= 0 and bool(self._shares[measure.line]) for measure in measures]
         )
-        self._typical = float(np.abs(welfare).mean()) or 1.0
+        self.typical_welfare = float(np.abs(welfare).mean()) or 1.0
         self._ranked = {
             line: members.ranked(welfare if line < 0 else welfare / line_values[line])
             for line in self.statistics.channels
@@ -129,17 +129,20 @@ class Sample:
         if kind == codes.WELFARE:
             return welfare
         if kind == codes.POOR:
-            return welfare < lines[line]
+            return _is_poor(welfare, lines[line])
         if kind in (codes.GAP, codes.SQUARED_GAP, codes.POWERED_GAP):
-            return np.maximum(1 - welfare / lines[line], 0) ** average.parameter
-        positive = np.where(welfare > 0, welfare, np.nan)
+            gap = np.where(_is_poor(welfare, lines[line]), 1 - welfare / lines[line], 0)
+            return gap**average.parameter
+        if not average.exists_below_zero:
+            exists = welfare >= 0 if average.exists_at_zero else welfare > 0
+            welfare = np.where(exists, welfare, np.nan)
         if kind == codes.LOG_GAP:
-            return np.maximum(np.log(lines[line] / positive), 0)
-        ratio = positive / self._typical
+            return np.maximum(np.log(lines[line] / welfare), 0)
+        ratio = welfare / self.typical_welfare
         if kind == codes.LOG:
             return np.log(ratio)
         if kind == codes.ENTROPY:
-            return ratio * np.log(ratio)
+            return np.where(ratio == 0, 0, ratio * np.log(ratio))
         assert kind == codes.POWER
         return ratio**average.parameter
 
@@ -163,7 +166,9 @@ class Sample:
         if line < 0:
             return _Distribution(self.members, welfare, weights)
         own_line = lines[line, rows]
-        return _Distribution(self.members, welfare / own_line, weights * (welfare < own_line))
+        return _Distribution(
+            self.members, welfare / own_line, weights * _is_poor(welfare, own_line)
+        )
 
     def _custom(self, custom: Custom, weights: Array) -> Array:
         values = np.full(self.members.count.size, np.nan)
@@ -180,6 +185,11 @@ class Sample:
                     "survey rows. It takes welfare and weights, and must return one number."
                 ) from error
         return values
+
+
+def _is_poor(welfare: Array, line: Array) -> Array:
+    """Round incomes often lie on a line, and must stay there in any currency."""
+    return welfare < line * (1 - _TIE)
 
 
 class _Distribution:

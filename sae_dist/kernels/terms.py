@@ -27,7 +27,7 @@ class Terms(NamedTuple):
 def fill_term(
     terms: Terms, term: int, welfare: Array, lines: Array, out: Array, count: int
 ) -> None:
-    """out[i] becomes the term of unit i, or NaN where it needs positive welfare and has none."""
+    """out[i] becomes the term of unit i, or NaN where it does not exist at that welfare."""
     kind, power, j = terms.kind[term], f32(terms.parameter[term]), max(terms.line[term], 0)
     zero, one, undefined = f32(0), f32(1), f32(np.nan)
     floor, scale = f32(terms.floor), f32(1 / terms.reference)
@@ -59,6 +59,9 @@ def fill_term(
             ratio = max(welfare[i], floor) / lines[j, i]
             out[i] = max(-log32(ratio), zero) if ratio > 0 else undefined
     else:
+        at_zero = (
+            zero if kind == codes.ENTROPY or (kind == codes.POWER and power > 0) else undefined
+        )
         for i in range(count):
             ratio = max(welfare[i], floor) * scale
             value = log32(ratio)
@@ -66,4 +69,4 @@ def fill_term(
                 value *= ratio
             elif kind == codes.POWER:
                 value = exp32(power * value)
-            out[i] = value if ratio > 0 else undefined
+            out[i] = value if ratio > 0 else at_zero if welfare[i] == 0 else undefined

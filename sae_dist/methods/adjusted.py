@@ -18,10 +18,13 @@ from sae_dist.inputs.survey import Needs, label_rows, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list, indicators_of, levels_of
 from sae_dist.kernels.random import stream_key
+from sae_dist.methods.adjusted_freedom import adjusted_freedom
 from sae_dist.methods.estimator import Estimator
+from sae_dist.models.intervals import student
 from sae_dist.models.log_predictor import LogPredictor
 from sae_dist.models.sampling import Clusters, design_columns
 from sae_dist.results.estimates import Domains, Estimates
+from sae_dist.results.freedom import FREEDOM, freedom_record
 from sae_dist.results.replicates import Replicates
 from sae_dist.stopwatch import Stopwatch
 
@@ -81,21 +84,29 @@ class Adjusted(Estimator):
             (survey.weight * survey.size)[None], fit.beta[None], fit.effect[None], False
         )
         estimate = self._measure(whole, measures, cluster)[..., 0]
-        variance, replicates = np.full(estimate.shape, np.nan), None
+        variance, replicates, interval = np.full(estimate.shape, np.nan), None, None
         if job.bootstrap:
             self._warn_of_bias(estimate)
-            variance, errors = _spread(self._replicate(measures, cluster))
+            clusters = Clusters.of(survey, job)
+            variance, errors = _spread(self._replicate(clusters, measures, cluster))
+            freedom = adjusted_freedom(job, survey, clusters, self.domains, self.notes)
+            variance[freedom == 0] = errors[freedom == 0] = np.nan
+            self.details[FREEDOM] = freedom_record(self.domains, freedom)
+            reach = student(freedom[:, None]) * np.sqrt(variance)
+            interval = estimate - reach, estimate + reach
             if job.keep_replicates:
                 replicates = Replicates(*errors.shape)
                 replicates.put(np.arange(len(errors)), range(len(measures)), errors)
         return Estimates(
             domains=self.domains,
             measures=measures,
+            observed=self.survey.welfare,
             lines=survey.lines,
             regional_lines=self.regional_lines,
             lowest_welfare=0.0,
             estimate=estimate,
             mse=variance,
+            interval=interval,
             defined=np.isfinite(estimate) | ~self._estimable()[:, None],
             replicates=replicates,
             error_measure="Rao-Wu bootstrap variance, which excludes the bias",
@@ -115,9 +126,9 @@ class Adjusted(Estimator):
                 f"({listing((names[d] for d in empty), 5)}) the true error is far larger."
             )
 
-    def _replicate(self, measures: list[Measure], cluster: Cluster) -> Array:
+    def _replicate(self, clusters: Clusters, measures: list[Measure], cluster: Cluster) -> Array:
         job, survey = self.job, self.survey
-        clusters, stream = Clusters.of(survey, job), int(stream_key(job.seed, "rao-wu"))
+        stream = int(stream_key(job.seed, "rao-wu"))
         domains = len(self.domains.n_census)
         surveyed = np.count_nonzero(np.unique(self.domain_of_rows(self._level)) >= 0)
         width = 4 * survey.area.size + _PERCENTILES * surveyed + domains * len(measures)
@@ -180,7 +191,8 @@ class Adjusted(Estimator):
 
     def predict_survey(self, samples: Samples, number: int) -> Array:
         fitted = np.einsum("rt,t->r", self.survey.x, samples.beta[number])
-        return predicted_welfare(fitted + samples.effect[number, self.survey.area])
+        fitted += samples.effect[number, self.survey.area]
+        return predicted_welfare(fitted, self.predictor.transform.shift)
 
     def _match_percentiles(
         self, samples: Samples, counts: list[int], plain: Adjustment, cluster: Cluster

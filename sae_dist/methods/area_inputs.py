@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
+from sae_dist.arrays import Array, finite_mean
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.engine.totals import census_totals
@@ -19,6 +19,7 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list, indicators_of
 from sae_dist.methods.direct import DirectSurvey
 from sae_dist.methods.placement import place_in_census, place_in_survey
+from sae_dist.models.intervals import without_rounding
 from sae_dist.results.estimates import Domains
 
 _HAS_ESTIMATE = "\0has a direct estimate"
@@ -75,6 +76,7 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
         survey.column(name) if name else None
         for name in (job.sampling_variance, job.sample_size, count)
     )
+    direct, variance = _as_meant(np.where(sampled, survey.welfare, np.nan), variance, job)
     if variance is not None:
         wrong = sampled & ((variance < 0) | np.isinf(variance))
         refuse(wrong, f"{job.sampling_variance!r} is negative or infinite")
@@ -101,13 +103,23 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
         members=members,
         people=np.ones(names.size) if people is None else people[order],
         x=survey.x[order],
-        direct=np.where(sampled, survey.welfare, np.nan)[order, None],
+        direct=direct[order, None],
         variance=None if variance is None else variance[order, None],
         sample_size=None if size is None else size[order],
         is_complete=np.zeros(names.size, bool),
     )
     # As the rows' weights, the variances are part of the survey's fingerprint.
     return replace(survey, weight=surveyed if variance is None else variance), data
+
+
+def _as_meant(direct: Array, variance: Array | None, job: Job) -> tuple[Array, Array | None]:
+    """Other programs write 4e-35 for a variance of 0, and 1.0000000000000002 for a share of 1."""
+    typical = np.nan_to_num(finite_mean(np.abs(direct)))
+    if job.fh_scale == "arcsine":
+        direct = np.where(np.abs(direct - 1) < 1e-12, 1, direct)
+    given = np.nan * direct if variance is None else variance
+    direct, given = without_rounding(direct, given, typical)
+    return direct, None if variance is None else given
 
 
 def _read_table(file: TableFile, job: Job, count: str | None, notes: Notes) -> Survey:

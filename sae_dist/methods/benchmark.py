@@ -16,6 +16,7 @@ from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import NATIONAL, Job, columns_of, levels_of
 from sae_dist.methods.targets import DirectTargets, official_targets
+from sae_dist.models.fitted import FittedSurvey
 from sae_dist.results.replicates import Replicates
 
 
@@ -108,6 +109,11 @@ class Benchmark:
         for column, place in enumerate(self._linear):
             values = self._adjust(predicted.get(slice(None), place), targets[:, column], place)
             predicted.put(np.arange(len(values)), [place], values[:, None])
+
+    def warn_of_clusters(self, fitted: FittedSurvey, mse: Array) -> None:
+        if self._direct is not None:
+            own = mse[np.ix_(self._groups, self._linear)]
+            self._direct.warn_of_clusters(self._job, fitted, own, self._notes)
 
     def describe(self) -> dict[str, list[float | None]]:
         """Each group's targets, in the order of the linear measures."""

@@ -81,6 +81,7 @@ class DrawnCensuses(Estimator):
         return Estimates(
             domains=self._domains,
             measures=self._topic.measures,
+            observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=population.regional_lines,
             lowest_welfare=self.fit.transform.lowest_welfare,

@@ -1,8 +1,10 @@
 """Direct estimates in another method's domains, to set beside its own. No census is read."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sae_dist import codes
 from sae_dist.arrays import Array
@@ -18,6 +20,7 @@ from sae_dist.methods.direct import DirectSurvey, direct_survey
 from sae_dist.methods.placement import Placement
 from sae_dist.models.digests import FEWEST, rounded
 from sae_dist.results.estimates import Domains
+from sae_dist.results.freedom import FREEDOM
 
 MOST_REPLICATES = 50  # enough for a chart
 
@@ -47,21 +50,22 @@ def direct_record(
     job: Job, rows: Survey, domains: Domains, withheld: dict[str, set[str]]
 ) -> dict[str, Any]:
     """By level, the direct estimates that may be shown. `job` is a `direct_job`."""
-    area = match_labels(rows.areas, next(iter(domains.labels.values())))
-    crossing = [
-        level
-        for place, level in list(enumerate(domains.columns))[1:]
-        if domains.enclosing is None or (domains.enclosing[area[area >= 0], place] < 0).any()
-    ]
-    known = [c for c in crossing if set(domains.columns[c]) <= set(rows.table.column_names)]
+    crossing, known = crossing_levels(rows, domains)
     job, notes = job.model_copy(update={"levels": known}), Unheard()
     survey = direct_survey(TableFile(rows.table, frozenset()), job, notes, covariates=False)
-    placement = _place(survey, domains, crossing, known)
+    survey = replace(survey, left_out=pa.concat_tables([survey.left_out, rows.left_out]))
+    placement = place_rows(survey, domains, crossing, known)
     direct = DirectSurvey(job, survey, placement, domains.people, notes)
     found = direct.estimate(move_lines=True, keep_errors=False)
-    variance = np.where((found.variance == 0) & ~found.is_complete[:, None], np.nan, found.variance)
     lines = [line.text for line in survey.lines]
-    figures = direct.members.count, found.estimate, variance
+    lower, upper = direct.interval(found)
+    errors = {
+        "se": np.sqrt(found.known_variance),
+        "below": found.estimate - lower,
+        "above": upper - found.estimate,
+        FREEDOM: np.broadcast_to(found.freedom[:, None], lower.shape),
+    }
+    figures = direct.members.count, found.estimate, errors
     levels = _by_level(domains, direct.measures, lines, *figures, withheld) | {
         level: f"The level {level!r} cuts across areas, and the survey lacks its columns, so it "
         "has no direct estimates."
@@ -77,13 +81,27 @@ def area_table_record(
     areas, *higher = data.domains.labels
     variance = np.nan * data.direct if data.variance is None else data.variance
     lines, sizes = [line.text for line in survey.lines], data.domains.n_survey[: len(data.direct)]
-    figures = sizes, data.direct, np.where(variance > 0, variance, np.nan)
+    figures = sizes, data.direct, {"se": np.sqrt(np.where(variance > 0, variance, np.nan))}
     record = _by_level(data.domains, data.measures, lines, *figures, withheld, [areas])
     record |= dict.fromkeys(higher, "A table of areas has no direct estimates above them.")
     return {"levels": record, "weighted": True}
 
 
-def _place(survey: Survey, domains: Domains, crossing: list[str], known: list[str]) -> Placement:
+def crossing_levels(rows: Survey, domains: Domains) -> tuple[list[str], list[str]]:
+    """The levels that cut across surveyed areas, and those of them whose columns the survey has."""
+    area = match_labels(rows.areas, next(iter(domains.labels.values())))
+    crossing = [
+        level
+        for place, level in list(enumerate(domains.columns))[1:]
+        if domains.enclosing is None or (domains.enclosing[area[area >= 0], place] < 0).any()
+    ]
+    known = [c for c in crossing if set(domains.columns[c]) <= set(rows.table.column_names)]
+    return crossing, known
+
+
+def place_rows(
+    survey: Survey, domains: Domains, crossing: list[str], known: list[str]
+) -> Placement:
     """As the direct method does: through the areas where those nest, else by the rows' columns."""
     area = match_labels(survey.areas, next(iter(domains.labels.values())))[survey.area]
     of_row, first = np.full((len(domains.labels), area.size), -1), 0
@@ -105,7 +123,7 @@ def _by_level(
     lines: list[str],
     sizes: Array,
     estimate: Array,
-    variance: Array,
+    errors: dict[str, Array],
     withheld: dict[str, set[str]],
     levels: list[str] | None = None,
 ) -> dict[str, Any]:
@@ -121,8 +139,8 @@ def _by_level(
                     "indicator": measure.indicator.name,
                     "line": lines[measure.line] if measure.line >= 0 else None,
                     "estimate": rounded(estimate[own, place], 3 if _picks_a_row(measure) else 6),
-                    "se": rounded(np.sqrt(variance[own, place]), 4),
                 }
+                | {name: rounded(values[own, place], 5) for name, values in errors.items()}
                 for place, measure in enumerate(measures)
             ],
         }

@@ -1,6 +1,6 @@
 """Direct estimates: each domain's own survey rows and their weights, with no model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,12 +8,14 @@ from sae_dist.arrays import Array, finite_mean
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
 from sae_dist.engine.totals import census_totals
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import Notes, listing, plural
+from sae_dist.indicators.definitions import Average, Indicator
 from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.indicators.sample import Members, Sample
-from sae_dist.inputs.survey import Needs, Survey, label_rows
+from sae_dist.inputs.survey import Needs, Survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list, indicators_of
+from sae_dist.methods.designs import design_of
 from sae_dist.methods.estimator import Estimator
 from sae_dist.methods.placement import (
     Placement,
@@ -22,13 +24,13 @@ from sae_dist.methods.placement import (
     prepare_for_placing,
 )
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
-from sae_dist.models.sampling import Clusters, PoissonSample, design_columns
-from sae_dist.results.estimates import Estimates
+from sae_dist.models.intervals import is_yes_no, share_interval, student, without_rounding
+from sae_dist.models.sampling import design_columns
+from sae_dist.results.estimates import WHY_UNDEFINED, Estimates
+from sae_dist.results.freedom import FREEDOM, freedom_record
 from sae_dist.results.replicates import Replicates
 from sae_dist.stopwatch import Stopwatch
 
-# A standard error below this share of the estimate is rounding error.
-_ROUNDING = 1e-10
 _STREAM = 5801  # keeps these replicates apart from other methods' under the same seed
 _MOST_WEIGHT_MISMATCH = 0.2
 
@@ -39,8 +41,17 @@ class DirectEstimates:
 
     estimate: Array
     variance: Array  # 0 where the survey shows no variation, and NaN where none was computed
-    is_complete: Array  # (domains,): every household was surveyed, so that 0 is the true variance
+    freedom: Array  # (domains,): the design's degrees of it, and infinite in a full count
     errors: Array | None  # (domains, measures, replicates)
+
+    @property
+    def is_complete(self) -> Array:
+        """The domains in which every household was surveyed, so that 0 is the true variance."""
+        return np.isinf(self.freedom)
+
+    @property
+    def known_variance(self) -> Array:
+        return np.where((self.variance == 0) & ~self.is_complete[:, None], np.nan, self.variance)
 
 
 def direct_survey(file: TableFile, job: Job, notes: Notes, *, covariates: bool) -> Survey:
@@ -63,7 +74,7 @@ class DirectSurvey:
         self.members = Members(of_row, placement.domains.n_survey.size)
         self.measures = measures_of(indicators_of(job), len(survey.lines))
         self.fuzzy = FuzzySurvey.of(survey, job, notes)
-        self.design = _design(job, survey, placement, notes)
+        self.design = design_of(job, survey, placement, notes)
         if self._people is not None:
             self._compare_weights(self._people, np.array(placement.domains.levels), notes)
 
@@ -104,16 +115,33 @@ class DirectSurvey:
                 fixed = mean_square(self._errors(moving, estimate, move_lines=False))
                 variance[:, moving] *= _ratio(replicated[:, moving], fixed)
 
-        rounding = _ROUNDING * np.maximum(np.abs(estimate), self._floors())
-        variance[variance <= rounding**2] = 0
-        variance[self.design.too_few(members)[:, None] & ~np.isnan(variance)] = 0
+        units = [1 if m.indicator.bounds else sample.typical_welfare for m in self.measures]
+        estimate, variance = without_rounding(estimate, variance, np.array(units))
+        freedom = self.design.freedom(members).astype(float)
+        variance[(freedom == 0)[:, None] & ~np.isnan(variance)] = 0
         variance[np.isnan(estimate)] = np.nan
-        is_complete = (members.count > 0) & (members.sum(~self.design.certain[members.row]) == 0)
-        return DirectEstimates(estimate, variance, is_complete, errors if keep_errors else None)
+        freedom[(members.count > 0) & (members.sum(~self.design.certain[members.row]) == 0)] = (
+            np.inf
+        )
+        return DirectEstimates(estimate, variance, freedom, errors if keep_errors else None)
 
-    def _floors(self) -> Array:
-        """The size of each measure's rounding error does not vanish with an index that is 0."""
-        return np.array([float(m.indicator.bounds is not None) for m in self.measures])
+    @np.errstate(divide="ignore", invalid="ignore")
+    def interval(self, found: DirectEstimates) -> tuple[Array, Array]:
+        """Korn and Graubard's for shares (FGT, and a 0/1 outcome's mean), and else Student's."""
+        estimate, variance, freedom = found.estimate, found.variance, found.freedom[:, None]
+        reach = student(freedom) * np.sqrt(found.known_variance)
+        members, weights = self.members, self._weights[self.members.row, None]
+        # Where the survey shows no variation, as when nobody is poor, its size still sets a limit.
+        by_weights = members.sum(weights) ** 2 / members.sum(weights**2)
+        size = np.where(variance == 0, by_weights, estimate * (1 - estimate) / variance)
+        is_fgt = [m.indicator.linear and m.indicator.bounds == (0, 1) for m in self.measures]
+        is_mean = np.array([m.indicator.name == "mean" for m in self.measures])
+        is_share = is_fgt | (is_mean & is_yes_no(self._survey.welfare))
+        is_share = is_share & np.isfinite(freedom) & (size > 0) & (estimate <= 1)
+        lower, upper = share_interval(estimate, size, members.count[:, None], freedom)
+        return np.where(is_share, lower, estimate - reach), np.where(
+            is_share, upper, estimate + reach
+        )
 
     def _errors(self, chosen: Array, estimate: Array, move_lines: bool) -> Array:
         """(domains, the `chosen` measures, replicates)"""
@@ -157,22 +185,28 @@ class Direct(Estimator):
     def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
         job, direct = self.job, self.direct
         found = direct.estimate(move_lines=True, keep_errors=job.keep_replicates)
-        flagged = (found.variance == 0) & ~found.is_complete[:, None]
-        if job.bootstrap:
-            flagged |= np.isnan(found.variance) & ~np.isnan(found.estimate)
+        variance = found.known_variance
+        flagged = np.isnan(variance) & ~np.isnan(
+            found.estimate if job.bootstrap else found.variance
+        )
         undefined = np.isnan(found.estimate) & (direct.members.count > 0)[:, None]
         self._warn(flagged, undefined)
-        variance = np.where(flagged, np.nan, found.variance)
+        details = {
+            "variances_not_estimable": int(flagged.sum()),
+            FREEDOM: freedom_record(self.domains, found.freedom),
+        }
         return Estimates(
             domains=self.domains,
             measures=direct.measures,
+            observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=common_lines(self.survey, direct.members),
             estimate=found.estimate,
             mse=variance,
+            interval=direct.interval(found),
             replicates=replicates_matching(found.errors, variance) if job.keep_replicates else None,
             error_measure="design variance",
-            details={"variances_not_estimable": int(flagged.sum())} | direct.fuzzy.describe(),
+            details=details | direct.fuzzy.describe(),
         )
 
     def _warn(self, flagged: Array, undefined: Array) -> None:
@@ -189,12 +223,25 @@ class Direct(Estimator):
                 "survey has one row or one cluster, or shows no variation, as when nobody is poor. "
                 "`mse` is left empty there."
             )
-        if undefined.any():
-            indicators, domains = where(undefined)
+        needs = np.array([_need_of(measure.indicator) for measure in self.direct.measures])
+        for need in dict.fromkeys(needs[undefined.any(axis=0)]):
+            indicators, domains = where(undefined & (needs == need))
             self.notes.warn(
                 f"The direct estimate of {indicators} does not exist in {domains}, and is left "
-                "empty: it needs somebody poor, or positive welfare (see `bottom_code`)."
+                f"empty: {need}."
             )
+
+
+def _need_of(indicator: Indicator) -> str:
+    """Why an indicator may not exist."""
+    averages = [each for each in indicator.statistics if isinstance(each, Average)]
+    if not indicator.exists_at_zero:
+        return "it needs all welfare to be positive (see `bottom_code`)"
+    if not all(each.exists_below_zero for each in averages):
+        return "it needs some positive welfare, and none that is negative (see `bottom_code`)"
+    if indicator.name in WHY_UNDEFINED:
+        return WHY_UNDEFINED[indicator.name]
+    return "total welfare is not positive" if averages else "it is not a number"
 
 
 def mean_square(errors: Array) -> Array:
@@ -223,41 +270,3 @@ def common_lines(survey: Survey, members: Members) -> Array:
 
 def _ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.ones(above.shape), where=below > 0)
-
-
-def _design(
-    job: Job, survey: Survey, placement: Placement, notes: Notes
-) -> Clusters | PoissonSample:
-    if job.direct_variance == "poisson":
-        return PoissonSample.of(survey, job)
-    if job.direct_variance == "srs":
-        return _sampled_by_area(job, survey, placement)
-    clusters = Clusters.of(survey, job)
-    if job.strata and clusters.lone.any():
-        names = np.array(label_rows(survey.table, [job.strata])[1])[clusters.lone, 0]
-        notes.warn(
-            f"The survey has a single cluster in {names.size:,} of its strata: {listing(names)}. "
-            "Each is compared with the whole survey's mean, which overstates direct variances. "
-            "Merge such strata with their neighbours."
-        )
-    return clusters
-
-
-def _sampled_by_area(job: Job, survey: Survey, placement: Placement) -> Clusters:
-    """Simple random samples of the areas: of the census's households, or of the weights' sum."""
-    clusters = Clusters(np.arange(survey.area.size), survey.area)
-    if job.census is None and not job.survey_weight:
-        return clusters
-    sampled = np.bincount(survey.area)
-    domain = placement.of_row[0, np.cumsum(sampled) - 1]
-    households = np.append(placement.domains.n_census, np.inf)[domain]
-    if job.census is None:
-        households = np.bincount(survey.area, survey.weight)
-    if (overfull := np.flatnonzero(sampled > households * (1 + 1e-9))).size:
-        source = "the census has" if job.census is not None else "`survey_weight` adds up to"
-        raise InputError(
-            f"The survey has more rows than {source} in {plural(overfull.size, 'area')}: "
-            f"{listing(':'.join(survey.areas[area]) for area in overfull)}. Correct that, or use "
-            'direct_variance = "design".'
-        )
-    return replace(clusters, sampled_share=np.minimum(sampled / households, 1))

@@ -95,12 +95,15 @@ class EmpiricalBest(Estimator):
             self._mse(point, rounds, settled),
             rounds[0].replicates if rounds else None,
         )
+        if self._benchmark and rounds:
+            self._benchmark.warn_of_clusters(self._models[0], mse)
         if replicates is not None:
             replicates.keep_first(own.stop)
         kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
         return Estimates(
             domains=self._domains,
             measures=self._topic.measures,
+            observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=self._shown.regional_lines,
             lowest_welfare=transform.lowest_welfare,

@@ -82,6 +82,7 @@ class _LinearMean(Estimator):
         return Estimates(
             domains=self.placement.domains,
             measures=measures_of(indicators_of(self.job), 0),
+            observed=self.survey.welfare,
             lines=[],
             regional_lines=np.empty((mean.size, 0)),
             estimate=mean[:, None],
@@ -155,7 +156,8 @@ class Synthetic(_LinearMean):
         overlap += self._share_of_rows(survey.x - shrunk_x[survey.area])
         with one_blas_thread():
             mean = self.mean_x @ fit.beta
-            from_beta = np.sum(self.mean_x @ fit.covariance * (self.mean_x - 2 * overlap), axis=1)
+            own, overlap = self.mean_x @ fit.to_beta, overlap @ fit.to_beta
+            from_beta = np.sum(own @ fit.basis_covariance * (own - 2 * overlap), axis=1)
         squared_areas = np.zeros(self.people.size)
         for domain in totals.domains.T:
             pair, first = combine_codes([domain, self.area_of_part], domain.size)

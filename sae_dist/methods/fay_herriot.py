@@ -66,6 +66,7 @@ class FayHerriot(Estimator):
         return Estimates(
             domains=self.data.domains,
             measures=measures,
+            observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=self.data.regional_lines,
             lowest_welfare=0 if job.fh_scale == "log" else -math.inf,
@@ -116,7 +117,7 @@ class _FittedMeasure:
         self._shares = people / data.members.sum(people)[data.members.domain]
 
         self._y, psi = self._on_scale(place)
-        self._model = AreaModel(data.x, self._smoothed(psi), self._terms, job.fit)
+        self._model = AreaModel(data.x, self._smoothed(psi), self._terms, job.fit, survey.x)
         self._fit = self._model.fit(self._y[None])
         self._sigma2_u = float(self._fit.sigma2_u[0])
         self.estimate = self._scale.expectation(self._fit.mean, self._fit.variance)[0]

@@ -95,6 +95,7 @@ class MQuantile(Estimator):
         return Estimates(
             domains=self.domains,
             measures=measures,
+            observed=self.survey.welfare,
             lines=survey.lines,
             regional_lines=population.regional_lines,
             estimate=point.value,

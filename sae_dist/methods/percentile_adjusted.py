@@ -22,7 +22,6 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 from sae_dist.methods.adjusted import Adjusted, Samples
 from sae_dist.methods.domains import domains_of
-from sae_dist.models.transforms import Transform
 
 MOST_SORTED = 1_000_000
 _SMALL_CENSUS = 100_000  # up to these rows, replicates are not condensed into cells
@@ -86,7 +85,7 @@ class PercentileAdjusted(Adjusted):
 def scan_for(estimator: Adjusted, census: Census, cluster: Cluster) -> Population:
     survey, fit = estimator.survey, estimator.predictor.fit
     spread = max(float(np.einsum("rt,t->r", survey.x, fit.beta).std()), 1e-3 * fit.sigma2_e**0.5)
-    scales = Scales(Transform("log", 1.0), fit.beta, _NARROWING * spread)
+    scales = Scales(estimator.predictor.transform, fit.beta, _NARROWING * spread)
     return scan_census(estimator.job, survey, scales, census, cluster, estimator.notes)
 
 

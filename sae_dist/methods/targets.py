@@ -11,10 +11,16 @@ from sae_dist.engine.population import Population
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.measures import Measure
 from sae_dist.indicators.sample import Members, Sample
-from sae_dist.inputs.columns import match_labels, numbers, require_columns
+from sae_dist.inputs.columns import combine_codes, match_labels, numbers, require_columns
 from sae_dist.inputs.survey import Needs, Survey, label_rows
 from sae_dist.inputs.tables import read_table
-from sae_dist.job import NATIONAL, Job, columns_of, regional_lines
+from sae_dist.job import NATIONAL, Job, as_list, columns_of, regional_lines
+from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.sampling import Clusters
+from sae_dist.results.freedom import ENOUGH_FREEDOM
+
+_CHANCE = 0.005
+_LEAST_RATIO = 1.5  # of variances, at which a 95% interval covers 89%
 
 
 def with_target_needs(needs: Needs, job: Job) -> Needs:
@@ -49,11 +55,75 @@ class DirectTargets:
                 "areas are still made to fit them. If those differ, give `benchmark_targets`."
             )
 
+    def warn_of_clusters(self, job: Job, fitted: FittedSurvey, mse: Array, notes: Notes) -> None:
+        """The bootstrap draws surveys from the model, which knows no clusters but its subareas."""
+        survey = self._survey
+        if not job.cluster or job.cluster in (*as_list(job.area), job.subarea):
+            return
+        clusters, weights = Clusters.of(survey, job), survey.weight * survey.size
+        rows = np.full((1, weights.size), -1)
+        rows[0, self._members.row] = self._members.domain
+        members = Members(np.where(weights > 0, rows, -1), len(mse))
+        sample = Sample(self._measures, survey.welfare, survey.lines, survey.line_values, members)
+        design = clusters.variance(members, sample.contributions(weights))
+        ratio = _excess(design, mse, clusters.freedom(members))
+        if not ratio:
+            return
+        # Coarse strata raise a design variance too, though the model is right. So the clusters must
+        # also differ in what the model leaves unexplained.
+        unit = survey.area if survey.subarea is None else survey.subarea
+        cell, first = combine_codes([unit, clusters.of_row], unit.size)
+        are_told_apart = first.size - np.unique(unit).size >= ENOUGH_FREEDOM
+        residuals = fitted.y - survey.x @ fitted.fit.beta
+        around = unit if are_told_apart or job.subarea else np.zeros_like(unit)
+        if not _cells_differ(residuals, fitted.k(fitted.fit) ** -2, cell, around):
+            return
+        cause = (
+            f"The clusters of {job.cluster!r} differ in ways that the model lacks. Set subarea = "
+            f'"{job.cluster}" if the census has that column. Otherwise take'
+            if around is unit
+            else f"With so few areas that have two clusters of {job.cluster!r}, the model cannot "
+            "tell a cluster's effect from its area's. Unless an area's clusters are all alike, take"
+        )
+        notes.warn(
+            f"The targets of `benchmark` have a design variance {ratio:.1f} times the MSE that the "
+            f"model gives them, so intervals and grades are too sure, of {job.benchmark!r} and "
+            f'likely of its areas. {cause} those of {job.benchmark!r} from method "direct", '
+            "which has the same estimates."
+        )
+
     def of(self, welfare: Array) -> Array:
         """Shaped (groups, measures), and NaN for a group with no survey."""
         survey = self._survey
         sample = Sample(self._measures, welfare, survey.lines, survey.line_values, self._members)
         return sample.evaluate(survey.weight * survey.size)
+
+
+def _excess(design: Array, mse: Array, freedom: Array) -> float:
+    """The largest of the measures' pooled ratios of the two that is beyond chance, or 0."""
+    from scipy.special import chdtri
+
+    weight = freedom[:, None] * ((mse > 0) & np.isfinite(design))
+    total = np.maximum(weight.sum(axis=0), 1)
+    ratio = np.divide(weight * design, mse, np.zeros(mse.shape), where=weight > 0).sum(0) / total
+    least = np.maximum(chdtri(total, _CHANCE) / total, _LEAST_RATIO)
+    return float(ratio.max(where=ratio > least, initial=0))
+
+
+def _cells_differ(values: Array, precision: Array, cell: Array, around: Array) -> bool:
+    """Fisher's F, for cells that lie within the groups of `around`."""
+    from scipy.special import fdtri
+
+    of_cell, of_group = (
+        (np.bincount(code, precision * values) / np.bincount(code, precision))[code]
+        for code in (cell, around)
+    )
+    between, within = cell.max() - around.max(), cell.size - cell.max() - 1
+    if not (between and within):
+        return False
+    least = max(fdtri(between, within, 1 - _CHANCE), _LEAST_RATIO)
+    noise = np.sum(precision * (values - of_cell) ** 2) / within
+    return bool(np.sum(precision * (of_cell - of_group) ** 2) / between > least * noise)
 
 
 def official_targets(

@@ -13,9 +13,11 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, plural
+from sae_dist.models.estimable import is_far_from_zero
 
 # Census means pass through single precision, so exact dependence leaves about 1e-7.
 _COLLINEAR = 1e-6
+_ROUNDING = 1e-12  # of double precision
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,10 @@ class AreaFit:
 
 
 class AreaModel:
-    def __init__(self, x: Array, psi: Array, terms: Sequence[str], method: str) -> None:
+    def __init__(
+        self, x: Array, psi: Array, terms: Sequence[str], method: str, rows: Array | None = None
+    ) -> None:
+        """Where `x` holds means over households, `rows` are the same terms in some of those."""
         self.psi, self.sampled = psi, np.isfinite(psi)
         self._psi, self._restricted = psi[self.sampled], method == "reml"
         if self._psi.size <= len(terms) + 1:
@@ -42,7 +47,9 @@ class AreaModel:
             )
         # An orthonormal basis of the columns keeps Q well conditioned, whatever their units.
         self._basis, triangle = np.linalg.qr(x[self.sampled])
-        _refuse_collinear(triangle, terms)
+        _refuse_collinear(
+            triangle, terms, _noise(x if rows is None else rows) * self._psi.size**0.5
+        )
         self._to_beta = np.linalg.inv(triangle)
         self._all_rows = x @ self._to_beta
 
@@ -176,9 +183,23 @@ class AreaScale:
         return np.ones(estimate.size)
 
 
-def _refuse_collinear(triangle: Array, terms: Sequence[str]) -> None:
+def _noise(rows: Array) -> Array:
+    """For each term, how much single precision can leave of it if it depends on the others.
+
+    That follows its size. But with values far from 0, such as latitudes or dates, a sound power
+    or product adds very little to the earlier terms, and is then judged by what it adds.
+    """
+    if is_far_from_zero(rows).any():
+        size = np.abs(np.diag(np.linalg.qr(rows, mode="r")))
+    else:
+        size = np.linalg.norm(rows, axis=0)
+    return _COLLINEAR * size / len(rows) ** 0.5
+
+
+def _refuse_collinear(triangle: Array, terms: Sequence[str], noise: Array) -> None:
     norms = np.linalg.norm(triangle, axis=0)
-    for k in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * norms).tolist():
+    least = np.maximum(noise, _ROUNDING * norms)
+    for k in np.flatnonzero(np.abs(np.diag(triangle)) <= least).tolist():
         shares = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * norms[:k]
         partners = [terms[j] for j in np.flatnonzero(shares > 1e-4 * norms[k]).tolist()]
         raise InputError(

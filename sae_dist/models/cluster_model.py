@@ -8,6 +8,7 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
+from sae_dist.models.basis import draw_errors
 from sae_dist.models.fit import ErrorScale
 from sae_dist.models.fitted import FittedSurvey
 from sae_dist.models.moments import Variances
@@ -37,14 +38,14 @@ class ClusterModel:
                 "Traditional ELL finds no variance left for households beside that of the "
                 'clusters. Use larger clusters, or ell_form = "parametric".'
             )
-        scale, self._alpha_covariance = fitted.fit.scale, None
+        scale = fitted.fit.scale
+        self._alpha: AlphaModel | None = None
         if scale is not None and scale.ceiling is not None:
             assert survey.scale_x is not None
             assert survey.scale_design is not None
             terms, rows = list(survey.scale_design.columns), self._paired
-            alpha = AlphaModel(survey.scale_x[rows], terms, weight[rows])
-            scale = alpha.regress(errors[rows])
-            self._alpha_covariance = alpha.covariance(scale)
+            self._alpha = AlphaModel(survey.scale_x[rows], terms, weight[rows])
+            scale = self._alpha.regress(errors[rows])
         k = fitted.k(replace(fitted.fit, scale=scale))
         variances = Variances(sigma2_u, 0.0, sigma2_e / float(np.average(k**2, weights=weight)))
         solver = solver.scaled(k)
@@ -66,13 +67,14 @@ class ClusterModel:
         )
 
     def draw_beta(self, generator: np.random.Generator, count: int) -> Array:
-        return _normal(generator, self.fit.beta, self.fit.covariance, count)
+        fit = self.fit
+        return fit.beta + draw_errors(fit.to_beta, fit.basis_covariance, generator, count)
 
     def draw_scales(self, generator: np.random.Generator, count: int) -> tuple[ErrorScale, ...]:
         scale = self.fit.scale
-        if scale is None or self._alpha_covariance is None:
+        if scale is None or self._alpha is None:
             return () if scale is None else (scale,) * count
-        alphas = _normal(generator, scale.alpha, self._alpha_covariance, count)
+        alphas = self._alpha.draw(scale, generator, count)
         return tuple(replace(scale, alpha=alpha) for alpha in alphas)
 
     def draw_sigma2_u(self, generator: np.random.Generator, count: int) -> Array:
@@ -96,11 +98,3 @@ class ClusterModel:
 
 def _standardised(values: Array) -> Array:
     return (values - values.mean()) / (values.std() or 1)
-
-
-def _normal(generator: np.random.Generator, mean: Array, covariance: Array, count: int) -> Array:
-    # Through the correlations, so that the terms' units cost no digits.
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    return mean + generator.standard_normal((count, mean.size)) @ root * sd

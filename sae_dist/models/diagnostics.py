@@ -115,7 +115,8 @@ def _test_weights(
     shift = np.average(errors, weights=weight[usable]) - errors.mean()
     excess = np.zeros(weight.size)
     excess[usable] = (logs - logs.mean()) * precision.k[usable]
-    excess -= survey.x @ (fit.covariance @ (precision.times(excess) @ survey.x) / fit.sigma2_e)
+    basis = fitted.solver.basis
+    excess -= basis @ (fit.basis_covariance @ (precision.times(excess) @ basis) / fit.sigma2_e)
     information = np.bincount(survey.area, excess * precision.times(excess))
     variance = information.sum()
     if variance < 1e-9 * weight.size:  # the weights are equal, or the covariates hold them

@@ -8,6 +8,10 @@ from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing
 from sae_dist.models.moments import Grouping, Moments, Nesting, Variances
 
+# A term is collinear if the earlier ones leave less than these shares of its spread, or its size.
+_COLLINEAR, _ROUNDING = 1e-9, 1e-12
+_FAR_FROM_ZERO = 0.05  # a spread below this share of the size
+
 
 def check_enough_data(rows: int, columns: int, sizes: Array) -> None:
     if rows <= columns + 1:
@@ -24,9 +28,17 @@ def check_enough_data(rows: int, columns: int, sizes: Array) -> None:
         )
 
 
+def is_far_from_zero(x: Array) -> Array:
+    """For each column, whether it varies, but little beside its size, as latitudes and dates do."""
+    size, spread = np.linalg.norm(x, axis=0), np.linalg.norm(x - x.mean(axis=0), axis=0)
+    return (_ROUNDING * size < spread) & (spread < _FAR_FROM_ZERO * size)
+
+
 def check_full_rank(x: Array, triangle: Array, terms: Sequence[str], which: str = "") -> None:
-    norms = np.linalg.norm(x, axis=0)
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) <= 1e-9 * norms)
+    """`triangle` is the R of x = QR. A term is judged by its spread, which no offset moves."""
+    own, norms = np.abs(np.diag(triangle)), np.linalg.norm(x, axis=0)
+    spreads = np.linalg.norm(x - x.mean(axis=0), axis=0)
+    dependent = np.flatnonzero((own <= _COLLINEAR * spreads) | (own <= _ROUNDING * norms))
     if not dependent.size:
         return
     k = int(dependent[0])
@@ -37,9 +49,12 @@ def check_full_rank(x: Array, triangle: Array, terms: Sequence[str], which: str 
         )
     shares = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k])) * norms[:k] / norms[k]
     partners = [term for term, share in zip(terms, shares, strict=False) if share > 1e-6]
+    far = is_far_from_zero(x)[k]
     raise InputError(
         f"The covariates are collinear in the survey{which and ' rows' + which}: {terms[k]!r} is a "
         f"combination of {listing(partners)}. Remove one of them from the formula."
+        + " If it is a power or a product of values far from 0, centre them: I(center(x)^2)."
+        * bool(far)
     )
 
 

@@ -32,8 +32,8 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> di
         "qq_residuals": _qq(residuals, FEWEST),
         "qq_area_effects": "The variance of the area effects is estimated as 0, so all are 0."
         if effects is None
-        else _qq(effects, 1 if shown.all() else FEWEST),
-        "residuals": _scatter(survey.x @ fitted.fit.beta, residuals),
+        else _qq(effects[~withheld], 1 if shown[~withheld].all() else FEWEST),
+        "residuals": _scatter(survey.x @ fitted.fit.beta, residuals, ~withheld[survey.area]),
     }
     if (subareas := values.get("subarea_effects")) is not None:
         evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
@@ -58,12 +58,12 @@ def fay_herriot_evidence(
         rows = [place[name] for name in record["area_effects"]["area"]]
         y = AreaScale(record["transform"]["name"]).forward(values[rows], np.ones(len(rows)))[0]
         large = ~(np.array(record["area_effects"]["n_survey"], float) < FEWEST)
-        evidence.append(_area_level_evidence(record, x[rows], y, own & large))
+        evidence.append(_area_level_evidence(record, x[rows], y, own, large))
     return evidence[0] | {"other_indicators": evidence[1:]}
 
 
 def _area_level_evidence(
-    record: dict[str, Any], x: Array, y: Array, shown: Array
+    record: dict[str, Any], x: Array, y: Array, allowed: Array, large: Array
 ) -> dict[str, Any]:
     effects, fitted = record["area_effects"], x @ np.array([*record["beta"].values()])
     sd = np.sqrt(np.array(effects["sampling_variance"]) + record["sigma2_u"])
@@ -73,25 +73,28 @@ def _area_level_evidence(
     leverage = np.sum(np.linalg.qr(x / sd[:, None]).Q ** 2, axis=1)
     distance = np.where(leverage > 1 - 1e-8, np.inf, residuals**2 * leverage / (1 - leverage) ** 2)
     names, terms = np.array(effects["area"], object), x.shape[1]
+    if not allowed.any():
+        return {"otherwise": "Every surveyed area is withheld."}
+    shown = allowed & large
     return {
         "unit": "area",
-        "qq_residuals": _qq(residuals, 1 if shown.all() else FEWEST),
+        "qq_residuals": _qq(residuals[allowed], 1 if shown[allowed].all() else FEWEST),
         "qq_area_effects": "Fay-Herriot's area effects have the same QQ plot as its residuals.",
-        "residuals": _scatter(fitted, residuals),
+        "residuals": _scatter(fitted, residuals, allowed),
         "influence_areas": _area_influence(names, leverage / terms, distance / terms, shown),
         "otherwise": "Fay-Herriot models areas on a fixed scale, so it has no influence of "
         "households, no subareas and no likelihood profile.",
     }
 
 
-def m_quantile_evidence(fit: AreaLines, welfare: Array) -> dict[str, Any]:
+def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> dict[str, Any]:
     evidence: dict[str, Any] = {
         "unit": "household",
         "otherwise": "M-quantile regression has no QQ plots, influence or likelihood profile: it "
         "assumes no normal errors, bounds the pull of outliers, and transforms nothing.",
     }
     if fit.scale > 0:
-        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.scale)
+        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.scale, shown)
     return evidence
 
 
@@ -99,7 +102,11 @@ def _qq(values: Array, fewest: int) -> dict[str, Any] | str:
     return normal_quantiles(values, fewest) or "There are too few values for a QQ plot."
 
 
-def _scatter(fitted: Array, residuals: Array) -> dict[str, Any]:
+def _scatter(fitted: Array, residuals: Array, shown: Array) -> dict[str, Any] | str:
+    """A fitted value can be a withheld area's own mean."""
+    if not shown.any():
+        return "Every surveyed area is withheld."
+    fitted, residuals = fitted[shown], residuals[shown]
     beyond = int(np.count_nonzero(np.abs(residuals) > 3))
     figures = {"n": residuals.size, "beyond_3": beyond, "trend": trend(fitted, residuals)}
     return figures | counts(fitted, residuals)

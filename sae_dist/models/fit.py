@@ -55,7 +55,9 @@ class Subareas:
 @dataclass(frozen=True)
 class Fit:
     beta: Array
-    covariance: Array  # of beta
+    # Beta's covariance is kept in the fit's basis: in the terms' own units it can lose every digit.
+    to_beta: Array
+    basis_covariance: Array
     sigma2_u: float
     sigma2_e: float
     loglik: float
@@ -64,6 +66,11 @@ class Fit:
     transform: Transform = Transform("none")  # noqa: RUF009 - it is frozen
     subareas: Subareas | None = None
     scale: ErrorScale | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """Of beta. Sound entry by entry, but not in products with x."""
+        return self.to_beta @ self.basis_covariance @ self.to_beta.T
 
     @property
     def sigma2_b(self) -> float:

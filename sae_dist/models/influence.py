@@ -56,9 +56,9 @@ def leverage_and_distance(fitted: FittedSurvey, weight: Array | None) -> tuple[A
     x = fitted.solver.basis
     px = np.array([precision.times(column) for column in np.ascontiguousarray(x.T)]).T
     root = np.linalg.cholesky(x.T @ px).T
-    inverse, to_basis = np.linalg.inv(root), root @ (x.T @ survey.x)
+    inverse = np.linalg.inv(root)
     x, px = x @ inverse, px @ inverse  # in this basis X'PX is the identity
-    metric = np.linalg.inv(to_basis @ fit.covariance @ to_basis.T) / len(root)
+    metric = np.linalg.inv(root @ fit.basis_covariance @ root.T) / len(root)
     scores = precision.times(fitted.y - survey.x @ fit.beta)
 
     leverage = ratio(np.einsum("rt,rt->r", px, px), precision.of_rows)

@@ -1,4 +1,4 @@
-"""The nested-error model of ln(welfare + 1), and its refits under replicate weights."""
+"""The nested-error model of ln(welfare + shift), and its refits under replicate weights."""
 
 from typing import Any
 
@@ -9,6 +9,11 @@ from sae_dist.errors import InputError, plural
 from sae_dist.inputs.columns import natural_key
 from sae_dist.inputs.survey import Survey
 from sae_dist.models.nested_error import NestedError
+from sae_dist.models.transforms import Transform
+
+# As a share of the median, so that no currency matters. The authors add 1 to yearly incomes in
+# euros, which is about this much.
+_SHIFT = 1e-4
 
 
 class LogPredictor:
@@ -18,11 +23,13 @@ class LogPredictor:
                 f"The percentile-adjusted predictors take welfare of 0 or more, and it is negative "
                 f"in {plural(rows, 'survey row')}. Set bottom_code = 0 to count those as zeros."
             )
-        self.survey, y = survey, np.log1p(survey.welfare)
-        self.fit = NestedError(survey.x, survey.area, list(survey.design.columns), "ml").fit(y)
-        basis, triangle = np.linalg.qr(survey.x)
-        self._to_beta = np.linalg.inv(triangle)
-        self._columns = np.column_stack([basis, y - survey.x @ self.fit.beta])
+        positive = survey.welfare[survey.welfare > 0]
+        shift = _SHIFT * float(np.median(positive)) if positive.size else 1.0
+        self.survey, self.transform = survey, Transform("log", shift)
+        y = self.transform.forward(survey.welfare)
+        model = NestedError(survey.x, survey.area, list(survey.design.columns), "ml")
+        self.fit = model.fit(y)
+        self._columns = np.column_stack([model.basis, y - survey.x @ self.fit.beta])
         self._starts = np.searchsorted(survey.area, np.arange(len(survey.areas)))
 
     def refit(self, factors: Array) -> tuple[Array, Array]:
@@ -36,17 +43,17 @@ class LogPredictor:
         products = self._columns.T @ weighted - sums.T @ shrunk
         # The shortest step leaves alone a coefficient whose rows were all left out.
         step = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-10)[0]
-        return self.fit.beta + self._to_beta @ step, shrunk[:, -1] - shrunk[:, :-1] @ step
+        return self.fit.beta + self.fit.to_beta @ step, shrunk[:, -1] - shrunk[:, :-1] @ step
 
     def record(self, formula: str | None) -> dict[str, Any]:
         survey, fit, terms = self.survey, self.fit, self.survey.design.columns
         areas = survey.areas
         order = sorted(range(len(areas)), key=lambda d: list(map(natural_key, areas[d])))
         return {
-            "title": "Nested-error model of ln(welfare + 1) by ML",
+            "title": "Nested-error model of ln(welfare + shift) by ML",
             "formula": formula,
             "fit": "ml",
-            "transform": {"name": "log", "shift": 1, "lambda": None},
+            "transform": {"name": "log", "shift": self.transform.shift, "lambda": None},
             "bottom_code": survey.bottom_code,
             "n_survey": survey.area.size,
             "n_areas": len(areas),

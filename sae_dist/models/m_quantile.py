@@ -8,7 +8,7 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.models.estimable import check_full_rank
+from sae_dist.models.basis import Basis
 
 HUBER = 1.345
 GRID = np.sort([*(0.006 + 0.045 * np.arange(22)), 0.01, 0.02, 0.5, 0.96, 0.98, 0.994])
@@ -50,10 +50,9 @@ class Regression:
                 f"The survey has {len(x):,} usable rows, too few for a robust fit of "
                 f"{x.shape[1]:,} coefficients: it needs over twice as many. Use fewer covariates."
             )
-        basis, triangle = np.linalg.qr(x)
-        check_full_rank(x, triangle, terms)
-        self.to_beta = np.linalg.inv(triangle).T  # coordinates @ to_beta are coefficients
-        self.basis = np.ascontiguousarray(basis.T)
+        basis = Basis.of(x, terms)
+        self.to_beta = basis.to_beta.T  # coordinates @ to_beta are coefficients
+        self.basis = np.ascontiguousarray(basis.columns.T)
         self._single = self.basis.astype(np.float32)
 
     def fit(self, y: Array, orders: Array, tolerance: float = _TOLERANCE) -> Lines:

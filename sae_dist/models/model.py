@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from sae_dist.console import printable
 from sae_dist.errors import InputError
 from sae_dist.models.plots import Evidence, ModelPlots
 
@@ -108,7 +109,7 @@ class Model(ModelPlots):
         if self._influence:
             blocks.append(_most_influential(self._influence.households, "households"))
             blocks.append(_most_influential(self._influence.areas, "areas"))
-        return "\n\n".join(filter(None, blocks))
+        return printable("\n\n".join(filter(None, blocks)))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

@@ -15,9 +15,9 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
+from sae_dist.models.basis import Basis
 from sae_dist.models.estimable import (
     check_enough_data,
-    check_full_rank,
     check_household_error,
     check_room_for_effects,
 )
@@ -44,14 +44,10 @@ class NestedError:
         check_enough_data(len(x), x.shape[1], np.bincount(area))
         self.x, self.nesting, self._method = x, Nesting(area, subarea), method
         self.weight = None if weight is None else weight / weight.mean()
-        # An orthonormal basis of the columns keeps G well conditioned, whatever their units.
-        self.basis, triangle = np.linalg.qr(x)
-        check_full_rank(x, triangle, terms)
+        basis = Basis.of(x, terms)
         if weight is not None and not weight.all():
-            kept = x * (weight > 0)[:, None]
-            check_full_rank(kept, np.linalg.qr(kept).R, terms, " of positive weight")
-        self.to_beta = np.linalg.inv(triangle)
-        self._log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
+            Basis.of(x * (weight > 0)[:, None], terms, " of positive weight")
+        self.basis, self.to_beta, self._log_det = basis.columns, basis.to_beta, basis.log_det
         self._design = _Design(self, np.ones(len(x)))
         check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
 
@@ -112,7 +108,8 @@ class NestedError:
             )
         return Fit(
             beta=self.to_beta @ (response.least_squares + correction),
-            covariance=self.to_beta @ covariance @ self.to_beta.T,
+            to_beta=self.to_beta,
+            basis_covariance=covariance,
             sigma2_u=variances.area,
             sigma2_e=variances.unit,
             loglik=loglik,

@@ -83,15 +83,16 @@ class Posterior:
         mass, ratios = np.exp(self._log_mass), self._ratios
         root, correction, squares = self._given(ratios)
         sigma2_e, beta = squares / (self._response.freedom - 2), self._response.beta(correction)
-        spread, in_terms = beta - mass @ beta, self._solver.to_beta @ root
-        covariance = np.einsum("l,lij,lkj->ik", mass * sigma2_e, in_terms, in_terms)
+        spread = correction - mass @ correction
+        covariance = np.einsum("l,lij,lkj->ik", mass * sigma2_e, root, root)
         gamma, residual = self._areas(ratios, correction)
         effect, x_means = gamma * residual, self._likelihood.means[:, :-1]
         leverage = np.array([((x_means @ each) ** 2).sum(axis=1) for each in root])
         variance = sigma2_e[:, None] * (ratios[:, None] * (1 - gamma) + gamma**2 * leverage)
         return Fit(
             beta=mass @ beta,
-            covariance=covariance + (spread.T * mass) @ spread,
+            to_beta=self._solver.to_beta,
+            basis_covariance=covariance + (spread.T * mass) @ spread,
             sigma2_u=float(mass @ (ratios * sigma2_e)),
             sigma2_e=float(mass @ sigma2_e),
             loglik=math.nan,

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pyarrow as pa
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, plural
 from sae_dist.indicators.sample import Members
-from sae_dist.inputs.columns import combine_codes
+from sae_dist.inputs.columns import combine_codes, factorise
 from sae_dist.inputs.survey import Survey, label_rows
 from sae_dist.job import Job, as_list
 
@@ -18,9 +19,31 @@ def design_columns(job: Job) -> tuple[str, ...]:
     return (*as_list(job.strata), *as_list(job.cluster))
 
 
+def rows_drawn(
+    survey: Survey, strata: list[str], others: list[str]
+) -> tuple[pa.Table, Array, Array]:
+    """The survey with its dropped rows after it, those rows that count, and each one's stratum.
+
+    A dropped row counts if its place in the design is known. A stratum with no row left adds to
+    no variance, and is left out.
+    """
+    used, table = survey.area.size, pa.concat_tables([survey.table, survey.left_out])
+    place = label_rows(table, strata)[0]
+    surviving = np.unique(place[:used])
+    counts = np.isin(place[used:], surviving)
+    for name in (*strata, *others):
+        counts &= factorise(survey.left_out[name])[0] >= 0
+    extra = used + np.flatnonzero(counts)
+    rows = np.append(np.arange(used), extra[np.argsort(place[extra])])
+    return table, rows, np.searchsorted(surviving, place[rows])
+
+
 @dataclass(frozen=True)
 class Clusters:
-    """Without `cluster` each row is one, and without `strata` all lie in one stratum."""
+    """Without `cluster` each row is one, and without `strata` all lie in one stratum.
+
+    A cluster whose rows were all dropped for missing values was still drawn, and still counts.
+    """
 
     of_row: Array
     stratum: Array  # of each cluster
@@ -28,16 +51,19 @@ class Clusters:
 
     @classmethod
     def of(cls, survey: Survey, job: Job) -> Self:
-        stratum, names = label_rows(survey.table, as_list(job.strata))
+        columns, used = list(design_columns(job)), survey.area.size
+        table, rows, stratum = rows_drawn(survey, as_list(job.strata), as_list(job.cluster))
         of_row, of_cluster = np.arange(stratum.size), stratum
         if job.cluster:
-            of_row = label_rows(survey.table, list(design_columns(job)))[0]
-            of_cluster = stratum[np.unique(of_row, return_index=True)[1]]
+            labelled = label_rows(table, columns)[0][rows]
+            _, first, of_row = np.unique(labelled, return_index=True, return_inverse=True)
+            of_cluster = stratum[first]
         if not job.fpc:
-            return cls(of_row, of_cluster)
+            return cls(of_row[:used], of_cluster)
+        names = label_rows(survey.table, as_list(job.strata))[1]
         labels = np.array([":".join(name) or "the whole survey" for name in names])
-        share = _sampled_share(survey.column(job.fpc), stratum, np.bincount(of_cluster), labels)
-        return cls(of_row, of_cluster, share)
+        fpc, clusters = survey.column(job.fpc), np.bincount(of_cluster)
+        return cls(of_row[:used], of_cluster, _sampled_share(fpc, stratum[:used], clusters, labels))
 
     @property
     def certain(self) -> Array:
@@ -93,10 +119,22 @@ class Clusters:
             result[:, place] = np.bincount(domain, factor * squares, len(result))
         return result
 
-    def too_few(self, members: Members) -> Array:
-        """The domains that lie within one cluster, which says nothing of their variance."""
-        cluster = self.of_row[members.row]
-        return members.sum(cluster != cluster[members.start[members.domain]]) == 0
+    def freedom(self, members: Members) -> Array:
+        """Over the strata, the clusters that meet each domain less 1, but for the certain ones.
+
+        One cluster among several gives 1, as it is set against the others' zeros. The sum is 0 only
+        within one cluster, which says nothing of the domain's variance.
+        """
+        cluster, domains = self.of_row[members.row], members.count.size
+        _, first = combine_codes([members.domain, cluster], cluster.size)
+        domain, stratum = members.domain[first], self.stratum[cluster[first]]
+        in_all = np.bincount(domain, minlength=domains)
+        group, first = combine_codes([domain, stratum], domain.size)
+        varies = (np.bincount(self.stratum) > 1) & (self._unsampled_share > 0)
+        own = np.maximum(np.bincount(group) - 1, 1) * varies[stratum[first]]
+        freedom = np.bincount(domain[first], own, domains).astype(int)
+        # The clusters' terms add up to 0 round the estimate, which takes one of them.
+        return np.minimum(np.maximum(freedom, 1), np.maximum(in_all - 1, 0))
 
 
 @dataclass(frozen=True)
@@ -127,8 +165,9 @@ class PoissonSample:
     def variance(self, members: Members, values: Array) -> Array:
         return members.sum((1 - self.chance[members.row, None]) * values**2)
 
-    def too_few(self, members: Members) -> Array:
-        return members.count < 2
+    def freedom(self, members: Members) -> Array:
+        at_random = members.sum(~self.certain[members.row])
+        return np.where(members.count > 1, np.maximum(at_random - 1, 1), 0)
 
 
 def _sampled_share(fpc: Array, stratum: Array, clusters: Array, labels: Array) -> Array:

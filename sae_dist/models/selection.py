@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from sae_dist.arrays import Array, one_blas_thread
+from sae_dist.console import printable
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs.survey import Survey, label_rows
 from sae_dist.inputs.tables import TableFile
@@ -52,7 +53,8 @@ class Selection:
         if len(kept):
             formats = {"p": "{:.2g}".format, "vif": "{:.2f}".format}
             blocks.append(f"Kept:\n{kept.to_string(formatters=formats, col_space=8)}")
-        return "\n\n".join([*blocks, f"formula = {json.dumps(self.formula, ensure_ascii=False)}"])
+        blocks.append(f"formula = {json.dumps(self.formula, ensure_ascii=False)}")
+        return printable("\n\n".join(blocks))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

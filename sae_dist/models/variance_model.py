@@ -7,7 +7,7 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.models.estimable import check_full_rank
+from sae_dist.models.basis import Basis, draw_errors
 from sae_dist.models.fit import ErrorScale, Fit
 from sae_dist.models.moments import Nesting, Shrinkage, Variances
 
@@ -24,13 +24,11 @@ class AlphaModel:
         if np.count_nonzero(self._weight) <= z.shape[1] + 1:
             raise InputError("`error_scale` has too many terms for the survey's rows. Use fewer.")
         root = np.sqrt(self._weight)[:, None]
-        basis, triangle = np.linalg.qr(z * root)
         try:
-            check_full_rank(z * root, triangle, terms)
+            self._basis = basis = Basis.of(z * root, terms)
         except InputError as error:
             raise InputError(f"In `error_scale`: {error}") from None
-        self._to_alpha = np.linalg.solve(triangle, (basis * root).T)
-        if not np.allclose(z @ self._to_alpha.sum(1), 1):
+        if not np.allclose(basis.columns @ (basis.columns.T @ root), root):
             raise InputError("The formula of `error_scale` needs its intercept.")
 
     def regress(self, errors: Array) -> ErrorScale:
@@ -41,10 +39,11 @@ class AlphaModel:
         logit = np.log(
             np.where(exact, squares.mean(), squares) / (_HEADROOM * squares.max() - squares)
         )
+        columns, to_alpha, root = self._basis.columns, self._basis.to_beta, np.sqrt(self._weight)
         if exact.any():
-            root = np.sqrt(self._weight * ~exact)
-            logit[exact] = self.z[exact] @ np.linalg.lstsq(self.z * root[:, None], logit * root)[0]
-        alpha = self._to_alpha @ logit
+            others = np.linalg.lstsq(columns[~exact], (logit * root)[~exact], rcond=1e-8)[0]
+            logit[exact] = self.z[exact] @ (to_alpha @ others)
+        alpha = to_alpha @ (logit * root @ columns)
         linear = self.z @ alpha
         spread = float(self._weight @ (logit - linear) ** 2 / (logit.size - alpha.size))
         scale = ErrorScale(alpha, _HEADROOM * squares.max() / squares.mean(), spread)
@@ -52,8 +51,11 @@ class AlphaModel:
         average = self._weight @ scale.k(linear) ** 2 / logit.size
         return replace(scale, ceiling=float(scale.ceiling / average))
 
-    def covariance(self, scale: ErrorScale) -> Array:
-        return scale.residual_variance * self._to_alpha @ self._to_alpha.T
+    def draw(self, scale: ErrorScale, generator: np.random.Generator, count: int) -> Array:
+        """Values of alpha from its sampling law, shaped (count, terms)."""
+        weighted = self._basis.columns * np.sqrt(self._weight)[:, None]
+        covariance = scale.residual_variance * weighted.T @ weighted
+        return scale.alpha + draw_errors(self._basis.to_beta, covariance, generator, count)
 
     def k(self, scale: ErrorScale) -> Array:
         return scale.k(self.z @ scale.alpha)

@@ -1,0 +1,45 @@
+"""An orthonormal basis of a model's columns. Every fit works in it, whatever their units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from sae_dist.arrays import Array
+from sae_dist.inputs.conditioning import Conditioning
+from sae_dist.models.estimable import check_full_rank
+
+
+@dataclass(frozen=True)
+class Basis:
+    columns: Array  # (rows, terms)
+    to_beta: Array  # from coordinates in the basis to the terms' coefficients
+    log_det: float  # of X'X
+
+    @classmethod
+    def of(cls, x: Array, terms: Sequence[str], which: str = "") -> Self:
+        """Refuses collinear terms. `which` says, for that message, which rows these are."""
+        # Conditioning treats equal rows alike, so a term of whole areas stays constant in them.
+        conditioning = Conditioning.of(x, centred=False)
+        columns, triangle = np.linalg.qr(conditioning.apply(x))
+        triangle = triangle @ conditioning.mixing.T
+        check_full_rank(x, triangle, terms, which)
+        log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
+        to_beta = np.linalg.inv(triangle)
+        if np.ptp(x[:, 0]):
+            # Draws of the coefficients follow the basis. With no intercept first, an offset would
+            # turn it, so it is turned to face fixed directions instead.
+            turn, along = np.linalg.qr(columns.T @ np.random.default_rng(0).normal(size=x.shape))
+            turn *= np.sign(np.diag(along))
+            columns, to_beta = columns @ turn, to_beta @ turn
+        return cls(columns, to_beta, float(log_det))
+
+
+def draw_errors(
+    to_beta: Array, covariance: Array, generator: np.random.Generator, count: int
+) -> Array:
+    """Normal errors of the coefficients (count, terms), given their `covariance` in the basis."""
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return generator.standard_normal((count, len(root))) @ root @ to_beta.T
