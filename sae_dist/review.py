@@ -15,7 +15,7 @@ from typing import Any, cast
 import numpy as np
 
 from sae_dist.arrays import Array, one_blas_thread
-from sae_dist.errors import InputError, Notes
+from sae_dist.errors import InputError
 from sae_dist.inputs.formula import parse_formula
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
@@ -30,8 +30,7 @@ from sae_dist.results.attachments import Attachments
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.folder import REVIEW
 from sae_dist.results.reviewed import evidence_of
-from sae_dist.results.withholding import domains_to_withhold, published_areas
-from sae_dist.sources import Sources
+from sae_dist.results.withholding import Withholding
 
 Entry = dict[str, Any]
 Parts = dict[str, Callable[[], Entry] | str]
@@ -48,15 +47,11 @@ _NEAREST_MODEL = (
 
 
 def review_files(
-    job: Job,
-    sources: Sources,
-    estimators: dict[str, Estimator],
-    estimates: dict[str, Estimates],
-    notes: Notes,
+    estimators: dict[str, Estimator], estimates: dict[str, Estimates], withholding: Withholding
 ) -> Attachments:
     try:
-        direct = _direct_parts(estimators, estimates, domains_to_withhold(job, estimates))
-        models = _model_parts(estimators, partial(published_areas, job, estimates))
+        direct = _direct_parts(estimators, estimates, withholding.direct)
+        models = _model_parts(estimators, withholding.shown_in_fits)
     except Exception as error:
         direct = dict.fromkeys(estimators, partial(_failure, "direct", error))
         models = dict.fromkeys(estimators, partial(_failure, "models", error))
@@ -152,14 +147,15 @@ def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
     job, survey, record = without_tables(estimator.job), estimator.survey, estimator.model
     own = cast(Any, estimator)  # for what only one method has
     assert record is not None
-    if job.method == "m-quantile":
-        return partial(evidence.m_quantile_evidence, own.fit, survey.welfare)
     if job.method == "fay-herriot":
         records = [record, *record.get("other_indicators", [])]
         masks = [shown(each["area_effects"]["area"]) for each in records]
         data = own.data.domains.names, own.data.x, own.data.direct
         return partial(evidence.fay_herriot_evidence, records, masks, *data)
     withheld = ~shown([":".join(area) for area in survey.areas])
+    if job.method == "m-quantile":
+        rows = ~withheld[survey.area]
+        return partial(evidence.m_quantile_evidence, own.fit, survey.welfare, rows)
     if estimator.fitted:
         return partial(evidence.nested_error_evidence, estimator.fitted, job, withheld)
     if job.method in ("percentile-adjusted", "frequency-calibrated"):

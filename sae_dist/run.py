@@ -14,16 +14,18 @@ from sae_dist.census.store import Census, fingerprint
 from sae_dist.cluster import Cluster
 from sae_dist.engine.comparison import RunNotes
 from sae_dist.engine.pieces import area_labels
+from sae_dist.engine.population import Population
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import METHODS, Job, check_runnable, describe, require, runs_of
 from sae_dist.job.job import check_size
 from sae_dist.methods.estimator import Estimator
+from sae_dist.methods.withholding import check_withholding, choose_withheld
 from sae_dist.models.model import Model
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.folder import FORMAT_VERSION, Contents
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
-from sae_dist.results.withholding import check_withholding, publishable
+from sae_dist.results.withholding import publishable
 from sae_dist.resuming import Resumption
 from sae_dist.review import fitted_model, review_files
 from sae_dist.sources import Sources
@@ -65,10 +67,11 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         clock.finished("ingest")
         cluster.begin("Checking the inputs")
         comparisons: dict[str, Any] = {}
+        populations: dict[str, Population | None] = {}
         for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
-            notes.comparison = None
+            notes.comparison = notes.population = None
             check(estimator, census, cluster)
-            comparisons[label] = notes.comparison
+            comparisons[label], populations[label] = notes.comparison, notes.population
         boundaries.check(_areas(censuses[0], next(iter(estimators.values()))))
         clock.finished("check")
         estimates = {}
@@ -78,7 +81,8 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
                 estimates[label] = estimator.estimate(cluster, clock)
             clock.finished("estimate")
         cluster.begin("Reviewing the results")
-        attachments = review_files(job, sources, estimators, estimates, notes)
+        withholding = choose_withheld(job, estimators, estimates, populations, cluster)
+        attachments = review_files(estimators, estimates, withholding)
         attachments |= boundaries.files([each.domains for each in estimates.values()])
 
     models = {label: each.model for label, each in estimators.items() if each.model}
@@ -113,7 +117,7 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
     fits = {files[label]: model for label, model in models.items()}
     store = censuses[0].path if censuses[0] else None
     contents = Contents(table, record, fits, replicates, attachments, store)
-    return Result(publishable(job, contents, estimates, notes))
+    return Result(publishable(job, contents, estimates, withholding, notes))
 
 
 def estimator_of(run: Job) -> type[Estimator]:

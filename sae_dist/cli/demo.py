@@ -1,16 +1,25 @@
 """`sae-dist demo`: map a made-up country, and show how near the truth the map is."""
 
+import json
+import os
 import shlex
-import tempfile
+import subprocess
+import sys
 from pathlib import Path
 
 import click
 import pandas as pd
+import pyarrow.parquet as parquet
 
 import sae_dist
 from sae_dist.cli.country import EARLIER_JOBS, JOB, write_country
+from sae_dist.cli.practice import FEWEST_HOUSEHOLDS
 from sae_dist.errors import InputError
 from sae_dist.results.folder import check_destination, find_report, open_folder
+from sae_dist.results.swap import RUN, in_use
+from sae_dist.storage.location import is_link
+from sae_dist.storage.obstacles import is_replaceable
+from sae_dist.storage.scratch import scratch_folder
 
 _ROWS_SHOWN = 10
 
@@ -26,12 +35,13 @@ def run_demo(
     click.echo(f"Making up a country of {households:,} households.", err=True)
     known = write_country(inputs, households)
     click.echo("Mapping it. The first run on a machine also compiles the kernels.", err=True)
-    with tempfile.TemporaryDirectory(prefix=".census-", dir=out.absolute().parent) as store:
+    with scratch_folder(out.absolute().parent) as store:  # where a cluster's workers may see it
         job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
         result = sae_dist.estimate(
             job, out=out, report=report, checkpoints=False, client=scheduler, threads=threads
         )
-    rerun = shlex.join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    rerun = join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
     lines = [
         _compare(result.wide().join(known, on="district")),
         "",
@@ -44,11 +54,47 @@ def run_demo(
 
 
 def _check_free(out: Path, inputs: Path) -> None:
-    """The demo may replace an earlier demo, but nobody's real results or edited job."""
-    job = inputs / "job.toml"
-    is_demo = job.is_file() and job.read_text("utf-8", "replace") in (JOB, *EARLIER_JOBS)
-    if (check_destination(open_folder(out)) or inputs.exists()) and not is_demo:
+    """The demo may replace an earlier demo, but nobody's real results or edited files."""
+    has_result = bool(check_destination(open_folder(out)))
+    if not (has_result or os.path.lexists(inputs)):
+        return
+    try:
+        is_demo = _are_made_up(inputs) and (not has_result or _is_result_of(inputs, out))
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError):
+        is_demo = False
+    if not is_demo:
         raise InputError(f"{out} holds work that the demo would replace. Choose another --out.")
+
+
+def _are_made_up(inputs: Path) -> bool:
+    """A country depends only on its size, so making it again shows whether these are its files."""
+    if is_link(inputs) or (inputs / "job.toml").read_text("utf-8") not in (JOB, *EARLIER_JOBS):
+        return False
+    census = parquet.read_metadata(inputs / "census.parquet")
+    if "roof" not in census.schema.names or census.num_rows < FEWEST_HOUSEHOLDS:
+        return False
+    with scratch_folder() as again:
+        write_country(again, census.num_rows)
+        for made in again.iterdir():
+            found = inputs / made.name
+            if is_link(found) or (found.exists() and not _is_same(made, found)):
+                return False
+            if not is_replaceable(found):
+                raise in_use(open_folder(found))
+    return True
+
+
+def _is_same(made: Path, found: Path) -> bool:
+    if made.suffix == ".parquet":  # its bytes depend on the library's version
+        return bool(parquet.read_table(made).equals(parquet.read_table(found)))
+    return made.name == "job.toml" or made.read_text("utf-8") == found.read_text("utf-8")
+
+
+def _is_result_of(inputs: Path, out: Path) -> bool:
+    survey = json.loads((out / RUN).read_bytes())["job"]["survey"]
+    return Path(survey).parts[-2:] == (inputs.name, "survey.csv")
 
 
 def _compare(districts: pd.DataFrame) -> str:

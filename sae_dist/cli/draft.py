@@ -9,7 +9,9 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from sae_dist.census.store import is_store, open_census, partition_files
-from sae_dist.cli.guesses import Columns, Guesses, Sample, guess, term_for
+from sae_dist.cli.guesses import Guesses, guess, term_for
+from sae_dist.cli.samples import Columns, Sample
+from sae_dist.derived.persons import HOUSEHOLD_KEY, repeated_rows
 from sae_dist.errors import InputError
 from sae_dist.inputs.files import find_files
 from sae_dist.inputs.headers import respell_names
@@ -20,20 +22,26 @@ from sae_dist.inputs.tables import read_table
 _CENSUS_ROWS = 20_000
 _WIDTH = 96
 _MOST_NAMES = 200
+_PERSON_KEY = (
+    r"^(pid|orden|(person|member|ind(iv)?|line)_?(id|no|nr|num|number))$|^relat|^parent[ea]"
+)
 
 
 def draft_job(survey: str, census: str) -> str:
-    ours = _samples(read_table(survey, "survey").table)
+    table = read_table(survey, "survey").table
+    ours = _samples(table)
     start, stored_area = _census_start(census)
     theirs = _samples(start[:_CENSUS_ROWS].rename_columns(respell_names(start.column_names, ours)))
     stored_area = respell_names(stored_area, ours)
     found = guess(ours, theirs, stored_area)
+    if persons := _persons(table, ours, found):
+        found.size = None  # it would count each person once for every member
     sections = [
         _comment(
             "Each GUESS comes from the columns' names and first rows. Correct it, then try "
             "`sae-dist check` on this file, and then `sae-dist run`."
         ),
-        _files(survey, census, is_stored=bool(stored_area)),
+        _files(survey, census, is_stored=bool(stored_area)) + _counts(found) + persons,
         _formula(found),
         _area(found),
         _weights(found),
@@ -80,12 +88,50 @@ def _files(survey: str, census: str, *, is_stored: bool) -> list[str]:
     return lines
 
 
+def _counts(found: Guesses) -> list[str]:
+    if found.count:
+        lines = [f"census_count = {_quoted(found.count)}  # GUESS: the census is a table of counts"]
+    elif found.has_a_row_an_area:
+        lines = ['# census_count = "column"  # NEEDED: the number of households in each area']
+    else:
+        return []
+    return lines + found.has_a_row_an_area * _comment(
+        "NOTE: the census has one row for each area. If its columns are the areas' means, they "
+        'describe no household: set method = "fay-herriot", and remove `transform`.'
+    )
+
+
+def _persons(table: pa.Table, survey: Columns, found: Guesses) -> list[str]:
+    outcome = found.not_welfare.name if found.not_welfare else found.welfare
+    households = [c for c in survey.values() if c.rank((HOUSEHOLD_KEY,))]
+    has_members = any(c.rank((_PERSON_KEY,)) and c.distinct > 1 for c in survey.values())
+    is_numbered = has_members and any(1.5 * c.distinct < len(table) for c in households)
+    if not (is_numbered or (outcome and repeated_rows(table, outcome, found.area))):
+        return []
+    return _comment(
+        "NOTE: the survey looks like a file of persons. Where they share their household's "
+        "welfare, every error comes out far too small. Keep one row for each household, in the "
+        "census too, and name its number of members in `household_size`."
+    )
+
+
 def _formula(found: Guesses) -> list[str]:
     lines = _comment(
         "GUESS: welfare on its original scale ~ the columns that both files have. Keep those that "
         "both ask alike. Write C(column) where numbers are codes. `sae-dist select` shortens it."
     )
-    if not found.welfare:
+    if (other := found.not_welfare) and other.is_yes_no:
+        lines += _comment(
+            f"No column looks like welfare, and {_quoted(other.name)} is a binary (0/1) outcome. "
+            "To map its share, code it 0/1 and put it in the place of WELFARE. Then set indicators "
+            '= ["mean"] and transform = "none", and remove `poverty_line`.'
+        )
+    elif other:
+        lines += _comment(
+            f"No column looks like welfare, and {_quoted(other.name)} is a logarithm already. Add "
+            "its exponential to the survey as a column, and put that in the place of WELFARE."
+        )
+    elif not found.welfare:
         lines += _comment("No column looks like welfare. Put it in the place of WELFARE.")
     terms = [str(term_for(name)) for name in found.covariates] or ["1"]
     rows = [f"{term_for(found.welfare or 'WELFARE')} ~ {terms[0]}"]

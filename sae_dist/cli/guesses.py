@@ -1,84 +1,38 @@
 """Guess the parts that columns play, from their names and from the first rows of the files."""
 
+import math
 import re
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
 from sae_dist.arrays import Array
+from sae_dist.cli.samples import Columns, Sample
+from sae_dist.derived.persons import HOUSEHOLD_KEY
 from sae_dist.errors import InputError
-from sae_dist.inputs.columns import combine_codes, factorise, match_labels, numbers
+from sae_dist.inputs.columns import combine_codes
 from sae_dist.inputs.expressions import Column
 from sae_dist.inputs.formula import parse_formula
 
 # Patterns for a name in lower case with _ between its words, the likeliest first.
 _WELFARE = (
+    r"^welfare$",
     r"welfare|pcexp|pc_?cons|(eq|pc).*(inc|exp|cons)|(inc|exp|cons).*(_pc|_eq|capita)",
     r"income|consum|expend|ingreso|gasto|renda|revenu|einkommen",
     r"(^|_)(inc|exp|cons|y)(_|$)",
 )
-_AREA = (
-    r"^(small_?)?(area|domain)(_?(id|code|name))?$",
-    r"munic|(^|_)mun(_|$)|comm?un[ea]|gemeinde|(^|_)ward|parish|canton",
-    r"distri|county|kreis|bezirk|depart",
-    r"(^|_)prov",
-    r"region|(^|_)state(_|$)|nuts",
-)
 _WEIGHT = (r"weight|wgt|wght|pond|(^|_)peso|gewicht|poids|expans|fexp|^factor$|(^|_)(p?w|wt)(_|$)",)
-_SIZE = (r"^(hh?|hhd|household|fam|family)?_?(size|members)$|^n_?(members|persons)$",)
-_CODE = r"(^|_)(id|key|code|cod|no|nr)$|^id_|^(hh|p|h)id$|^.?num$|_num$|name$"
-_DESIGN = r"(^|_)(psu|strat(a|um)?|cluster|fpc\d?)(_|$)"
+_SIZE = (r"^(hh?|hhd|household|fam|family)?_?(size|members)$|^n_?(members|persons)$|^miembros$",)
+_POOR = (r"poor|pover|pobre|pauvre|depriv",)
+_COUNT = (
+    r"^(n|nd|n_?obs|n_?rows|cnt|cases|casos|effectifs?|anzahl)$|(^|_)(count|freq[a-z]*|conteo)(_|$)",
+    r"^((n|no|nr|nb|num|number|total|tot)_?(of_|de_)?)(hhd?s?|households?|hogares|menages)$",
+    r"^(hhs?|households|hogares|menages)$",
+    r"^total$|(^|_)(pop|popn|population|poblacion)(_|$)",
+)
 
 _MOST_LEVELS, _MOST_COLUMNS, _ROWS_A_COLUMN = 20, 100, 10
-
-
-class Sample:
-    """One column of a file, or of its start."""
-
-    def __init__(self, name: str, column: pa.ChunkedArray) -> None:
-        self.name, self._column = name, column
-        self.words = re.sub(r"\W+|(?<=[a-z])(?=[A-Z])", "_", name).lower()
-
-    @cached_property
-    def labelled(self) -> tuple[Array, list[str]]:
-        return factorise(self._column)
-
-    @cached_property
-    def values(self) -> Array | None:
-        """None unless it holds amounts. Codes with leading zeros are none."""
-        values, unreadable = numbers(self._column)
-        if unreadable or any(re.match(r"0\d", label) for label in self.labelled[1]):
-            return None
-        return values.astype(float)
-
-    @property
-    def distinct(self) -> int:
-        return len(self.labelled[1])
-
-    @property
-    def has_gaps(self) -> bool:
-        if self.values is None:
-            return bool((self.labelled[0] < 0).any())
-        return not np.isfinite(self.values).all()
-
-    @property
-    def is_code(self) -> bool:
-        return bool(re.search(_CODE, self.words) or re.search(_DESIGN, self.words))
-
-    def rank(self, patterns: tuple[str, ...]) -> int:
-        """Higher for an earlier pattern, and 0 for none."""
-        hits = (len(patterns) - i for i, p in enumerate(patterns) if re.search(p, self.words))
-        return next(hits, 0)
-
-    def share_in(self, other: "Sample") -> float:
-        """Of its labels."""
-        found = match_labels(self.labelled[1], other.labelled[1]) >= 0
-        return float(found.mean()) if found.size else 0.0
-
-
-Columns = dict[str, Sample]
+_LARGEST_FAMILY = 10
 
 
 @dataclass
@@ -87,7 +41,10 @@ class Guesses:
     area: list[str] = field(default_factory=list)
     census_area: list[str] = field(default_factory=list)
     weight: str | None = None
+    not_welfare: Sample | None = None  # a logarithm or a 0/1 outcome, where that is all there is
     size: str | None = None
+    count: str | None = None
+    has_a_row_an_area: bool = False  # the census
     levels: list[str] = field(default_factory=list)
     covariates: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # common columns, and why
@@ -103,12 +60,9 @@ def guess(survey: Columns, census: Columns, stored_area: list[str]) -> Guesses:
     found.size = _best(sizes, _SIZE)
     found.area, found.census_area = _area(survey, census, stored_area)
     taken = {found.weight, found.size, *found.area}
-    candidates = [c for c in amounts if c.name not in taken and term_for(c.name)]
-    if candidates := [c for c in candidates if c.distinct > 2]:
-        found.welfare = max(
-            candidates,
-            key=lambda c: (c.rank(_WELFARE), c.name not in census, not c.has_gaps, c.distinct),
-        ).name
+    free = [c for c in amounts if c.name not in taken and term_for(c.name)]
+    _choose_welfare(found, [c for c in free if c.rank(_WELFARE) or not c.place_rank], census)
+    _look_for_counts(found, survey, census)
     _choose_covariates(found, survey, census)
     return found
 
@@ -128,6 +82,81 @@ def _best(columns: list[Sample], patterns: tuple[str, ...]) -> str | None:
     return best.name if best and best.rank(patterns) else None
 
 
+def _choose_welfare(found: Guesses, columns: list[Sample], census: Columns) -> None:
+    def merit(c: Sample) -> tuple[int, bool, bool, bool, int]:
+        is_level = any(_is_log_of(log, c) for log in logs)
+        return c.rank(_WELFARE), is_level, c.name not in census, not c.has_gaps, c.distinct
+
+    outcomes = [c for c in columns if c.name not in census or c.rank(_WELFARE + _POOR)]
+    logs = [c for c in outcomes if c.distinct > 2 and c.is_logarithm]
+    flags = [c for c in outcomes if c.is_yes_no]
+    amounts = [c for c in columns if c.distinct > 2 and not c.is_logarithm]
+    best = max(amounts, key=merit, default=None)
+    other = max(logs, key=merit, default=None) or max(
+        flags, key=lambda c: c.rank(_POOR), default=None
+    )
+    # With such an outcome in the file, a column must have more to show than being a number.
+    is_likely = best and (
+        any(merit(best)[:2]) or not (logs or best.name in census or _best(flags, _POOR))
+    )
+    if best and (is_likely or not other):
+        found.welfare = best.name
+    else:
+        found.not_welfare = other
+
+
+def _is_log_of(log: Sample, level: Sample) -> bool:
+    if log.values is None or level.values is None or not log.is_logarithm:
+        return False
+    both = np.isfinite(log.values) & np.isfinite(level.values) & (level.values > 0)
+    pair = np.array([log.values[both], np.log(level.values[both])])
+    return bool(both.sum() > 2 and np.ptp(pair, axis=1).all() and np.corrcoef(pair)[0, 1] > 0.99)
+
+
+def _look_for_counts(found: Guesses, survey: Columns, census: Columns) -> None:
+    """In a table of counts no two rows are alike, where households often are."""
+    rows = next(iter(census.values())).labelled[0].size
+
+    def kinds(columns: list[Sample]) -> int:
+        return combine_codes([c.labelled[0] for c in columns], rows)[1].size
+
+    area = [census[name] for name in found.census_area]
+    areas = kinds(area)
+    found.has_a_row_an_area = bool(area) and areas == rows > 1
+    counts = [
+        c
+        for c in census.values()
+        if c.name not in (*survey, *found.census_area) and c.distinct > 1
+        if c.words == "hh" or not c.is_code
+        if c.values is not None and (c.values >= 0).all()
+    ]
+    for count in sorted(counts, key=lambda c: -c.rank(_COUNT)):
+        assert count.values is not None
+        alike = [count, *(c for c in counts if c.rank(_COUNT))]  # such as the cell's people
+        others = [c for c in census.values() if c not in alike]
+        cuts = [c for c in others if kinds([*area, c]) > areas]
+        if any(_tells_households_apart(c, rows) for c in cuts) or kinds([*area, *cuts]) < rows:
+            continue
+        if count.rank(_COUNT):
+            # An area's population, repeated on each of its households, counts no row.
+            is_count = found.has_a_row_an_area or kinds([*area, count]) > areas
+            is_count &= count.rank(_COUNT) > 2 or count.values.mean() > _LARGEST_FAMILY
+        else:
+            cells = areas * math.prod(c.distinct for c in cuts)
+            is_count = bool(cuts) and rows > max(cells / 3, 30) and not (count.values % 1).any()
+        if is_count:
+            found.count = count.name
+            return
+        if not count.rank(_COUNT) and len(counts) > _MOST_LEVELS:
+            return
+
+
+def _tells_households_apart(column: Sample, rows: int) -> bool:
+    if column.rank((HOUSEHOLD_KEY,)):
+        return True
+    return column.distinct > min(_MOST_COLUMNS, rows / 2) and not column.is_named_as_place
+
+
 def _counts_people(*columns: Sample) -> bool:
     return all(c.values is not None and not (c.values < 1).any() for c in columns)
 
@@ -138,23 +167,33 @@ def _area(survey: Columns, census: Columns, stored: list[str]) -> tuple[list[str
     if len(stored) > 1:
         return [], stored
     groupings = [c for c in survey.values() if 2 <= c.distinct <= c.labelled[0].size / 2]
+    if not stored:
+        groupings = [c for c in groupings if not (c.is_urban_or_rural or c.rank((HOUSEHOLD_KEY,)))]
     pairs = [(c, census[c.name]) for c in groupings if c.name in census and not stored]
-    if not any(ours.rank(_AREA) for ours, _ in pairs):
+    if not any(ours.place_rank for ours, _ in pairs):
         # Under two names: the census's labels must then be the survey's.
-        own = [c for c in census.values() if c.name not in survey and c.rank(_AREA)]
+        own = [c for c in census.values() if c.name not in survey and c.is_named_as_place]
         pairs += [
             (ours, theirs)
             for theirs in [census[name] for name in stored] or own
             for ours in groupings
             if ours.name not in census and theirs.share_in(ours) > 0.3
+            # The start of a sorted census may hold as few areas as a flag has codes.
+            if stored or ours.place_rank or theirs.place_rank
         ]
 
     def merit(pair: tuple[Sample, Sample]) -> tuple[int, bool, int]:
         ours, theirs = pair
         roomy = 3 * ours.distinct <= ours.labelled[0].size
-        return ours.rank(_AREA) + theirs.rank(_AREA), roomy, ours.distinct
+        return ours.place_rank + theirs.place_rank, roomy, ours.distinct
 
-    named = [p for p in pairs if merit(p)[0] or stored or p[0].values is None or p[0].is_code]
+    named = [
+        (ours, theirs)
+        for ours, theirs in pairs
+        if merit((ours, theirs))[0]
+        or stored
+        or ((ours.values is None or ours.is_code) and ours.distinct > 2)
+    ]
     if not named:
         return [], stored
     ours, theirs = max(named, key=merit)
@@ -162,7 +201,8 @@ def _area(survey: Columns, census: Columns, stored: list[str]) -> tuple[list[str
 
 
 def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None:
-    taken = {found.welfare, found.weight, *found.area, *found.census_area}
+    outcome = found.not_welfare.name if found.not_welfare else found.welfare
+    taken = {outcome, found.weight, *found.area, *found.census_area}
     rows = next(iter(survey.values())).labelled[0].size
     area = combine_codes([survey[name].labelled[0] for name in found.area], rows)[0]
     welfare = survey[found.welfare].values if found.welfare else None
@@ -171,11 +211,13 @@ def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None
         ours, theirs = survey[name], census[name]
         codes = ours.labelled[0]
         nests = combine_codes([area, codes], rows)[1].size == area.max() + 1
-        is_place = nests and ours.distinct > 1 and (ours.values is None or ours.rank(_AREA))
+        is_place = nests and ours.distinct > 1 and (ours.values is None or ours.place_rank)
         if is_place and ours.distinct <= area.max() and ":" not in name and not theirs.has_gaps:
             found.levels.append(name)
             continue
         reason = "names a place" if is_place else _objection(ours, theirs)
+        if not reason and found.welfare and _is_log_of(ours, survey[found.welfare]):
+            reason = "would give welfare away"
         if not reason:
             dummies = [codes == code for code in range(1, ours.distinct)]
             reason = model.add(dummies if ours.values is None else [ours.values])
@@ -188,7 +230,7 @@ def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None
 def _objection(ours: Sample, theirs: Sample) -> str | None:
     if not term_for(ours.name):
         return "a formula cannot hold this name"
-    if ours.is_code or ours.rank(_AREA):
+    if ours.is_code or ours.place_rank:
         return "looks like an identifier or a code"
     if ours.has_gaps or theirs.has_gaps:
         return "has missing values"

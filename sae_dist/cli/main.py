@@ -1,7 +1,10 @@
 """The commands. Heavy imports stay inside them, so that `--help` answers at once."""
 
+import codecs
 import gc
+import io
 import os
+import sys
 import tomllib
 import warnings
 from pathlib import Path
@@ -42,9 +45,12 @@ def main() -> None:
     # BLAS never runs on more than one thread here, and idle ones spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(50_000)  # imports make many objects and little garbage
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it lacks most letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         with exiting_on_signals():
-            commands()
+            commands(windows_expand_args=False)  # a pattern is ours to expand, as one argument
     finally:
         gc.freeze()  # spares the interpreter a long search for garbage as it exits
 
@@ -102,8 +108,9 @@ def init(survey: str, census: str) -> None:
     """
     from sae_dist.cli.draft import draft_job
 
+    draft = draft_job(survey, census)
     # As bytes, since a job file is UTF-8 whatever the terminal's encoding.
-    click.echo(draft_job(survey, census).encode(), nl=False)
+    click.echo((draft if _output_keeps_utf8() else _in_ascii(draft)).encode(), nl=False)
 
 
 @commands.command()
@@ -189,6 +196,17 @@ def run(
     click.echo(f"Wrote {len(result.table):,} estimates to {written}")
 
 
+def _output_keeps_utf8() -> bool:
+    """Windows PowerShell's `>` reads a program's bytes in the console's code page."""
+    is_utf8 = codecs.lookup(sys.stdout.encoding or "ascii").name == "utf-8"
+    return is_utf8 and (sys.platform != "win32" or sys.stdout.isatty())
+
+
+def _in_ascii(toml: str) -> str:
+    codes = {ord(letter) for letter in toml if not letter.isascii()}
+    return toml.translate({n: f"\\u{n:04X}" if n < 2**16 else f"\\U{n:08X}" for n in codes})
+
+
 def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:
     by_column: dict[str, list[str]] = {}
     for entry in entries:
@@ -225,4 +243,6 @@ def _parse_value(text: str) -> Any:
     except tomllib.TOMLDecodeError:
         if text.startswith("[") and text.endswith("]"):
             return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
+        if text.startswith('"') and text.endswith('"') and "\\" in text:  # a path of Windows
+            return text[1:-1]
         return text or None

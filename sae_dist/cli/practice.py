@@ -10,7 +10,7 @@ import pandas as pd
 from sae_dist.cli.country import write_country
 from sae_dist.errors import InputError, listing
 
-_FEWEST_HOUSEHOLDS = 5_000
+FEWEST_HOUSEHOLDS = 5_000
 
 
 def demo_country(folder: str | os.PathLike[str], households: int = 200_000) -> pd.DataFrame:
@@ -19,9 +19,9 @@ def demo_country(folder: str | os.PathLike[str], households: int = 200_000) -> p
     Returns each `district`'s true head count, `fgt0`. A file that is already there must be the
     same, and is left untouched, so a store or checkpoints made from it stay valid.
     """
-    if not isinstance(households, int) or households < _FEWEST_HOUSEHOLDS:
+    if not isinstance(households, int) or households < FEWEST_HOUSEHOLDS:
         raise InputError(
-            f"`households` must be a whole number from {_FEWEST_HOUSEHOLDS:,}, not {households!r}."
+            f"`households` must be a whole number from {FEWEST_HOUSEHOLDS:,}, not {households!r}."
         )
     if "://" in os.fspath(folder):
         raise InputError("The made-up country must go to a local folder, not to a URL.")
@@ -37,7 +37,7 @@ def demo_country(folder: str | os.PathLike[str], households: int = 200_000) -> p
 
 
 def _move_in(files: list[Path], folder: Path) -> None:
-    present = [file for file in files if (folder / file.name).exists()]
+    present = [file for file in files if os.path.lexists(folder / file.name)]
     if other := [f.name for f in present if not filecmp.cmp(f, folder / f.name, shallow=False)]:
         raise InputError(
             f"{folder} already has {listing(other)}, with other contents. Choose another folder, "

@@ -5,8 +5,9 @@ import pyarrow as pa
 
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
-from sae_dist.derived import groups
-from sae_dist.derived.alignment import Alignment, check_numbers, factors_of
+from sae_dist.derived import groups, twins
+from sae_dist.derived.alignment import Alignment
+from sae_dist.derived.doubts import check_table
 from sae_dist.derived.names import Uses, named_columns
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.inputs import kinds
@@ -37,10 +38,12 @@ class AreaData:
             other[n] if n not in available and other.get(n) in available else n for n in self._key
         ]
         require_columns(available, own, f"{_SOURCE}, joined by {':'.join(self._key)!r},")
-        check_numbers(file, "area_data", uses, job, notes)
+        check_table(file, "area_data", uses, job, notes, own)
         for column, name in zip(own, self._key, strict=True):
-            file = alignment.respell(file, column, name, census)
-        for name in (factors_of(file, uses) | uses.domains) & file.value_labels.keys() - set(own):
+            file = alignment.respell(file, "area_data", column, name, census)
+        labels = (uses.factors_in(file) | uses.domains) - set(own)
+        file = twins.join_in_table(file, "area_data", labels, None, uses, job, notes)
+        for name in labels & file.value_labels.keys():
             values = factorise(file.table[name])[1]
             file = file.respelt(name, distinct_labels(file.value_labels[name], values))
         self._labels = _unique_labels(file.table, own, notes)

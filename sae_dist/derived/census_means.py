@@ -25,6 +25,8 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 
 _SOURCE = "`census_means`"
+# A wild value lies this many times as far out as the farthest of nine groups in ten.
+_WILD, _FEWEST_GROUPS = 10, 8
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,8 @@ def add_census_means(
             if used := {name: level for name, level in names.items() if name in named}:
                 _check_values(found, each, census, job, notes)
                 means |= {name: _mean(found, each, level) for name, level in used.items()}
+                if not each.is_factor:
+                    _warn_of_wild_values(found, each, entry.name(""), notes)
         if means:
             survey, census = _join(survey, census, key, found, means, job, notes)
     for name in wanted:
@@ -150,6 +154,28 @@ def _check_values(
     if job.missing != "drop":
         raise InputError(f'{problem} Fill them in, or set missing = "drop" to average the rest.')
     notes.warn(f"{problem} Its means are those of the other rows.")
+
+
+def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes: Notes) -> None:
+    """A wild value that is averaged looks like a true difference between the groups."""
+    totals, mean = [sums.totals[each] for sums in found.sums], _mean(found, each, "")
+    if np.count_nonzero(np.isfinite(mean)) < _FEWEST_GROUPS:
+        return
+    low, middle, high = np.nanquantile(mean, [0.25, 0.5, 0.75])
+    reach = np.zeros(mean.size)
+    ends = np.hstack([own.ends for own in totals if own.ends is not None])
+    np.fmax.at(reach, found.of_piece, np.abs(ends - middle).max(axis=0))
+    units = found.total(own.units for own in totals)
+    wild = (reach > _WILD * np.quantile(reach, 0.9, method="lower")) & (high > low)
+    wild &= reach > (high - low) * np.maximum(units, 1)
+    if wild.any():
+        groups_shown = listing(":".join(found.labels[group]) for group in np.flatnonzero(wild))
+        notes.warn(
+            f"A census value of {each.column!r} lies so far from the others that it alone decides "
+            f"{name!r} in {plural(int(wild.sum()), 'domain')} ({groups_shown}), and so moves every "
+            "estimate there. Check it for errors or a code that means missing. If it is true, "
+            "average a capped or logged column instead."
+        )
 
 
 def _mean(found: groups.Groups, each: Averaged, level: str) -> Array:

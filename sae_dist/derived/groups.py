@@ -14,7 +14,7 @@ from sae_dist.census.store import Census, joined, manifest_of, partition_files
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.sums import Averaged, Sums, sum_partition
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.inputs.columns import factorise, is_text, match_labels, require_columns
+from sae_dist.inputs.columns import factorise, is_text, match_labels, require_columns, tidy
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list, census_area_columns
@@ -95,6 +95,15 @@ def stored_names(census: Census, key: Sequence[str], job: Job) -> list[str]:
     return [renamed.get(name, name) for name in key]
 
 
+def stored_values(census: Census, name: str) -> list[str] | None:
+    """The labels of a column's values, unless they are too many for the manifest."""
+    manifest = manifest_of(census)
+    if name in census.area:
+        place = census.area.index(name)
+        return sorted({labels[place] for labels in manifest.areas} - {""})
+    return manifest.columns[name].levels or manifest.columns[name].values
+
+
 def _warn_of_reused_codes(
     groups: Groups, areas: Sequence[Sequence[str]], key: Sequence[str], job: Job, notes: Notes
 ) -> None:
@@ -119,6 +128,8 @@ def match_key(
     places = match_labels(ours, theirs)
     whole = np.array(list(map(all, ours)))
     places[~whole] = -1  # these are reported with the other missing values
+    if (lost := np.flatnonzero(whole & (places < 0))).size:
+        places[lost] = _match_twins([ours[i] for i in lost.tolist()], theirs, gap, notes)
     lost = np.flatnonzero(whole & (places < 0))
     if not lost.size:
         return places
@@ -134,6 +145,20 @@ def match_key(
             "rows out."
         )
     notes.warn(f"{problem} Their values count as missing.")
+    return places
+
+
+def _match_twins(ours: Sequence[Label], theirs: Sequence[Label], gap: str, notes: Notes) -> Array:
+    """A padded label takes the values of its twin, though the two stay apart."""
+    neat = [tuple(map(tidy, label)) for label in ours]
+    distinct = list(dict.fromkeys(neat))
+    place_of = dict(zip(distinct, match_labels(distinct, theirs).tolist(), strict=True))
+    places = np.array([place_of[label] for label in neat])
+    if twins := sorted(":".join(ours[i]) for i in np.flatnonzero(places >= 0).tolist()):
+        notes.warn(
+            f"{gap} as they are spelt: {listing(twins)}. They are matched with the labels that "
+            "differ from them only in spaces or in how accents are stored."
+        )
     return places
 
 

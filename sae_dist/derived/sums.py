@@ -28,6 +28,7 @@ class Totals:
     units: Array  # that have a value
     missing: Array  # rows
     faulty: int  # rows that hold text or an infinite value where a number is needed
+    ends: Array | None = None  # (2, groups): a number's least and greatest
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,17 @@ def _number_totals(
 ) -> Totals:
     values, unreadable = numbers(column)
     missing, faulty = np.zeros(units.size, np.int64), sum(unreadable.values())
+    counted = values.astype(float) if weight is None else np.where(weight > 0, values, np.nan)
+    ends = np.full((2, units.size), np.nan)
+    for end, extreme in zip(ends, (np.fmin, np.fmax), strict=True):
+        extreme.at(end, group, counted)
     if values.dtype.kind == "f" and not (known := np.isfinite(values)).all():
         faulty += int(np.isinf(values).sum())
         missing = np.bincount(group[~known], minlength=units.size)
         units = np.bincount(group, known if weight is None else known * weight)
         values = np.where(known, values, 0)
     total = np.bincount(group, values if weight is None else values * weight)
-    return Totals({"": total}, units, missing, faulty)
+    return Totals({"": total}, units, missing, faulty, ends)
 
 
 def _level_totals(

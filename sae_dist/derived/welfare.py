@@ -1,4 +1,4 @@
-"""Welfare from a household's income, by an equivalence scale."""
+"""A method's welfare: the formula's left side, over any equivalence scale, and checked."""
 
 from collections import Counter
 from dataclasses import replace
@@ -7,20 +7,36 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.arrays import Array
+from sae_dist.derived.left_side import check_scale, check_yes_no
+from sae_dist.derived.persons import check_persons
 from sae_dist.errors import InputError, Notes, counted_listing, plural
 from sae_dist.inputs.columns import numbers, require_columns
 from sae_dist.inputs.formula import parse_formula
 from sae_dist.inputs.survey import label_rows, report_missing
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, as_list
+from sae_dist.job.area_level import is_area_table
 from sae_dist.job.covariates import OECD_SCALES
 
 
-def equivalise(survey: TableFile, job: Job, notes: Notes) -> TableFile:
-    """The survey with the formula's left side divided by each household's scale."""
-    if job.equivalence_scale == "none" or job.formula is None:
+def checked_welfare(survey: TableFile, job: Job, notes: Notes) -> TableFile:
+    """The survey with its welfare. An absent column, or text in it, is left to later checks."""
+    if job.formula is None:
         return survey
-    table, income = survey.table, parse_formula(job.formula).response
+    name, of_households = parse_formula(job.formula).response, not is_area_table(job)
+    is_there = name in survey.table.column_names
+    is_yes_no = is_there and of_households and check_yes_no(name, survey.table[name], job, notes)
+    if job.equivalence_scale != "none":
+        survey = _divided_by_scale(survey, name, job, notes)
+    if is_there and not is_yes_no:
+        check_scale(name, numbers(survey.table[name])[0].astype(float), survey.table, job, notes)
+        if of_households:
+            check_persons(name, survey.table, job, notes)
+    return survey
+
+
+def _divided_by_scale(survey: TableFile, income: str, job: Job, notes: Notes) -> TableFile:
+    table = survey.table
     counts = [*as_list(job.household_size), *as_list(job.household_children)]
     require_columns(table.column_names, [income, *counts, *as_list(job.area)], "The survey")
     values = {name: _numbers(table, name) for name in [income, *counts]}

@@ -2,15 +2,14 @@
 
 import os
 import re
-import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, Self, get_args
 
 import pydantic
 from pydantic import model_validator
 
+from sae_dist.console import printable
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
 from sae_dist.indicators.lines import share_of_median
@@ -28,8 +27,9 @@ from sae_dist.job import (
     reading,
     robust,
 )
-from sae_dist.job.keys import PATH, SHARED, as_list
-from sae_dist.urls import beside, public_url
+from sae_dist.job.file import anchor, check_backslashes, read_keys
+from sae_dist.job.keys import PATH, SHARED, as_list, unquoted
+from sae_dist.urls import public_url
 
 NATIONAL = "national"
 METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
@@ -58,38 +58,30 @@ class Job(
             if key not in Job.model_fields:
                 raise InputError(f"Unknown job key {key!r}. {suggest(key, Job.model_fields)}")
             limits.check_value(key, keys[key])
-        keys |= {key: _as_text(keys[key]) for key in _PATH_KEYS & keys.keys()}
+        keys |= {key: _as_text(keys[key]) for key in PATH_KEYS & keys.keys()}
+        for key in PATH_KEYS & keys.keys():
+            check_backslashes(key, keys[key])
         try:
             super().__init__(**keys)
         except pydantic.ValidationError as error:
-            raise InputError(_explain(error, keys)) from None
+            # Only where text is refused, since a column may be named "2020".
+            key = str(next(iter(error.errors()[0]["loc"]), ""))
+            if key in PATH_KEYS or (value := unquoted(keys.get(key))) is None:
+                raise InputError(_explain(error, keys)) from None
+            Job.__init__(self, **keys | {key: value})
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str], /, **overrides: Any) -> Self:
         """Read a job file, whose paths are relative to it. Keywords replace the file's keys."""
-        place, path = os.fspath(path), public_url(os.fspath(path))
-        content = _job_file(place)
-        try:
-            too_long = len(content) > limits.JOB_FILE_BYTES
-            keys = {} if too_long else tomllib.loads(content.decode("utf-8-sig"))
-        except UnicodeDecodeError:
-            raise InputError(f"The job file {path} is not UTF-8 text. Save it as UTF-8.") from None
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"The job file {path} is not valid TOML: {error}.") from None
-        except (RecursionError, ValueError):
-            raise InputError(f"The job file {path} has a value too deep or too long.") from None
-        if too_long:
-            raise InputError(
-                f"The job file {path} is over the limit of {limits.JOB_FILE_BYTES:,} bytes. Is it "
-                "a data file?"
-            )
+        place = os.path.expanduser(path)
+        keys = read_keys(place)
         for key, value in keys.items():
             limits.check_value(key, value)
-        for key in _PATH_KEYS & keys.keys():
-            keys[key] = _anchor(keys[key], place)
+        for key in PATH_KEYS & keys.keys():
+            keys[key] = anchor(keys[key], place)
         for entry in as_list(keys.get("method")):
-            for key in _PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
-                entry[key] = _anchor(entry[key], place)
+            for key in PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
+                entry[key] = anchor(entry[key], place)
         return cls(**keys | overrides)
 
     @model_validator(mode="after")
@@ -110,12 +102,15 @@ class Job(
             runs_of(self)
         return self
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
     def __repr_args__(self) -> list[tuple[str, Any]]:
         # Through `describe`, so that printing a job never prints a DataFrame's rows.
         return [item for item in describe(self).items() if item[0] in self.model_fields_set]
 
 
-_PATH_KEYS = {key for key, field in Job.model_fields.items() if PATH in field.metadata}
+PATH_KEYS = {key for key, field in Job.model_fields.items() if PATH in field.metadata}
 _TABLE_KEYS = [key for key, field in Job.model_fields.items() if SHARED not in field.metadata]
 # A key that no method lists is read by them all.
 _OPTIONS = {key for method in METHODS.values() for key in method.options} - {
@@ -277,34 +272,6 @@ def _as_text(path: Any) -> Any:
     if isinstance(path, list | tuple):
         return list(map(_as_text, path))
     return os.fspath(path) if isinstance(path, os.PathLike) else path
-
-
-def _job_file(place: str) -> bytes:
-    """Its bytes, up to one more than the limit."""
-    if "://" in place:
-        from sae_dist.storage.access import attempt, open_to_read
-
-        def read() -> bytes:
-            with open_to_read(place) as file:
-                return bytes(file.read(limits.JOB_FILE_BYTES + 1))
-
-        return attempt(place, "read the job file", read)
-    try:
-        with open(place, "rb") as file:
-            return file.read(limits.JOB_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read the job file {place}: {error.strerror}.") from None
-
-
-def _anchor(path: Any, job_file: str) -> Any:
-    if isinstance(path, list):
-        return [_anchor(item, job_file) for item in path]
-    if not isinstance(path, str) or "://" in path:
-        return path
-    path = os.path.expanduser(path)
-    if "://" in job_file:
-        return path if os.path.isabs(path) else beside(job_file, path)
-    return str(Path(job_file).parent.absolute() / path)
 
 
 def _check_links(job: Job) -> None:

@@ -1,5 +1,6 @@
 """What the groups of a job's keys share."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -29,6 +30,16 @@ def as_list(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def unquoted(value: Any) -> Any:
+    """The number or truth value that a text spells. None if it spells neither."""
+    text = value.strip().lower() if isinstance(value, str) else ""
+    if text in ("true", "false"):
+        return text == "true"
+    if re.fullmatch(r"[+-]?\d{1,100}", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", text) else None
 
 
 class Keys(pydantic.BaseModel):

@@ -1,0 +1,145 @@
+"""Warn where a job takes as numbers codes that are none, or that its files do not share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import pyarrow as pa
+
+from sae_dist.census.formats import PartitionFile
+from sae_dist.census.manifest import ColumnInfo
+from sae_dist.census.store import Census, manifest_of, partition_files
+from sae_dist.cluster import Cluster, Graph
+from sae_dist.derived.groups import stored_values
+from sae_dist.derived.names import Uses
+from sae_dist.errors import Notes, listing, plural
+from sae_dist.inputs import labelled_numbers
+from sae_dist.inputs.columns import label_of, match_labels
+from sae_dist.inputs.labelled_numbers import Tally, borrowed_labels, no_amounts
+from sae_dist.inputs.missing_codes import code_warning, extremes, is_called_real, likely_codes
+from sae_dist.inputs.reading import Request
+from sae_dist.inputs.tables import TableFile, request_of
+from sae_dist.job import Job
+
+
+@dataclass(frozen=True)
+class CodedNumbers:
+    """A column of one file that the job takes as numbers."""
+
+    key: str  # the job's, for the file
+    name: str
+    request: Request
+    tally: Tally
+    labels: Mapping[str, str]  # with the borrowed ones
+    borrowed: Mapping[str, str]  # the other file's, for missing values
+    likely: Mapping[str, int]  # the rows of each value that looks like a code, labels aside
+
+    @classmethod
+    def in_table(
+        cls, file: TableFile, key: str, name: str, other: Mapping[str, str], job: Job
+    ) -> Self:
+        """`other` has the census's labels for this column."""
+        column, own = file.table[name], file.value_labels.get(name, {})
+        borrowed, request = borrowed_labels(own, other), request_of(job, key, ())
+        labels, likely = own | borrowed, likely_codes([extremes(column)])
+        return cls(key, name, request, Tally.of(column, labels), labels, borrowed, likely)
+
+    def check(self, uses: Uses, notes: Notes) -> None:
+        name, tally, labels = self.name, self.tally, self.labels
+        likely = {c: n for c, n in self.likely.items() if int(c) > 0 or name not in uses.positive}
+        lender = f" in the {'census' if self.key == 'survey' else 'survey'}"
+        labelled = {
+            code: (tally.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
+            for code in no_amounts(tally, labels)
+        }
+        if warning := code_warning(self.key, name, likely, self.request, labelled):
+            notes.warn(warning)
+        odd = sorted(set(labelled_numbers.misnumbered(tally, labels)) - labelled.keys(), key=float)
+        if odd and not is_called_real(name, self.request):
+            notes.warn(
+                f"The {self.key}'s {name!r} is used by its codes, but its labels name other "
+                f"numbers: {listing((f'{code} = {labels[code]}' for code in odd), 4)}. If the "
+                "labels are meant, make a column of them."
+            )
+
+    def question_term(self, values: int, notes: Notes) -> None:
+        """A few codes with no label make numbers of a term that would be a factor."""
+        name, bare = self.name, values - len(self.tally.rows)
+        if len(labelled_numbers.category_codes(self.tally, self.labels)) >= 2 * bare > 0:
+            notes.warn(
+                f"The {self.key}'s {name!r} has value labels, but is taken as numbers because it "
+                f"has {plural(bare, 'code')} with none. Write C({name}) if it is a factor, or "
+                f"I({name}) to confirm that it is numbers."
+            )
+
+    def compare(self, other: Self, uses: Uses, notes: Notes) -> None:
+        """Warn of the other file's values that this file's labels leave no room for."""
+        if labelled_numbers.are_categories(self.tally, self.labels):
+            self._compare_categories(other, notes)
+        if self.name in uses.uncapped:
+            self._compare_top_code(other, notes)
+
+    def _compare_categories(self, other: Self, notes: Notes) -> None:
+        """Categories coded 1 and 2 in one file may be 0 and 1 in a file that has no labels."""
+        low, high = other.tally.low, other.tally.high
+        ends = dict.fromkeys(map(label_of, (low, high) if low <= high else ()))
+        unknown = [end for end in ends if end not in {*self.labels, *other.likely}]
+        if unknown and not is_called_real(self.name, other.request):
+            known = (f"{code} = {text}" for code, text in self.labels.items())
+            notes.warn(
+                f"The job takes the codes of {self.name!r} as numbers, but the {other.key} has "
+                f"codes with no label in either file, such as {listing(unknown)}. The {self.key} "
+                f"has {listing(known)}. Give both files the same codes, or name those that mean "
+                "missing in `missing_values`."
+            )
+
+    def _compare_top_code(self, other: Self, notes: Notes) -> None:
+        code = labelled_numbers.top_code(self.tally, self.labels)
+        top = labelled_numbers.highest(other.tally, other.labels)
+        if code and top > float(code) and label_of(top) not in other.likely:
+            notes.warn(
+                f"The {self.key}'s {self.name!r} stops at {code} ({self.labels[code]!r}), and the "
+                f"{other.key}'s goes higher. Write minimum({self.name}, {code}) in its place, so "
+                "that both mean the same."
+            )
+
+
+def coded_texts(survey: TableFile, name: str, info: ColumnInfo) -> list[str]:
+    """The texts in a census column that take their codes from the survey's value labels."""
+    if not (info.levels and survey.is_fully_labelled(name)):
+        return []
+    places = match_labels(info.levels, list(survey.value_labels[name].values()))
+    return [text for text, place in zip(info.levels, places, strict=True) if place >= 0]
+
+
+def in_census(
+    census: Census, names: Sequence[str], survey: TableFile, request: Request, cluster: Cluster
+) -> Iterator[CodedNumbers]:
+    """The census is read only for labelled columns of which its manifest says too little.
+
+    Where that lists the values, and none needs a count, each stands for one row.
+    """
+    infos, labels, borrowed, tallies, unread = manifest_of(census).columns, {}, {}, {}, {}
+    for name in names:
+        info, values = infos[name], stored_values(census, name)
+        own = info.value_labels or {text: text for text in coded_texts(survey, name, info)}
+        borrowed[name] = borrowed_labels(own, survey.value_labels.get(name, {}))
+        labels[name] = own | borrowed[name]
+        tallies[name] = Tally.of(pa.chunked_array([values or []], pa.string()), labels[name])
+        is_labelled = bool(own) or name in survey.value_labels
+        if is_labelled and (values is None or no_amounts(tallies[name], labels[name])):
+            unread[name] = list(labels[name])
+    if unread:
+        graph = Graph()
+        codes, files = graph.data("codes", unread), partition_files(census, unread)
+        tasks = [graph.task("count-codes", _tally_partition, file, codes) for file in files]
+        parts = cluster.gather(graph, tasks, "Counting the census's labelled codes")
+        tallies |= {name: Tally.total([part[name] for part in parts]) for name in unread}
+    for name in names:
+        found = tallies[name], labels[name], borrowed[name], infos[name].likely_codes
+        yield CodedNumbers("census", name, request, *found)
+
+
+def _tally_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, Tally]:
+    table = file.read()
+    return {name: Tally.of(table[name], own) for name, own in codes.items()}

@@ -1,0 +1,148 @@
+"""Refuse or question the columns whose type or codes do not suit a job's use of them."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import pyarrow as pa
+
+from sae_dist.census.manifest import ColumnInfo
+from sae_dist.census.store import Census, manifest_of
+from sae_dist.cluster import Cluster
+from sae_dist.derived import coded_numbers
+from sae_dist.derived.coded_numbers import CodedNumbers
+from sae_dist.derived.groups import stored_names, stored_values
+from sae_dist.derived.names import Uses
+from sae_dist.errors import InputError, Notes, plural
+from sae_dist.inputs.columns import NUMBER, factorise
+from sae_dist.inputs.kinds import Caution
+from sae_dist.inputs.reading import Request
+from sae_dist.inputs.rounding import rounding_warning
+from sae_dist.inputs.tables import TableFile, request_of
+from sae_dist.inputs.units import check_units
+from sae_dist.job import Job, census_area_columns
+
+_ROWS_PER_DATE = 4  # with fewer, dates cannot be meant as a factor
+
+
+def check_table(
+    file: TableFile, key: str, uses: Uses, job: Job, notes: Notes, keys: Iterable[str] = ()
+) -> None:
+    """For the survey or a side table. `keys` are further columns that serve as labels."""
+    request, present = request_of(job, key, ()), set(file.table.column_names)
+    numbers = uses.numbers_in(file) & present
+    codes = {*uses.domains, *uses.identifiers, *uses.links, *uses.equated, *keys}
+    codes = (codes | uses.factors_in(file)) & present
+    check_units(file.detected, codes | numbers)
+    for text in file.warnings:
+        notes.warn(text)
+    for name in sorted(codes | numbers):
+        column, cautions = file.table[name], file.cautions.get(name, {})
+        _check_type(key, name, cautions, as_number=name in numbers)
+        if name in uses.bare - uses.averaged and Caution.NO_NUMBERS in cautions:
+            _question_factor(key, name, cautions[Caution.NO_NUMBERS], column, notes)
+        if name in codes and (doubt := rounding_warning(key, name, cautions, factorise(column)[1])):
+            notes.warn(doubt)
+        if name in numbers:
+            _check_regions(key, name, cautions, notes, is_text=name in file.text_at)
+    for name in sorted((uses.numbers | uses.bare) & present):
+        text_at = file.text_at.get(name) if name in uses.numbers else None
+        _refuse_doubts(key, name, file.ambiguous.get(name), text_at, request)
+    for name in sorted(numbers):
+        coded = CodedNumbers.in_table(file, key, name, {}, job)
+        coded.check(uses, notes)
+        if coded.labels and name in uses.bare - uses.numbers:
+            coded.question_term(len(factorise(file.table[name])[1]), notes)
+
+
+def check_census(
+    census: Census, survey: TableFile, uses: Uses, job: Job, cluster: Cluster, notes: Notes
+) -> None:
+    """Also what only the census's labels show of the survey."""
+    manifest = manifest_of(census)
+    infos, request = manifest.columns, request_of(job, "census", census_area_columns(job))
+    if manifest.sources is None:
+        request = Request(request.options.of(manifest.options))
+    numbers = uses.as_numbers(survey) & uses.in_census & infos.keys()
+    numbers -= {name for name in numbers & uses.averaged if _is_words(infos[name])}
+    wanted = [*uses.domains, *uses.links, *uses.equated, *uses.factors_in(survey)]
+    codes = set(stored_names(census, wanted, job)) & infos.keys()
+    check_units(survey.detected | manifest.detected, codes | numbers)
+    for text in manifest.warnings:
+        notes.warn(text)
+    for name in sorted(codes | numbers):
+        info, values = infos[name], stored_values(census, name) or []
+        _check_type("census", name, info.cautions, as_number=name in numbers)
+        if name in codes and (doubt := rounding_warning("census", name, info.cautions, values)):
+            notes.warn(doubt)
+        is_coded = values and coded_numbers.coded_texts(survey, name, info) == values
+        if name in numbers and not is_coded:
+            _check_regions("census", name, info.cautions, notes, is_text=bool(info.text_at))
+            _refuse_doubts("census", name, info.ambiguous, info.text_at, request)
+
+    in_survey = uses.numbers_in(survey) & set(survey.table.column_names)
+    for ours in coded_numbers.in_census(census, sorted(numbers), survey, request, cluster):
+        ours.check(uses, notes)
+        name, labels = ours.name, infos[ours.name].value_labels or {}
+        if name in in_survey and (labels or name in survey.value_labels):
+            theirs = CodedNumbers.in_table(survey, "survey", name, labels, job)
+            if (theirs.borrowed.keys() & theirs.tally.rows.keys()) - theirs.likely.keys():
+                theirs.check(uses, notes)
+            ours.compare(theirs, uses, notes)
+            theirs.compare(ours, uses, notes)
+
+
+def _is_words(info: ColumnInfo) -> bool:
+    """Whether `census_means` takes this column for a factor, and is sure to be meant to."""
+    has_numbers = any(re.fullmatch(NUMBER, level.strip()) for level in info.levels or ())
+    return bool(info.levels) and not (has_numbers or info.cautions or info.ambiguous)
+
+
+def _check_type(key: str, name: str, cautions: Mapping[str, str], *, as_number: bool) -> None:
+    subject = f"The {key}'s {name!r}"
+    if held := cautions.get(Caution.UNUSABLE):
+        raise InputError(
+            f"{subject} holds {held}, and the job needs one value a row. Make a column of what "
+            "you need from it, or take it out of the job."
+        )
+    if as_number and (held := cautions.get(Caution.NO_NUMBERS)):
+        raise InputError(
+            f"{subject} holds {held}, and the job needs numbers. Make a column of numbers from it, "
+            "such as years or days, in the same way in each file."
+        )
+
+
+def _check_regions(
+    key: str, name: str, cautions: Mapping[str, str], notes: Notes, *, is_text: bool
+) -> None:
+    """Files whose codes clash are read by their labels, and then have no codes left to use."""
+    if dispute := cautions.get(Caution.DISPUTED):
+        problem = (
+            f"The job takes the codes of {name!r} as numbers, but the {key}'s files do not mean "
+            f"the same by them: {dispute}. Give all files the same codes and labels."
+        )
+        if is_text:
+            raise InputError(problem)
+        notes.warn(problem)
+
+
+def _question_factor(key: str, name: str, held: str, column: pa.ChunkedArray, notes: Notes) -> None:
+    levels = len(factorise(column)[1])
+    problem = f"The {key}'s {name!r} holds {held}, which are no numbers"
+    advice = f"Make a column of numbers from it, or write C({name}) to confirm that it is a factor."
+    if levels > 20 and levels * _ROWS_PER_DATE > len(column):
+        raise InputError(f"{problem}, and are too many for a factor. {advice}")
+    notes.warn(f"{problem}, so it is taken as a factor of {plural(levels, 'level')}. {advice}")
+
+
+def _refuse_doubts(
+    key: str, name: str, ambiguous: str | None, text_at: str | None, request: Request
+) -> None:
+    if ambiguous:
+        advice = request.advice("decimal", '","')
+        raise InputError(f"The {key}'s {name!r} has {ambiguous}. {advice}")
+    if text_at:
+        advice = request.advice("missing_values", '["unknown"]')
+        raise InputError(
+            f"The {key}'s {name!r} must be numbers, but is text in {text_at}. Correct that, or say "
+            f"which texts mean that a value is missing. {advice}"
+        )

@@ -1,0 +1,176 @@
+"""Is the formula's left side what the job takes it for: welfare, in the line's own units?"""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.arrays import Array
+from sae_dist.errors import InputError, Notes, listing
+from sae_dist.indicators.lines import share_of_median
+from sae_dist.inputs.columns import numbers
+from sae_dist.job import METHODS, Job, as_list, indicators_of
+from sae_dist.job.area_level import is_area_table
+
+DESIGN_BASED = ("direct", "fay-herriot")
+_ALWAYS_LOGGED = ("percentile-adjusted", "frequency-calibrated")
+_LOGS = ("log", "log-shift", "box-cox", "dual")
+_NAME_OF_A_LOG = (
+    r"(^|_)(ln|log)|(ln|log)\d*$|(^|_)lg(_|$)"
+    r"|^l_?((r|real|hh|tot|eq|pc)_?)*(y$|inc|ing|exp|cons|pc|wage|welf|gasto)"
+)
+_YES_NO_CODES = ([0, 1], [1, 2], [0, 100])
+_FEWEST_ROWS = 20
+_LARGEST_LOG = 30  # of ten million million
+# No country's ninth decile is under twice its first. That of the logarithms nearly always is.
+_NARROW = 1.75
+_DECILES_APART = (0.3, 4)  # how far those two deciles of the logarithms lie apart
+# Welfare reaches much further above its median than below it. Its logarithms do not.
+_SKEWED, _ROWS_FOR_TAILS = 1.7, 200
+# A line for another period is 12 or more times out, and a sound one seldom strays so far.
+_TOO_HIGH, _TOO_LOW = 6, 10  # times the median, and parts of it
+_AS_A_SHARE = (
+    'To map the share of 1s, set indicators = ["mean"], and either method = "census-eb" with '
+    'transform = "none", or method = "fay-herriot" or "direct".'
+)
+
+
+def words_of(name: str) -> str:
+    """A column's name in lower case, with _ between its words."""
+    return re.sub(r"\W+|(?<=[a-z])(?=[A-Z])", "_", name).lower()
+
+
+def yes_no_codes(values: Array) -> list[int] | None:
+    found = np.unique(values[np.isfinite(values)]).tolist()
+    return next((codes for codes in _YES_NO_CODES if codes == found), None)
+
+
+def is_logarithm(name: str, values: Array) -> bool:
+    """By its name and its size, or else by values that are too alike for welfare."""
+    values = values[np.isfinite(values)]
+    if not values.size or np.quantile(np.abs(values), 0.99) > _LARGEST_LOG:
+        return False
+    if _is_named_as_log(name):
+        return True
+    # Marks, scores and measurements are as narrow, but are not written to so many places.
+    is_rounded = np.mean(np.abs(values * 10 - np.rint(values * 10)) < 1e-3) > 0.5
+    return values.size >= _FEWEST_ROWS and _is_narrow(values) and not is_rounded
+
+
+def _is_named_as_log(name: str) -> bool:
+    return bool(re.search(_NAME_OF_A_LOG, words_of(name)))
+
+
+def _is_narrow(values: Array) -> bool:
+    bottom, low, median, high, top = np.quantile(values, [0.02, 0.1, 0.5, 0.9, 0.98])
+    if not (1 <= median <= 20 and _DECILES_APART[0] < high - low < _DECILES_APART[1]):
+        return False
+    is_even = values.size >= _ROWS_FOR_TAILS and top - median < _SKEWED * (median - bottom)
+    return bool(is_even or (median >= 2 and high < _NARROW * low))
+
+
+def check_yes_no(name: str, column: pa.ChunkedArray, run: Job, notes: Notes) -> bool:
+    """Whether it is such an outcome."""
+    values, texts = numbers(column)
+    if len(texts) == 2 and np.isnan(values).all():
+        raise InputError(
+            f"The survey's {name!r} is a binary (yes/no) outcome, {listing(sorted(texts))}, and "
+            f"not welfare. Code it as 0/1. {_AS_A_SHARE}"
+        )
+    if not (codes := yes_no_codes(values.astype(float))):
+        return False
+    low, high = codes
+    found = f"The survey's {name!r} is a binary (yes/no) outcome, coded {low}/{high}"
+    advice = "Code it as 0/1. " * (codes != [0, 1]) + _AS_A_SHARE
+    if (transform := _transform_of(run)) not in ("none", "cloglog"):  # that one refuses it itself
+        raise InputError(
+            f"{found}. The {transform} transformation is for welfare, and would give no share. "
+            + advice
+        )
+    counts_rows = run.method in DESIGN_BASED and all(
+        not isinstance(line, str) and low < line <= high for line in as_list(run.poverty_line)
+    )
+    sound = ["mean", "fgt0"] if counts_rows else ["mean"]
+    if others := [each.name for each in indicators_of(run) if each.name not in sound]:
+        notes.warn(f"{found}, and not welfare, so {listing(others)} cannot be trusted. {advice}")
+    elif low:
+        notes.warn(f"{found}, so its mean is 1 more than the share of 2s. For shares, code it 0/1.")
+    return True
+
+
+def check_scale(name: str, welfare: Array, table: pa.Table, run: Job, notes: Notes) -> None:
+    """A logarithm in the place of welfare, or a poverty line in other units."""
+    welfare = welfare[np.isfinite(welfare)]
+    if not welfare.size:
+        return
+    median, logged = float(np.median(welfare)), is_logarithm(name, welfare)
+    lines = _lines(table, run)
+    if is_area_table(run):  # areas' means are alike anyway, and their indicator need not be money
+        logged, lines = logged and _is_named_as_log(name), []
+    found = f"The survey's {name!r} looks like a logarithm already: its median is {median:.3g}"
+    advice = (
+        "Put welfare itself, in money, on the left of the formula. The models take its log "
+        "themselves."
+    )
+    if lines and (logged or _is_narrow(welfare)):
+        # The line's own logarithm, natural or common, is then among the values.
+        top, log = np.quantile(welfare, 0.99), np.log(min(lines))
+        if min(lines) > 2 * top and (logged or welfare.min() < log < top):
+            raise InputError(f"{found}, and the poverty line is {min(lines):,.6g}. {advice}")
+    if logged and (harm := _harm_of_a_log(name, run, has_line=bool(lines))):
+        notes.warn(f"{found}. {harm} {advice}")
+    elif lines and welfare.size >= _FEWEST_ROWS and (fate := _fate(welfare, lines)):
+        about = float(f"{median:.2g}")  # the median itself is one household's welfare
+        notes.warn(
+            f"The poverty line ({', '.join(f'{line:,.6g}' for line in lines)}) is far from the "
+            f"survey's {name!r}, whose median is about {about:,.12g}, so {fate} is poor. Give "
+            "both in the same currency and for the same period, and check that neither is a "
+            "logarithm already."
+        )
+
+
+def _harm_of_a_log(name: str, run: Job, *, has_line: bool) -> str | None:
+    if _transform_of(run) in _LOGS:
+        return "This job would take its log again."
+    names = [each.name for each in indicators_of(run)]
+    is_named = _is_named_as_log(name)
+    if has_line and (set(names) <= {"mean", "fgt0", "median"} or not is_named):
+        return None  # a line on the same scale shows that it is meant, and gives the right count
+    if names == ["mean"] and not is_named:
+        return None  # any number has a mean
+    return f"The estimates of {listing(names)} would be those of the logarithm."
+
+
+def _fate(welfare: Array, lines: list[float]) -> str | None:
+    positive = welfare[welfare > 0]
+    if not positive.size:
+        return None
+    median = np.median(positive)
+    if np.mean(positive < min(lines)) > (0.9 if min(lines) > _TOO_HIGH * median else 0.99):
+        return "nearly everybody"
+    if max(lines) < median / _TOO_LOW and np.mean(positive < max(lines)) < 0.03:
+        return "hardly anybody"
+    return None
+
+
+def _lines(table: pa.Table, run: Job) -> list[float]:
+    """The amounts that the job uses, and of a column its median."""
+    if not any(each.uses_line for each in indicators_of(run)):
+        return []
+    lines = []
+    for line in as_list(run.poverty_line):
+        if not isinstance(line, str):
+            lines.append(float(line))
+        elif line in table.column_names and not share_of_median(line):
+            values = numbers(table[line])[0].astype(float)
+            lines += [float(np.median(values[values > 0]))] if (values > 0).any() else []
+    return lines
+
+
+def _transform_of(run: Job) -> str:
+    """Of the left side itself. Fay-Herriot transforms only what a table of areas holds."""
+    if run.method in _ALWAYS_LOGGED:
+        return "log"
+    if is_area_table(run):
+        return run.fh_scale
+    return run.transform if "transform" in METHODS[str(run.method)].options else "none"
