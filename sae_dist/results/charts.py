@@ -17,8 +17,9 @@ from sae_dist.figures.marks import MOST_NAMED, Quantity
 from sae_dist.job.job import NATIONAL
 from sae_dist.models.digests import FEWEST
 from sae_dist.models.plots import ModelCharts
-from sae_dist.results.choice import Choice, choose, high_is_poor, is_head_count
+from sae_dist.results.choice import Choice, choose, is_head_count
 from sae_dist.results.folder import Contents
+from sae_dist.results.freedom import ENOUGH_FREEDOM, FREEDOM
 from sae_dist.results.maps.scale import is_share
 from sae_dist.results.reviewed import (
     Review,
@@ -30,6 +31,7 @@ from sae_dist.results.reviewed import (
     weights_note,
 )
 from sae_dist.results.summary import cv_thresholds
+from sae_dist.results.ties import rank_order, tied
 
 Line = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]
@@ -79,7 +81,8 @@ class Charts:
         if top is not None and (not isinstance(top, int | np.integer) or top < 1):
             raise InputError(f"`top` must be a whole number of at least 1, not {top!r}.")
         choice = self._choose(level, method)
-        values = _values(choice.rows)[_rank_order(choice)]
+        values = _values(choice.rows.assign(estimate=tied(choice.rows["estimate"].to_numpy())))
+        values = values[_rank_order(choice)]
         chart = drawn.ranking_chart(values[:top], _quantity(choice), choice.level, len(values))
         return replace(chart, section="where", method=choice.method)
 
@@ -111,7 +114,8 @@ class Charts:
         direct_cv = np.where(direct.cv > 0, direct.cv, np.nan)[kept]
         limits = cv_thresholds(self._contents)
         chart = drawn.cv_chart(model[kept], direct_cv, limits, choice.level, error_measure)
-        return replace(chart, section="sure", method=choice.method)
+        caption = chart.caption + self._few_clusters([choice], "CV is itself unsure, and often low")
+        return replace(chart, caption=caption, section="sure", method=choice.method)
 
     def sums(self, levels: list[str] | None, method: str | None) -> Chart:
         method = self._known(method or self._first_model(levels[0] if levels else None))
@@ -129,6 +133,7 @@ class Charts:
             model = replace(model, names=np.repeat(prefixes, sizes) + model.names)
         note = " The method is benchmarked, so at that level it meets its targets by construction."
         note *= "benchmark_targets" in self._contents.run["methods"][method]
+        note += self._few_clusters(choices, "interval is wide, and checks little")
         note += weights_note(self._contents, self._review, method)
         chart = drawn.sums_chart(model, direct, _quantity(choices[0]), levels, note)
         return replace(chart, section="sure", method=method)
@@ -227,6 +232,14 @@ class Charts:
         found = direct_rows(self._contents, self._review, choice)
         return _values(choice.rows.assign(**{name: found[name].to_numpy() for name in _FIGURES}))
 
+    def _few_clusters(self, choices: list[Choice], outcome: str) -> str:
+        rows = pd.concat(direct_rows(self._contents, self._review, choice) for choice in choices)
+        few = int((rows[FREEDOM].between(1, ENOUGH_FREEDOM - 1) & rows["lower"].notna()).sum())
+        return (
+            f" In {plural(few, 'domain')} the survey has under {ENOUGH_FREEDOM} degrees of "
+            f"freedom, so the direct {outcome}."
+        ) * (few > 0)
+
     def _pairs(self, choice: Choice) -> tuple[Values, Values]:
         model, direct = _values(choice.rows), self._direct(choice)
         if not (both := np.isfinite(model.estimate + direct.estimate)).any():
@@ -311,8 +324,7 @@ def _rank_order(choice: Choice) -> Any:
             f"No domain of {choice.level!r} has an estimate of {choice.indicator!r} that can be "
             "shown: all are withheld, or it does not exist in them."
         )
-    order = np.argsort(-estimate if high_is_poor(choice.indicator) else estimate, kind="stable")
-    return order[: np.count_nonzero(~np.isnan(estimate))]
+    return rank_order(estimate, choice.indicator)
 
 
 def _quantity(choice: Choice) -> Quantity:

@@ -12,11 +12,12 @@ from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
+from sae_dist.models.intervals import is_yes_no
 from sae_dist.results.replicates import Replicates
 
 _Z_95 = NormalDist().inv_cdf(0.975)
 
-_WHY_UNDEFINED = {
+WHY_UNDEFINED = {
     "rmpg": "nobody is poor",
     "gini": "total welfare is not positive",
     "qsr": "the poorest fifth's welfare is not positive",
@@ -72,6 +73,7 @@ class Estimates:
 
     domains: Domains
     measures: list[Measure]
+    observed: Array  # the formula's left side, in each survey row
     lines: list[Line]
     regional_lines: Array  # (domains, lines), NaN where a domain has several values
     estimate: Array
@@ -112,6 +114,10 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
     lower, upper = estimates.interval or (estimate - _Z_95 * error, estimate + _Z_95 * error)
     # With negative welfare a gap or a Gini can pass 1, and then has no upper bound.
     high = np.where(estimate > high, np.inf, high)
+    if is_yes_no(estimates.observed):
+        # A linear model's share can lie outside 0 to 1, and its interval then ends at it.
+        is_mean = np.array([measure.indicator.name == "mean" for measure in measures])
+        low, high = np.where(is_mean, 0, low), np.where(is_mean, np.maximum(estimate, 1), high)
     return pd.DataFrame(
         {
             "method": by_measure([method] * len(measures)),
@@ -143,12 +149,15 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]
             continue
         indicator = measure.indicator
         where = f"{plural(short.size, 'domain')} ({listing((names[d] for d in short), 5)})"
-        reason = _WHY_UNDEFINED.get(indicator.name, "it is not a number")
+        reason = WHY_UNDEFINED.get(indicator.name, "it is not a number")
         if indicator.needs_positive_welfare:
+            zero, lacking = (
+                (" or 0", "below 0") if indicator.exists_at_zero else ("", "of 0 or less")
+            )
             notes.warn(
-                f"{indicator.name!r} needs positive welfare, and is left empty in {where} where "
-                "the model also gives welfare of 0 or less. Set a positive `bottom_code`, or use "
-                "the log with no shift."
+                f"{indicator.name!r} needs positive welfare{zero}, and is left empty in {where} "
+                f"where the model also gives welfare {lacking}. Set a positive `bottom_code`, or "
+                "use the log with no shift."
             )
         elif not shares[short].any():  # always so for a method that draws nothing
             notes.warn(

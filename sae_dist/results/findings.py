@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from sae_dist.console import printable
 from sae_dist.errors import listing, plural
 
 _WIDTH = 100
@@ -38,7 +39,7 @@ class Findings:
             table = "\n".join(map(str.rstrip, self._shown_means().to_string().splitlines()))
             parts.append(f"{_wrapped(_LEGEND)}\n{table}")
         parts += [_wrapped(f"{kind}: {text}") for kind, text in self._messages()]
-        return "\n\n".join(filter(None, [*parts, self._verdict()]))
+        return printable("\n\n".join(filter(None, [*parts, self._verdict()])))
 
     def _repr_html_(self) -> str:
         parts = [f"<p><b>{self._verdict()}</b></p>"]

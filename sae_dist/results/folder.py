@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import re
 import sys
 import uuid
@@ -18,22 +17,40 @@ import pyarrow.csv as arrow_csv
 import pyarrow.parquet as parquet
 
 from sae_dist.census.store import is_store
-from sae_dist.errors import InputError, Notes, listing
+from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.columns import NUMBER
+from sae_dist.results.ownership import (
+    ATTACHMENTS,
+    FIT,
+    OURS,
+    SECOND_NAMES,
+    TABLE,
+    check_inputs_are_spared,
+    free_name,
+    keep_edited,
+    replaceable,
+)
+from sae_dist.results.ownership import DOMAINS as DOMAINS
+from sae_dist.results.ownership import REPORT as REPORT
+from sae_dist.results.ownership import REVIEW as REVIEW
+from sae_dist.results.ownership import SHAPES as SHAPES
 from sae_dist.results.replicates import Replicates
-from sae_dist.results.swap import CSV, RUN, State, steadily, swapping
+from sae_dist.results.swap import (
+    CSV,
+    REPLICATES,
+    RUN,
+    State,
+    files_of,
+    in_use,
+    state_of,
+    steadily,
+    swapping,
+)
 from sae_dist.storage.location import Folder, open_folder
+from sae_dist.storage.obstacles import folder_obstacle, is_replaceable
 from sae_dist.urls import is_web, public_url
 
 FORMAT_VERSION = 1
-_TABLE, _REPLICATES = "estimates.parquet", "replicates.zarr"
-_FIT = re.compile(r"fit(-[^/\\]+)?\.json")
-REPORT, DOMAINS, REVIEW, SHAPES = "report.html", "domains.parquet", "review.json", "shapes.parquet"
-_ATTACHMENTS = (DOMAINS, REVIEW, SHAPES)
-# Users may have files of these names, which the first release left alone. Ours then give way.
-_SECOND_NAMES = {name: f"sae-dist-{name}" for name in (REPORT, *_ATTACHMENTS)}
-_NAMES = (RUN, CSV, _TABLE, _REPLICATES, *_SECOND_NAMES, *_SECOND_NAMES.values())
-_OURS = re.compile("|".join([_FIT.pattern, *map(re.escape, _NAMES)]))
 
 
 @dataclass(frozen=True)
@@ -46,11 +63,12 @@ class Contents:
     store: str | None = field(default=None, repr=False)  # the run's census store; never saved
 
 
-def check_destination(folder: Folder | Path) -> list[str]:
+def check_destination(folder: Folder | Path, job: Mapping[str, Any] | None = None) -> list[str]:
     """The files of an earlier result that writing here would replace. Others are never touched."""
     folder = open_folder(folder)
     _check_writable(folder)
-    earlier = steadily(folder, _replaceable)
+    earlier = steadily(folder, lambda state: _earlier(state, job or {}))
+    _check_not_in_use(state_of(folder), earlier)
     if not folder.local:  # only trying tells
         probe = f".partial-{uuid.uuid4().hex}"
         folder.write(probe, b"")
@@ -75,21 +93,22 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
             "confidential. Move that away before you share the folder."
         )
     further = dict(contents.attachments) | ({REPORT: report} if report else {})
-    with swapping(folder, _OURS) as swap:
-        earlier, staging = _replaceable(swap.state), swap.path
+    with swapping(folder, OURS) as swap:
+        earlier, staging = _earlier(swap.state, contents.run.get("job", {})), swap.path
         table = pa.Table.from_pandas(contents.table, preserve_index=False)
-        parquet.write_table(table.replace_schema_metadata(), staging / _TABLE)
+        parquet.write_table(table.replace_schema_metadata(), staging / TABLE)
         arrow_csv.write_csv(_inert(table), staging / CSV)
         for name, record in contents.fits.items():
             (staging / name).write_bytes(_json(record))
         for name, content in further.items():
-            (staging / _free_name(swap.state, name)).write_bytes(content)
+            (staging / free_name(swap.state, name)).write_bytes(content)
         files: dict[str, Any] = {path.name: _digest(path) for path in sorted(staging.iterdir())}
         for label, replicates in contents.replicates.items():
             rows = contents.table[contents.table["method"] == label]
-            digest = replicates.write(staging / _REPLICATES, label, rows)
-            files.setdefault(_REPLICATES, {})[label] = digest
-        _keep_edited(swap.state, earlier)
+            digest = replicates.write(staging / REPLICATES, label, rows)
+            files.setdefault(REPLICATES, {})[label] = digest
+        _check_not_in_use(swap.state, earlier)
+        keep_edited(swap.state, earlier)
         swap.commit(_json(contents.run | {"files": files}))
         if earlier:
             print(f"Replacing the earlier result in {folder}", file=sys.stderr)
@@ -99,14 +118,15 @@ def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> F
     """Add or replace the report, and say where it is. It must be `of` the result now there."""
     _check_writable(folder)
     steadily(folder, _record)  # before anything is made there
-    with swapping(folder, _OURS) as swap:
+    with swapping(folder, OURS) as swap:
         run, files = _record(swap.state)
         if of is not None and _json(of.run) != _json(run):
             raise InputError(f"Another run has just replaced the result in {folder}. Try again.")
-        name = _free_name(swap.state, REPORT)
+        name = free_name(swap.state, REPORT)
         (swap.path / name).write_bytes(report)
-        kept = {key: files[key] for key in files if key not in (REPORT, _SECOND_NAMES[REPORT])}
-        _keep_edited(swap.state, files.keys() - kept.keys())
+        kept = {key: files[key] for key in files if key not in (REPORT, SECOND_NAMES[REPORT])}
+        _check_not_in_use(swap.state, files.keys() - kept.keys())
+        keep_edited(swap.state, files.keys() - kept.keys())
         swap.commit(_json(run | {"files": kept | {name: _digest(swap.path / name)}}))
     return folder.child(name)
 
@@ -138,15 +158,15 @@ def _read(state: State) -> Contents:
             )
         return content
 
-    table = parquet.read_table(pa.BufferReader(verified(_TABLE)))
-    saved = {name: _saved_name(files, name) for name in _ATTACHMENTS}
+    table = parquet.read_table(pa.BufferReader(verified(TABLE)))
+    saved = {name: _saved_name(files, name) for name in ATTACHMENTS}
     return Contents(
         table=table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get),
         run=run,
-        fits={name: json.loads(verified(name)) for name in files if _FIT.fullmatch(name)},
+        fits={name: json.loads(verified(name)) for name in files if FIT.fullmatch(name)},
         replicates={
-            label: Replicates.read(state.home(_REPLICATES).child(_REPLICATES), label, digest)
-            for label, digest in files.get(_REPLICATES, {}).items()
+            label: Replicates.read(state.home(REPLICATES).child(REPLICATES), label, digest)
+            for label, digest in files.get(REPLICATES, {}).items()
         },
         attachments={name: verified(file) for name, file in saved.items() if file},
     )
@@ -166,7 +186,7 @@ def _record(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
             f"up to version {FORMAT_VERSION}. Upgrade sae-dist."
         )
     files = run.pop("files", None)
-    if not (isinstance(files, dict) and _TABLE in files and {"levels", "warnings"} <= run.keys()):
+    if not (isinstance(files, dict) and TABLE in files and {"levels", "warnings"} <= run.keys()):
         raise invalid
     return run, files
 
@@ -174,60 +194,25 @@ def _record(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
 def _check_writable(folder: Folder) -> None:
     if is_web(folder.url):
         raise InputError(f"Cannot write the results to {folder}: a web server is only read from.")
-    if folder.local:
-        nearest = next(filter(os.path.exists, (folder.local, *folder.local.parents)))
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise InputError(
-                f"Cannot write the results to {folder}: {nearest} is not a writable folder."
-            )
+    if obstacle := folder.local and folder_obstacle(folder.local):
+        raise InputError(f"Cannot write the results to {folder}: {obstacle}.")
 
 
-def _replaceable(state: State) -> list[str]:
-    present, written = list(filter(_OURS.fullmatch, state.names)), state.written
-    if foreign := [name for name in present if name not in written | _SECOND_NAMES.keys()]:
-        raise _foreign(state.folder, foreign)
-    return [name for name in present if name in written]
+def _earlier(state: State, job: Mapping[str, Any]) -> list[str]:
+    names = replaceable(state)
+    check_inputs_are_spared(state, names, job)
+    return names
 
 
-def _keep_edited(state: State, names: Iterable[str]) -> None:
-    """What a user has changed in a file of ours is that user's work."""
-    folder = state.folder
-    for name in sorted(set(names) - {RUN, _REPLICATES}):
-        try:
-            content = folder.read(name)
-        except FileNotFoundError:
-            if folder.exists(name) and folder.child(name).names():
-                raise _foreign(folder, [name]) from None
-            continue
-        digest = hashlib.sha256(content).hexdigest()
-        if digest != json.loads(state.run or b"")["files"][name]:
-            copy = f"edited-{digest[:8]}-{name}"
-            folder.write(copy, content)
-            Notes().warn(f"{folder.child(name)} was edited after its run, and is kept as {copy}.")
-
-
-def _foreign(folder: Folder, names: list[str]) -> InputError:
-    return InputError(
-        f"{folder} holds {listing(names)}, which no earlier run there wrote. Move that away, or "
-        "choose another folder."
-    )
-
-
-def _free_name(state: State, name: str) -> str:
-    # Folded, since some disks take Report.html for the same file.
-    theirs = {other.casefold() for other in set(state.names) - state.written}
-    if name not in theirs:
-        return name
-    _replaceable(state)
-    Notes().warn(
-        f"{state.folder} holds a {name} that no run there wrote. It is left alone, and this "
-        f"result's is saved as {_SECOND_NAMES[name]}."
-    )
-    return _SECOND_NAMES[name]
+def _check_not_in_use(state: State, names: Iterable[str]) -> None:
+    if path := state.folder.local:
+        for file in (file for name in names for file in files_of(state, name)):
+            if not is_replaceable(path / file):
+                raise in_use(state.folder.child(file))
 
 
 def _saved_name(files: dict[str, Any], name: str) -> str | None:
-    return next((each for each in (name, _SECOND_NAMES[name]) if each in files), None)
+    return next((each for each in (name, SECOND_NAMES[name]) if each in files), None)
 
 
 def _inert(table: pa.Table) -> pa.Table:

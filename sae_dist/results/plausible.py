@@ -3,8 +3,11 @@
 import numpy as np
 
 from sae_dist.arrays import Array, finite_mean
+from sae_dist.models.intervals import student
 from sae_dist.results.choice import Choice, bounds_of
 from sae_dist.results.folder import Contents
+from sae_dist.results.freedom import freedom_of
+from sae_dist.results.ties import tied
 
 # By `error_measure`. These methods draw the truth itself, and keep each draw less the estimate.
 _DRAWN = ("posterior variance", "variance over simulated censuses")
@@ -12,6 +15,8 @@ _DRAWN = ("posterior variance", "variance over simulated censuses")
 _RESAMPLED = ("design variance", "Rao-Wu bootstrap variance, which excludes the bias")
 _DOMAINS_AT_ONCE = 2000
 _SINGLE_PRECISION = 6  # decimal places of a share
+_TIED_SCORES = 4  # decimal places of an error over its standard error
+_STREAM = 5803
 
 
 class Plausible:
@@ -21,8 +26,10 @@ class Plausible:
         self._domains, self._measure = choice.domains[picked], choice.measure
         self._kind = contents.run["methods"][choice.method]["error_measure"]
         self._bounds = bounds_of(choice.indicator) or (-np.inf, np.inf)
-        self._mse = choice.rows["mse"].to_numpy()[picked]
-        self.estimate = choice.rows["estimate"].to_numpy()[picked]
+        rows = choice.rows.iloc[picked]
+        self._mse, self._freedom = rows["mse"].to_numpy(), freedom_of(contents, rows)
+        self.estimate = tied(rows["estimate"].to_numpy())
+        self._reach = np.abs(rows[["lower", "upper"]].to_numpy() - self.estimate[:, None])
         self.count = self._replicates.shape[2]
 
     def offsets(self, replicates: slice = slice(None)) -> Array:
@@ -32,6 +39,23 @@ class Plausible:
         return np.vstack([self._offsets(part)[:, replicates].copy() for part in parts])
 
     def _offsets(self, part: slice) -> Array:
+        """Replicates of the survey's design take its variance as known, and so are too sure.
+
+        They only say in which ones an estimate is high or low, which keeps the domains' dependence.
+        The distances come from Student's t, stretched on either side to the estimate's interval.
+        """
+        errors, freedom, reach = self.errors(part), self._freedom[part], self._reach[part]
+        if not (own := np.isfinite(freedom + reach.sum(axis=1))).any():
+            return errors
+        se, freedom = np.sqrt(self._mse[part][own, None]), freedom[own, None]
+        # A share of 0 has an interval, but no error.
+        t = _students(np.where(se > 0, errors[own] / se, 0), freedom, self._domains[part][own])
+        below, above = np.hsplit(np.fmax(reach[own] / student(freedom), se), 2)
+        errors[own] = t * np.where(t < 0, below, above)
+        return errors
+
+    def errors(self, part: slice = slice(None)) -> Array:
+        """The same as the replicates have it, with the mean square that the table gives."""
         stored = self._replicates.get(self._domains[part], self._measure).astype(float)
         if self._kind in _DRAWN:
             return stored
@@ -50,3 +74,15 @@ class Plausible:
         # Equal head counts must tie, though they were stored as offsets in single precision.
         is_share = self._bounds == (0, 1)
         return values.round(_SINGLE_PRECISION) if is_share and self._kind in _DRAWN else values
+
+
+def _students(scores: Array, freedom: Array, domains: Array) -> Array:
+    """Evenly spaced quantiles of t in the order of each row's scores. Lots break ties."""
+    count, exists = scores.shape[1], ~np.isnan(scores)
+    lots = np.array([np.random.default_rng([_STREAM, own]).random(count) for own in domains])
+    places = np.lexsort([lots, scores.round(_TIED_SCORES)]).argsort(axis=1)
+    # Quantiles are slow, and many domains have the same.
+    sizes = np.column_stack([freedom, np.maximum(exists.sum(axis=1), 1)])
+    kinds, kind = np.unique(sizes, axis=0, return_inverse=True)
+    quantiles = student(kinds[:, :1], (np.arange(count) + 0.5) / kinds[:, 1:])
+    return np.where(exists, quantiles[kind[:, None], places], np.nan)

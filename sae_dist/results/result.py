@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from sae_dist.console import printable
 from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
 from sae_dist.results.choice import choose
@@ -151,7 +152,8 @@ class Result(Plots):
 
     def __repr__(self) -> str:
         shown = self._preview().to_string(index=False, na_rep="", float_format="{:.5g}".format)
-        return "\n".join([self._headline(), shown, *(f"Warning: {w}" for w in self.warnings)])
+        lines = [self._headline(), shown, *(f"Warning: {w}" for w in self.warnings)]
+        return printable("\n".join(lines))
 
     def _repr_html_(self) -> str:
         shown = self._preview().to_html(index=False, na_rep="", float_format="{:.5g}".format)

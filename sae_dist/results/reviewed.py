@@ -12,6 +12,7 @@ from sae_dist.figures.marks import Z_95
 from sae_dist.models.digests import FEWEST
 from sae_dist.results.choice import Choice, bounds_of, choose
 from sae_dist.results.folder import REVIEW, Contents
+from sae_dist.results.freedom import FREEDOM, freedom_of
 
 Review = dict[str, dict[str, Any]]
 _NOT_KEPT = (
@@ -43,12 +44,13 @@ def line_of(choice: Choice) -> str | None:
 
 
 def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFrame:
-    """`estimate`, `lower`, `upper` and `cv` for each row of the choice, or NaN."""
+    """`estimate`, `lower`, `upper`, `cv` and the degrees of freedom of each row, or NaN."""
     if is_direct(contents, choice.method):
         raise InputError(f"Method {choice.method!r} is the direct estimates. Name a model.")
     entry, line = entry_of(review, "direct", choice.method), line_of(choice)
     if label := entry.get("method") if entry else _direct_alike(contents, choice.method):
         rows = choose(contents, choice.indicator, choice.level, label, line).rows
+        rows = rows.assign(**{FREEDOM: freedom_of(contents, rows)})
         found = rows[rows["n_survey"] >= FEWEST].set_index("domain")
     elif "levels" not in entry:
         raise InputError(entry.get("otherwise", _NOT_KEPT))
@@ -57,7 +59,7 @@ def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFr
     else:
         measures = {(each["indicator"], each["line"]): each for each in stored["measures"]}
         found = _with_errors(stored["domain"], measures[choice.indicator, line])
-    return found[["estimate", "lower", "upper", "cv"]].reindex(choice.rows["domain"])
+    return found[["estimate", "lower", "upper", "cv", FREEDOM]].reindex(choice.rows["domain"])
 
 
 def weights_note(contents: Contents, review: Review, label: str) -> str:
@@ -79,11 +81,14 @@ def _direct_alike(contents: Contents, label: str) -> str | None:
 
 def _with_errors(domains: list[str], measure: dict[str, Any]) -> pd.DataFrame:
     estimate, se = np.array([measure["estimate"], measure["se"]], float)
+    # A table of areas gives no design, nor does a folder of the first release.
+    below, above = np.array([measure.get(side, Z_95 * se) for side in ("below", "above")], float)
     low, high = bounds_of(measure["indicator"]) or (-np.inf, np.inf)
     columns = {
         "estimate": estimate,
-        "lower": np.maximum(estimate - Z_95 * se, np.minimum(low, estimate)),
-        "upper": np.minimum(estimate + Z_95 * se, np.where(estimate > high, np.inf, high)),
+        "lower": np.maximum(estimate - below, np.minimum(low, estimate)),
+        "upper": np.minimum(estimate + above, np.where(estimate > high, np.inf, high)),
         "cv": se / np.where(estimate == 0, np.nan, np.abs(estimate)),
+        FREEDOM: np.array(measure.get(FREEDOM, np.nan * se), float),
     }
     return pd.DataFrame(columns, pd.Index(domains, dtype="str"))

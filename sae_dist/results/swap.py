@@ -2,12 +2,15 @@
 
 The new files wait in a hidden folder. Writing run.json there commits them: from then on readers
 take them for the result, and this writer or the next moves them into place, run.json last.
-The earlier files go first, so that even other programs never find files of two results.
+The earlier files go first, so that even other programs never find files of two results. On a
+disk they are only set aside, and come back if one of them turns out to be open in another program.
 """
 
 import contextlib
+import errno
 import json
 import os
+import posixpath
 import re
 import tempfile
 import uuid
@@ -23,9 +26,15 @@ from sae_dist.storage.lock import Claim, locked
 
 Value = TypeVar("Value")
 
-RUN, CSV = "run.json", "estimates.csv"
+RUN, CSV, REPLICATES = "run.json", "estimates.csv", "replicates.zarr"
+_OF_A_METHOD = r"(zarr\.json|(level|domain|indicator|line|error)/(zarr\.json|c(/\d+)+))"
+_EARLIER = ".earlier"
 _STAGING = re.compile(r"\.saving-[0-9a-f]{32}")
 _STAGING_OF_RELEASE_1 = re.compile(r"\.writing-[a-z0-9_]{8}")
+
+
+class ObstructedError(InputError):
+    """A file in the folder cannot or must not be replaced, and the folder is as it was."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +65,27 @@ class State:
 def state_of(folder: Folder) -> State:
     names = folder.names()
     for staging in map(folder.child, filter(_STAGING.fullmatch, names)):
-        if _names_in(run := _run_in(staging)):  # a power cut can leave it in part
+        # A power cut can leave its run.json in part.
+        if not staging.is_link() and _names_in(run := _run_in(staging)):
             return State(folder, names, _run_in(folder), staging, staging.names(), run)
     return State(folder, names, _run_in(folder), None, [], None)
+
+
+def files_of(state: State, name: str) -> list[str]:
+    """The files that runs wrote under one of their names, without any that a user has added."""
+    found = state.folder.files(name)
+    if found == [name] or name != REPLICATES:
+        return [file for file in found if file == name]
+    labels = {label for run in (state.placed_run, state.staged_run) for label in _labels_in(run)}
+    ours = rf"{re.escape(name)}/(zarr\.json|({'|'.join(map(re.escape, labels))})/{_OF_A_METHOD})"
+    return [file for file in found if re.fullmatch(ours, file)]
+
+
+def in_use(file: Folder) -> ObstructedError:
+    return ObstructedError(
+        f"{file} cannot be replaced: it is open in Excel or another program, or it is protected. "
+        "Close it or lift the protection, or choose another folder."
+    )
 
 
 def steadily(folder: Folder, read: Callable[[State], Value]) -> Value:
@@ -106,11 +133,14 @@ def swapping(folder: Folder, removable: re.Pattern[str]) -> Iterator[Swap]:
         except BaseException:
             with contextlib.suppress(OSError):
                 claim.confirm()  # or the next writer may be moving these files
-                _discard(folder, name)
+                _discard(folder, name, removable)
             raise
         try:
             claim.confirm()
             _settle(folder, claim, removable)
+        except ObstructedError:
+            _discard(folder, name, removable)
+            raise
         except StorageError as error:
             raise StorageError(
                 f"{error} Until a run saves there again, read that folder only with `load` or "
@@ -140,21 +170,56 @@ def _settle(folder: Folder, claim: Claim, removable: re.Pattern[str]) -> None:
         arriving = wanted.intersection(state.staged_names)
         leaving = set(filter(removable.fullmatch, state.written - wanted)) | arriving
         # The CSV file is never absent: it is replaced in one step, while it is the only file.
-        for name in [*sorted(leaving.intersection(state.names) - {CSV, RUN}), RUN]:
-            claim.confirm()
-            folder.remove(name)
-        for name in sorted(arriving, key=lambda name: (name != CSV, name == RUN, name)):
+        _make_way(state, [*sorted(leaving.intersection(state.names) - {CSV, RUN}), RUN], claim)
+        for name in sorted(arriving - {CSV}, key=lambda name: (name == RUN, name)):
             claim.confirm()
             state.staging.hand_over(name, folder)
     for name in state.names:
-        if _STAGING.fullmatch(name) or _STAGING_OF_RELEASE_1.fullmatch(name):
+        if _STAGING.fullmatch(name):
             claim.confirm()
-            _discard(folder, name)
+            _discard(folder, name, removable)
+        elif _STAGING_OF_RELEASE_1.fullmatch(name):  # a user or an export may choose that name too
+            files = folder.files(name)
+            folder.remove_files([f for f in files if removable.fullmatch(f"{f}/".split("/")[1])])
+    folder.sweep()
 
 
-def _discard(folder: Folder, name: str) -> None:
-    folder.child(name).remove(RUN)  # first, or a part of the files would count as committed
-    folder.remove(name)
+def _make_way(state: State, names: list[str], claim: Claim) -> None:
+    """Take these away, and replace the CSV file. On a disk, do all of that or none."""
+    folder, staging, moved = state.folder, state.staging, list[str]()
+    assert staging
+    aside, name = staging.child(_EARLIER), CSV
+    try:
+        for whole in names:
+            files = files_of(state, whole)
+            claim.confirm()
+            if not folder.local:
+                folder.remove_files(files)
+                continue
+            staging.remove(f"{_EARLIER}/{whole}")  # from an attempt that was killed
+            for name in [whole] if files and files == folder.files(whole) else files:
+                folder.hand_over(name, aside)
+                moved.append(name)
+            folder.prune(whole, *map(posixpath.dirname, files))
+        if CSV in state.staged_names:
+            claim.confirm()
+            staging.hand_over(name := CSV, folder)
+    except StorageError as error:
+        if not folder.local or error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY):
+            raise
+        for each in reversed(moved):
+            aside.hand_over(each, folder)
+        raise in_use(folder.child(name)) from None
+
+
+def _discard(folder: Folder, name: str, removable: re.Pattern[str]) -> None:
+    staging = folder.child(name)
+    if not staging.is_link():
+        staging.remove(RUN)  # first, or a part of the files would count as committed
+        for own in (_EARLIER, *filter(removable.fullmatch, staging.names())):
+            staging.remove(own)
+        staging.sweep()
+        folder.prune(name)
 
 
 def _flush(path: Path) -> None:
@@ -176,3 +241,7 @@ def _names_in(run: Any) -> set[str]:
         return {RUN, *json.loads(run)["files"].keys()}
     except (ValueError, KeyError, TypeError, AttributeError):
         return set()
+
+
+def _labels_in(run: Any) -> list[str]:
+    return list(json.loads(run)["files"].get(REPLICATES, ())) if _names_in(run) else []

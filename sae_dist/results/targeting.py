@@ -8,12 +8,13 @@ import pandas as pd
 
 from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, suggest
+from sae_dist.models.intervals import TAIL, student
 from sae_dist.results.choice import Choice, choose, high_is_poor
 from sae_dist.results.folder import Contents
 from sae_dist.results.plausible import Plausible
+from sae_dist.results.ties import tied
 from sae_dist.results.withholding import withheld
 
-_TAIL = 0.025
 _ENOUGH = 39  # the least and the greatest of this many replicates bound 95%
 _VALUES_AT_ONCE = 2_000_000
 
@@ -51,7 +52,7 @@ def ranks_of(contents: Contents, choice: Choice, share: float = 0.2) -> pd.DataF
     rank, lower, upper, probability = np.full((4, estimate.size), np.nan)
     if ranked.size:
         sign = -1 if high_is_poor(choice.indicator) else 1
-        rank[ranked] = _places(sign * estimate[None, ranked])[0][0]
+        rank[ranked] = _places(sign * tied(estimate)[None, ranked])[0][0]
         if choice.method in contents.replicates:
             poorest = max(math.floor(share * ranked.size + 1e-9), 1)
             found = _rank_replicates(Plausible(contents, choice, ranked), sign, poorest)
@@ -93,21 +94,15 @@ def _rank_replicates(plausible: Plausible, sign: int, poorest: int) -> Array:
     if (few := (count > 1) & (count < _ENOUGH)).any():
         n, mean = count[few], total[few] / count[few]
         variance = np.maximum(squares[few] - n * mean**2, 0) / (n - 1)
-        reach = _student(n - 1) * np.sqrt(variance * (1 + 1 / n))
+        reach = student(n - 1) * np.sqrt(variance * (1 + 1 / n))
         lower[few] = np.clip(np.rint(mean - reach), 1, lower[few])
         upper[few] = np.clip(np.rint(mean + reach), upper[few], domains)
     return np.where(count > 1, [lower, upper, among / np.maximum(count, 1)], np.nan)
 
 
-def _student(freedom: int | Array) -> Array:
-    from scipy.special import stdtrit
-
-    return stdtrit(freedom, 1 - _TAIL)
-
-
 def _tail_place(count: int | Array) -> Array:
     """Where an interval ends among ordered draws, which cut their law into count + 1 parts."""
-    return np.maximum(np.floor(_TAIL * (count + 1) + 1e-9).astype(int) - 1, 0)
+    return np.maximum(np.floor(TAIL * (count + 1) + 1e-9).astype(int) - 1, 0)
 
 
 def _places(values: Array) -> tuple[Array, Array]:
@@ -130,19 +125,23 @@ def difference(contents: Contents, choice: Choice, a: object, b: object) -> pd.S
     pair = np.array([_place_of(contents, choice, domain) for domain in (a, b)])
     plausible = Plausible(contents, choice, pair)
     estimate = plausible.estimate[0] - plausible.estimate[1]
-    errors, gaps = (np.subtract(*each) for each in (plausible.offsets(), plausible.values()))
-    errors, gaps = errors[np.isfinite(gaps)], gaps[np.isfinite(gaps)]
+    gaps = np.subtract(*plausible.values())
+    exists = np.isfinite(gaps)
+    gaps = gaps[exists]
     names = choice.rows["domain"].iloc[pair].tolist()
     if gaps.size < 2:
         raise InputError(
             f"{choice.method!r} has no replicates of {choice.indicator!r} in both of "
             f"{listing(names)}, so the error of their difference is not known."
         )
-    se = math.sqrt(np.mean(errors**2))
+    se, spread = (
+        math.sqrt(np.mean(np.subtract(*each)[exists] ** 2))
+        for each in (plausible.errors(), plausible.offsets())
+    )
     if gaps.size < _ENOUGH:
-        lower, upper = estimate + np.array([-se, se]) * _student(gaps.size)
+        lower, upper = estimate + np.array([-spread, spread]) * student(gaps.size)
     else:
-        lower, upper = np.quantile(gaps, [_TAIL, 1 - _TAIL], method="weibull")
+        lower, upper = np.quantile(gaps, [TAIL, 1 - TAIL], method="weibull")
     poorer = (1 + np.mean(np.sign(gaps)) * (1 if high_is_poor(choice.indicator) else -1)) / 2
     return pd.Series(
         {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "probability": poorer},

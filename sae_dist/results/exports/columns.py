@@ -33,6 +33,7 @@ MEANINGS = {
     "rank_lower": "Lower end of the rank's 95% interval",
     "rank_upper": "Upper end of the rank's 95% interval",
     "probability": "Probability of being among the poorest fifth of the level's domains",
+    "count_note": "Rows with missing values that people and poor leave out, if any",
 }
 _RANKS = ["rank", "rank_lower", "rank_upper"]
 TARGETING = [*_RANKS, "probability"]
@@ -46,4 +47,5 @@ def exported_table(contents: Contents) -> pd.DataFrame:
             found = ranks_of(contents, choice)[TARGETING]
             values[choice.rows.index] = found.to_numpy(float, na_value=np.nan)
     ranks = pd.DataFrame(values, columns=TARGETING).astype(dict.fromkeys(_RANKS, "Int64"))
-    return summary(contents).join(ranks)
+    table = summary(contents).join(ranks)
+    return table[[name for name in MEANINGS if name in table]]

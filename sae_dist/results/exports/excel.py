@@ -12,6 +12,7 @@ from xlsxwriter.exceptions import FileCreateError
 from sae_dist.errors import InputError
 from sae_dist.results.exports.columns import MEANINGS, exported_table
 from sae_dist.results.folder import Contents
+from sae_dist.results.freedom import ENOUGH_FREEDOM
 from sae_dist.results.summary import GRADES, cv_thresholds
 
 _ROWS_IN_A_SHEET = 2**20 - 1  # and the header
@@ -44,7 +45,7 @@ def write(contents: Contents, path: Path) -> None:
             for number, start in enumerate(starts, 1):
                 name = "Estimates" + f" {number}" * (number > 1)
                 book.add_estimates(name, table.iloc[start : start + _ROWS_IN_A_SHEET], widths)
-            book.add_notes(_notes(contents, len(starts)))
+            book.add_notes(_notes(contents, list(table), len(starts)))
     except FileCreateError as error:
         raise error.args[0] from None
 
@@ -98,12 +99,17 @@ def _write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> Non
         sheet.write_string(row, column, text, style)
 
 
-def _notes(contents: Contents, sheets: int) -> Iterator[tuple[str, str]]:
+def _notes(contents: Contents, columns: list[str], sheets: int) -> Iterator[tuple[str, str]]:
     run, (caution, unreliable) = contents.run, cv_thresholds(contents)
     if sheets > 1:
         yield "Sheets", f"The estimates are too many for one sheet, and run on over {sheets}."
-    yield "Grades", f"A CV above {caution:g}: {GRADES[1]}. Above {unreliable:g}: {GRADES[2]}."
-    yield from MEANINGS.items()
+    grades = (
+        f"A CV above {caution:g}: {GRADES[1]}. Above {unreliable:g}: {GRADES[2]}. A CV from "
+        "the survey's design, such as a direct estimate's, is first multiplied by t / 1.96, and "
+        f"with under {ENOUGH_FREEDOM} degrees of freedom it is never reliable."
+    )
+    yield "Grades", grades
+    yield from ((name, MEANINGS[name]) for name in columns)
     for label, method in run["methods"].items():
         yield "Error measure", f"{label}: {method['error_measure']}"
     for warning in run["warnings"]:

@@ -37,7 +37,8 @@ def _layer(rows: pd.DataFrame, several_methods: bool, several_lines: bool) -> pd
         names_line = several_lines and pd.notna(line)
         parts = [method] * several_methods + [indicator] + [line] * names_line
         own, stem = own.set_index("domain"), "_".join(map(str, parts))
-        for value in _VALUES + _POOR * is_head_count(str(indicator)) + TARGETING:
+        note = ["count_note"] * ("count_note" in own)
+        for value in _VALUES + _POOR * is_head_count(str(indicator)) + TARGETING + note:
             if value == "estimate" or own[value].notna().any():
                 title = stem if value == "estimate" else f"{stem}_{value}"
                 fields[_field_name(title, taken)] = own[value].reindex(sizes.index)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.archives import blocks_of, open_zip, read_member
 from sae_dist.inputs.files import SourceFile, absolute_url
 from sae_dist.inputs.unpacking import Unpacked, check_growth
 from sae_dist.results.maps.geojson import read_geo_object, read_geojson
@@ -45,7 +46,7 @@ def read_layers(source: Any, notes: Notes) -> list[Layer]:
             return _read_zip(content, file, notes)
         if name.endswith(".gz"):
             stream = Unpacked(gzip.GzipFile(fileobj=io.BytesIO(content)), len(content), file.name)
-            content = b"".join(iter(lambda: stream.read(_BLOCK_BYTES), b""))
+            content = b"".join(blocks_of(stream, _BLOCK_BYTES))
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError):
         raise InputError(f"Cannot unpack {file.name}: it is damaged or cut short.") from None
     return _read_file(content, file, lambda ending: _companion(file.url, ending), notes)
@@ -65,14 +66,12 @@ def _read_file(content: bytes, file: SourceFile, fetch: _Fetch, notes: Notes) ->
 
 
 def _read_zip(content: bytes, file: SourceFile, notes: Notes) -> list[Layer]:
-    archive = zipfile.ZipFile(io.BytesIO(content))
+    archive = open_zip(io.BytesIO(content), file.name)
     entries = {
         entry.filename.lower(): entry
         for entry in archive.infolist()
         if not posixpath.basename(entry.filename).startswith(".")
     }
-    if any(entry.flag_bits & 1 for entry in entries.values()):
-        raise InputError(f"{file.name} is protected by a password. Unpack it first.")
     check_growth(len(content), sum(entry.file_size for entry in entries.values()), file.name)
     # Beside other boundaries, a .json file only describes them.
     names = [name for name in entries if name.endswith((".geojson", ".shp", ".gpkg"))]
@@ -83,10 +82,10 @@ def _read_zip(content: bytes, file: SourceFile, notes: Notes) -> list[Layer]:
     def read(name: str) -> list[Layer]:
         def fetch(ending: str) -> bytes | None:
             entry = entries.get(posixpath.splitext(name)[0] + ending)
-            return archive.read(entry) if entry else None
+            return read_member(archive, entry.filename, file.name) if entry else None
 
         member = SourceFile(file.url, {}, "", entries[name].filename)
-        return _read_file(archive.read(entries[name]), member, fetch, notes)
+        return _read_file(read_member(archive, member.member, file.name), member, fetch, notes)
 
     return [layer for name in sorted(names) for layer in read(name)]
 

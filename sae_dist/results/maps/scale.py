@@ -10,6 +10,7 @@ import numpy as np
 
 from sae_dist.arrays import Array
 from sae_dist.results.choice import high_is_poor
+from sae_dist.results.ties import tied
 
 NO_ESTIMATE, WITHHELD = "#e2e2e2", "#9c9c9c"
 # Its lightness falls evenly, so the order survives any colour blindness and a grey printer.
@@ -28,7 +29,7 @@ class Scale:
 
     def classes(self, values: Any) -> Array:
         """Each value's place among the colours, or -1 where it is missing."""
-        values = np.asarray(values, float)
+        values = _settled(values)
         return np.where(np.isnan(values), -1, np.searchsorted(self.breaks, values, "right"))
 
 
@@ -40,7 +41,7 @@ def is_share(indicator: str) -> bool:
 
 def classed_scale(values: Any, indicator: str) -> Scale:
     """Up to seven classes with round limits. Darker is poorer, or more unequal."""
-    values = np.asarray(values, float)
+    values = _settled(values)
     values = values[np.isfinite(values)]
     if not values.size:
         return Scale([], [], [])
@@ -52,6 +53,11 @@ def classed_scale(values: Any, indicator: str) -> Scale:
         colours if high_is_poor(indicator) else colours[::-1],
         _labels(limits, unit) if limits else [_written([_rounded(values[0] * factor)])[0] + unit],
     )
+
+
+def _settled(values: Any) -> Array:
+    """So that rounding neither parts equal estimates, nor takes a rate of 0.3 below that limit."""
+    return np.array([_rounded(value, 7) for value in tied(values).tolist()])
 
 
 def _limits(values: Array) -> list[float]:

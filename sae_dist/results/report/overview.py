@@ -68,7 +68,7 @@ def _where(contents: Contents, lead: View, views: list[View]) -> Answer:
     for view in views:
         if (view.method, view.level, view.indicator, view.line) == wanted and view.order.size:
             nation = view.rows.iloc[0]
-            detail = _poor(nation["poor"], contents) + spread
+            detail = _poor(nation, contents) + spread
             return Answer(view.notation(nation["estimate"]), f"is the national {name}", detail)
     if lead.order.size == 1:
         return Answer(shown(first["estimate"]), f"is the {name} in {first['domain']}", "")
@@ -76,10 +76,12 @@ def _where(contents: Contents, lead: View, views: list[View]) -> Answer:
     return Answer(figure, f"is the range of the {name}", spread)
 
 
-def _poor(count: float, contents: Contents) -> str:
+def _poor(nation: pd.Series, contents: Contents) -> str:
+    count, note = nation["poor"], nation.get("count_note")
     if not count >= 1 or contents.run["job"]["household_size"] == 1:  # records may be households
         return ""
-    return f"That is about {float(f'{count:.3g}'):,.0f} people. "
+    lacking = f", a count that {note} with missing values" if pd.notna(note) else ""
+    return f"That is about {float(f'{count:.3g}'):,.0f} people{lacking}. "
 
 
 def _sureness(lead: View) -> Answer:

@@ -9,14 +9,16 @@ import pandas as pd
 
 from sae_dist.arrays import Array
 from sae_dist.errors import listing, plural
-from sae_dist.results.choice import high_is_poor, is_head_count
+from sae_dist.results.choice import is_head_count
 from sae_dist.results.folder import Contents
+from sae_dist.results.freedom import ENOUGH_FREEDOM, FREEDOM
 from sae_dist.results.maps.scale import classed_scale
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.wording import Notation, line_in_words, method_in_words, wording_of
 from sae_dist.results.reviewed import is_direct
 from sae_dist.results.summary import GRADES, WITHHELD, summary
 from sae_dist.results.targeting import ranks
+from sae_dist.results.ties import rank_order, tied
 
 MOST_ESTIMATES = 120_000
 MOST_VIEWS = 200
@@ -119,12 +121,12 @@ def _by_priority(contents: Contents) -> Iterator[tuple[_Key, Array]]:
 def _view(contents: Contents, key: _Key, rows: pd.DataFrame, omissions: Omissions) -> View:
     (method, level, indicator, line), rows = key, rows.reset_index(drop=True)
     values = rows["estimate"].to_numpy()
-    order = np.argsort(-values if high_is_poor(indicator) else values, kind="stable")
+    rows = rows.assign(estimate=tied(values))
     if len(rows) > 1:
         with omissions.attempt("the ranks"):
             ranked = ranks(contents, indicator, level=level, method=method, line=line)
             rows = rows.join(ranked.drop(columns=["domain", "estimate"]).reset_index(drop=True))
-    return View(method, level, indicator, line, rows, order[: np.count_nonzero(~np.isnan(values))])
+    return View(method, level, indicator, line, rows, rank_order(values, indicator))
 
 
 def encode(views: list[View], contents: Contents) -> dict[str, Any]:
@@ -160,6 +162,7 @@ def _describe(view: View, contents: Contents) -> dict[str, Any]:
         "count": len(view.rows),
         "ranked": len(view.order),
         "whole": view.whole,
+        "enoughFreedom": FREEDOM in contents.run["methods"][view.method] and ENOUGH_FREEDOM,
         "grades": [*view.grades, int((view.rows["reliability"] == WITHHELD).sum())],
     }
 
@@ -173,7 +176,15 @@ def _values(view: View, rows: pd.DataFrame) -> dict[str, Any]:
         "grade": pd.Index([*GRADES, WITHHELD]).get_indexer(rows["reliability"]).tolist(),
         **_columns(rows, estimate=places, lower=places, upper=places, cv=3, probability=2),
         **_columns(rows, poor=0, rank=0, rank_lower=0, rank_upper=0),
+        **_count_notes(rows),
     }
+
+
+def _count_notes(rows: pd.DataFrame) -> dict[str, list[str]]:
+    if "count_note" not in rows:
+        return {}
+    notes = rows["count_note"].where(rows["poor"].notna())
+    return {"count_note": notes.fillna("").tolist()} if notes.notna().any() else {}
 
 
 def _columns(rows: pd.DataFrame, **places: int) -> dict[str, list[float | None]]:

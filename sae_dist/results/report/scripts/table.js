@@ -5,6 +5,10 @@ const POOR = data.countsPeople ? "Poor people" : "Number poor";
 // Those that the view has. `key` is the column that it sorts by, and `help` goes in the glossary.
 function columnsOf(view) {
   const count = (key) => (row) => whole(valueOf(view, key, row));
+  const poorCell = (row) => {
+    const note = valueOf(view, "count_note", row);
+    return note ? element("span", { title: `This count ${note}` }, `† ${count("poor")(row)}`) : count("poor")(row);
+  };
   const grade = (row) =>
     view.grade[row] < 0
       ? ""
@@ -30,11 +34,13 @@ function columnsOf(view) {
     {
       key: "poor",
       title: POOR,
-      cell: count("poor"),
-      help: data.countsPeople
-        ? "The poverty rate times the population. A place with a low rate can hold many poor people."
-        : `The poverty rate times the population, in which each record counts once: the job gives
-          no household size.`,
+      cell: poorCell,
+      help:
+        (data.countsPeople
+          ? "The poverty rate times the population. A place with a low rate can hold many poor people."
+          : `The poverty rate times the population, in which each record counts once: the job gives
+            no household size.`) +
+        (view.count_note ? " † marks a count that may be too low, as rows with missing values were left out." : ""),
     },
     {
       key: "rank",

@@ -13,6 +13,7 @@ function tooltipLines(view, row) {
     interval(view, row) && `95% interval: ${interval(view, row)}`,
     grade && capitalised(grade) + (cv && ` (CV ${cv})`),
     get("poor") !== null && `${POOR}: ${whole(get("poor"))}`,
+    get("count_note") && `That ${get("count_note")}`,
     get("rank") && `Rank ${whole(get("rank"))} of ${whole(view.ranked)}${ranks && ` (${ranks})`}`,
     surveyed === 0 ? "Not surveyed: from the model alone" : surveyed && `Surveyed: ${whole(surveyed)}`,
   ].filter(Boolean);

@@ -47,6 +47,9 @@ function surenessOf(view) {
     return `${subjectOf(view)}: the run measured no error for these estimates, so they have no
       interval and no grade. Small differences between them may be chance.`;
   }
+  const byDesign = `A direct estimate from few clusters is less sure than its CV says. Its interval
+    is wider, its CV is raised in proportion before it is graded, and with under
+    ${view.enoughFreedom} degrees of freedom (clusters less strata) it is never reliable.`;
   return `Every estimate has a margin of error. Its coefficient of variation (CV) is its typical
-    error as a share of the estimate itself, so a smaller CV is better.`;
+    error as a share of the estimate itself, so a smaller CV is better. ${view.enoughFreedom ? byDesign : ""}`;
 }
