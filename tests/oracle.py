@@ -110,7 +110,7 @@ def fit(x, y, area, reml=True):
     best = optimize.minimize_scalar(
         lambda value: solve(value)[0], bounds=(0, 0.9999), options={"xatol": 1e-9}
     )
-    deviance, beta, ratio, sigma2_e = solve(best.x)
+    deviance, beta, ratio, sigma2_e = min(solve(0.0), solve(best.x), key=lambda fit: fit[0])
     gamma = ratio * sizes / (1 + ratio * sizes)
     return {
         "beta": beta,

@@ -75,9 +75,11 @@ def term(welfare, alpha, line):
 
 
 def log_predictions(survey, frame, design=oracle.design):
-    model = oracle.fit(design(survey), np.log1p(survey["income"]), survey["area"], reml=False)
+    shift = survey["income"][survey["income"] > 0].median() / 10_000
+    y = np.log(survey["income"] + shift)
+    model = oracle.fit(design(survey), y, survey["area"], reml=False)
     effects = oracle.effect_law(model, frame["area"])[0]
-    return np.maximum(np.expm1((design(frame) * model["beta"]).sum(axis=1) + effects), 0)
+    return np.maximum(np.exp((design(frame) * model["beta"]).sum(axis=1) + effects) - shift, 0)
 
 
 def percentile_adjusted(survey, survey_weight, frame, predicted, weight, by="area", count=99):

@@ -160,7 +160,7 @@ def one_feature(coordinates, kind="Polygon"):
         ("a.gpkg", json.dumps(collection(area=NAMES)), "not a GeoPackage"),
         ("a.gpkg", "SQLite format 3\0 and no more", "not a GeoPackage"),
         ("a.shp", "", r"lacks its \.shx and \.dbf"),
-        ("a.zip", "text", "Cannot unpack"),
+        ("a.zip", "text", "not a zip file"),
         ("a.geojson.gz", "text", "Cannot unpack"),
         ("a.kml", "", r"must end in one of \.geojson"),
     ],

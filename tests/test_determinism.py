@@ -6,7 +6,7 @@ from distributed import Client
 from numpy.testing import assert_allclose
 
 import sae_dist as sae
-from sae_dist.engine import blocks
+from sae_dist.engine import blocks, tasks
 from tests.conftest import start_cluster
 from tests.countries import make_country
 
@@ -124,3 +124,22 @@ def test_global_random_state_is_left_alone(job):
     after = np.random.get_state()  # noqa: NPY002
     assert (after[1] == before[0]).all()
     assert (after[2], random.getstate()) == before[1:]
+
+
+@pytest.mark.parametrize(
+    "keys", [{}, {"indicators": ["fgt0", "fuzzy_monetary"]}, {"method": "hb", "bootstrap": 200}]
+)
+def test_domains_taken_in_turns_give_the_same_numbers(job, keys, monkeypatch):
+    """That bounds a worker's memory, however many domains and replicates there are."""
+    job = job | {"method": "eb", "indicators": ["mean", "gini", "theil"]} | keys
+    at_once, held, finish = sae.estimate(**job), [], tasks.finish
+
+    def measured(shared, number, *parts):
+        tallies = [tally for part in parts for tally in part.tallies]
+        held.append(sum(tally.total.nbytes + tally.count.nbytes for tally in tallies))
+        return finish(shared, number, *parts)
+
+    monkeypatch.setattr(tasks, "finish", measured)
+    monkeypatch.setattr(blocks, "_TALLY_BYTES", 3000)
+    assert_same_numbers(sae.estimate(**job), at_once)
+    assert 0 < max(held) <= 3000

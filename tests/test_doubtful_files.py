@@ -53,9 +53,6 @@ def test_ambiguous_numbers_are_refused_until_the_key_settles_them(tmp_path, key,
         table(**keys | {key: path})
     table(**keys | {key: path, "formula": "income ~ size"})  # an unused column does no harm
     settled = keys | {key: path, "read": {key: {"decimal": marks[0]}}}
-    if key == "census":
-        with pytest.warns(sae.InputWarning, match="store is rebuilt"):
-            table(**settled)
     pd.testing.assert_frame_equal(table(**settled), table(**keys))
 
 
@@ -174,7 +171,7 @@ def test_sheets_and_headers_can_be_named(tmp_path):
         ({"decimal": ","}, "takes options by file"),
         ({"survey": {"encoding": "zip"}}, "`read.survey.encoding` cannot be 'zip'"),
         ({"survey": {"separator": ";;"}}, "one character"),
-        ({"survey": {"sheet": "a"}}, "`read.survey.sheet` is for excel and r files"),
+        ({"survey": {"sheet": "a"}}, "`read.survey.sheet` is for excel, r, sas, stata files"),
         ({"census": {"missing_values": {"sise": [9]}}}, "Did you mean 'size'"),
         ({"area_data": {"decimal": ","}}, "which the job does not give"),
     ],

@@ -80,6 +80,7 @@ def test_parametric_ell_equals_its_closed_form():
     assert 0.7 < np.sqrt(np.mean(z**2)) < 1.3
 
 
+@pytest.mark.filterwarnings("ignore:Some census rows are predicted.*'cash'")
 def test_austria_equals_povmap_at_its_parameters(shared, tmp_path, monkeypatch):
     theirs = json.loads((shared / "reference/austria_ell_log_fit.json").read_text())
     job = {

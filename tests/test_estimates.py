@@ -53,6 +53,7 @@ def assert_averages(result, name, terms, people, rtol):
         assert found[*key, name] == pytest.approx(expected, rel=rtol), (key, name)
 
 
+@pytest.mark.filterwarnings("ignore:The poverty line .* is far from")
 @pytest.mark.parametrize("line", [1.5, LINE, 200])
 @pytest.mark.parametrize(("transform", "shift"), [("log", 0), ("log", 300), ("none", 0)])
 @pytest.mark.parametrize("skewed", [False, True])

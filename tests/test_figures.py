@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import sae_dist as sae
 from sae_dist.figures import estimates as drawn
@@ -104,9 +105,14 @@ def test_sums_at_higher_levels(result, country):
     model = pd.concat([rows_of(result, level=level) for level in ("national", "region")])
     assert_allclose(points(figure, "model")[:, 0], model["estimate"])
     assert_allclose(points(figure, "direct")[:, 0], direct["estimate"], rtol=1e-5)
-    half = np.diff(intervals(figure)[4:, :, 0])[:, 0] / 2
-    assert_allclose(half, 1.96 * direct["se"], rtol=1e-3)
-    inside = (abs(model["estimate"] - direct["estimate"]) <= 1.96 * direct["se"]).sum()
+    poor, size = (
+        direct["estimate"],
+        direct["estimate"] * (1 - direct["estimate"]) / direct["se"] ** 2,
+    )
+    lower = stats.beta.ppf(0.025, size * poor, size * (1 - poor) + 1)
+    upper = stats.beta.ppf(0.975, size * poor + 1, size * (1 - poor))
+    assert_allclose(intervals(figure)[4:, :, 0].T, [lower, upper], rtol=1e-3)
+    inside = model["estimate"].between(lower, upper).sum()
     assert f"does in {inside} of 4" in caption(figure)
     assert row_names(result.plot_sums(level="region")) == ["north", "south", "west"]
 

@@ -91,6 +91,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.filterwarnings("ignore:Some census rows are predicted.*'cash'")
 def test_the_austrian_survey_gives_the_clean_estimates(austria, tmp_path, name):
     frame, estimate, expected = austria
     FORMS[name](frame, tmp_path / name)

@@ -24,6 +24,15 @@ def test_an_old_store_gives_the_estimates_that_it_gave(folder, store):
     assert_allclose(ours["estimate"], saved["estimate"], rtol=1e-5)
 
 
+@pytest.mark.parametrize("store", ["parquet.store", "zarr.store"])
+def test_a_store_of_version_2_keeps_its_cautions(store):
+    job = sae.Job.from_toml(FIXTURES / "v1/job.toml", bootstrap=0, levels=[])
+    ours = sae.estimate(job, census=FIXTURES / "stores-v2" / store).table
+    assert_allclose(ours["estimate"], sae.estimate(job).table["estimate"], rtol=1e-5)
+    with pytest.raises(sae.InputError, match="census's 'day' holds dates"):
+        sae.estimate(job, census=FIXTURES / "stores-v2" / store, census_count="day")
+
+
 @pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
 def test_an_old_output_opens_whole(folder, tmp_path):
     result = sae.load(folder / "output")

@@ -91,3 +91,70 @@ def test_files_with_nothing_in_common_still_get_a_job_file(tmp_path):
     text = init(*written(tmp_path, survey, census))
     assert tomllib.loads(text)["formula"] == "WELFARE ~ 1"
     assert "NEEDED" in text
+
+
+def guessed(folder, survey=COUNTRY.survey, census=COUNTRY.census):
+    """The keys, and the text on one line."""
+    text = init(*written(folder, survey, census))
+    return tomllib.loads(text), text.replace("\n# ", " ")
+
+
+@pytest.mark.parametrize(
+    ("level", "log"), [("y", "lny"), ("amount", "log_income"), ("x1", "welfare")]
+)
+def test_welfare_is_neither_its_logarithm_nor_a_flag(tmp_path, level, log):
+    income = COUNTRY.survey["income"] * 60
+    survey = COUNTRY.survey.drop(columns="income").assign(low_income=(income < 900).astype(int))
+    assert "binary (0/1) outcome" in guessed(tmp_path, survey)[1]
+    survey = survey.assign(**{log: np.log(income)}, deflator=np.linspace(0.9, 1.1, len(survey)))
+    keys, text = guessed(tmp_path, survey)
+    assert keys["formula"].startswith("WELFARE ~")
+    assert f'"{log}" is a logarithm already' in text
+    keys, _ = guessed(tmp_path, survey.assign(**{level: income.round()}))
+    assert keys["formula"].startswith(f"{level} ~")
+
+
+@pytest.mark.parametrize("name", ["n", "households", "hh", "Freq", "v9"])
+def test_a_table_of_counts_is_noticed(tmp_path, name):
+    cells = (
+        COUNTRY.census.groupby(["area", "region", "urban", "roof"]).size().reset_index(name=name)
+    )
+    keys, _ = guessed(tmp_path, census=cells)
+    assert keys["census_count"] == name
+    assert sae.estimate(**keys | {"bootstrap": 0}).table["n_census"].iloc[-1] == len(COUNTRY.census)
+    # Households have such columns too.
+    for columns in (["area", "urban", "roof"], ["area", "school"], ["area", "id"]):
+        households = COUNTRY.census[columns].assign(**{name: COUNTRY.census["size"] * 7})
+        assert "census_count" not in guessed(tmp_path, census=households)[0]
+
+
+def test_households_are_counted_and_not_people(tmp_path):
+    by_cell = COUNTRY.census.groupby(["area", "urban"])["size"]
+    cells = by_cell.agg(population="sum", households="size").reset_index()
+    assert guessed(tmp_path, census=cells)[0]["census_count"] == "households"
+
+
+@pytest.mark.parametrize("name", ["area", "zona", "milieu"])
+@pytest.mark.parametrize(
+    "labels", [[1, 2], ["Urbano", "Rural"], ["Cabecera", "Centro poblado", "Resto"]], ids=str
+)
+def test_urban_and_rural_are_not_the_small_areas(tmp_path, name, labels):
+    frames = [
+        frame.rename(columns={"area": "district"})
+        .assign(**{name: np.array(labels)[frame["size"] % len(labels)]})
+        .drop(columns=["urban", "region", "roof"])
+        for frame in (COUNTRY.survey, COUNTRY.census)
+    ]
+    keys, _ = guessed(tmp_path, *frames)
+    assert keys["area"] == "district"
+    assert name in parse_formula(keys["formula"]).columns
+    assert "area" not in guessed(tmp_path, *(each.drop(columns="district") for each in frames))[0]
+
+
+def test_a_survey_of_persons_is_pointed_out(tmp_path):
+    assert "file of persons" not in guessed(tmp_path)[1]
+    keys, text = guessed(
+        tmp_path, COUNTRY.survey.loc[COUNTRY.survey.index.repeat(COUNTRY.survey["size"])]
+    )
+    assert "file of persons" in text
+    assert "household_size" not in keys

@@ -55,6 +55,24 @@ def test_a_wrong_job_is_refused_when_it_is_made(keys, message):
         sae.Job(**keys)
 
 
+@pytest.mark.parametrize(
+    ("key", "text", "value"),
+    [
+        ("bootstrap", "50", 50),
+        ("bottom_code", "0.5", 0.5),
+        ("fuzzy_alpha", "3", 3),
+        ("transform_lambda", "-.5", -0.5),
+        ("keep_replicates", "false", False),
+        ("double_bootstrap", "TRUE", True),
+        ("cv_thresholds", ["0.1", "0.2"], [0.1, 0.2]),
+        ("area", "2020", "2020"),
+    ],
+)
+def test_quotation_marks_matter_only_where_a_column_could_be_meant(key, text, value):
+    job = sae.Job(transform="box-cox", census_excludes_survey="true", **{key: text})
+    assert (getattr(job, key), job.census_excludes_survey) == (value, True)
+
+
 def test_a_key_that_does_nothing_yet_is_refused_and_not_ignored():
     with pytest.raises(sae.InputError, match="Unknown job key 'shape'"):
         sae.Job(shape="map.json")
@@ -123,7 +141,7 @@ def test_paths_in_a_job_file_are_relative_to_it(tmp_path, monkeypatch):
     [
         (None, "Cannot read the job file .*job.toml"),
         (b"area = district", "not valid TOML.*line 1"),
-        ('area = "a"'.encode("utf-16"), "not UTF-8"),
+        ('area = "a"'.encode("utf-16")[:-1], "not UTF-8 or UTF-16"),
         (b"[job]\narea = 'a'", "Unknown job key 'job'"),
     ],
 )

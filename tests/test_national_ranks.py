@@ -46,7 +46,7 @@ def probed(country, tmp_path, partition_rows, **keys):
     ],
     ids=["small", "steep", "heavy tails", "ties in the survey", "ties at the floor"],
 )
-@pytest.mark.filterwarnings("ignore:`bottom_code` raised", "ignore:Some census rows are predicted")
+@pytest.mark.filterwarnings("ignore:`bottom_code` raised", "ignore:(Some|One) census")
 @pytest.mark.filterwarnings("ignore:The variance of the area effects")
 def test_a_households_degree_is_that_of_a_full_sort(tmp_path, sizes, partition_rows, shape, keys):
     country = make_country(sizes, **{"surveyed": 60} | shape)

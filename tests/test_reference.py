@@ -25,6 +25,9 @@ EMDI = {
 # emdi defines these otherwise, which shows only in small domains.
 EMDI_IF_LARGE = {"Quintile_Share": "qsr"} | {f"Quantile_{q}": f"q{q}" for q in (10, 25, 75, 90)}
 
+# A few Austrian households earn far more than any in the survey. test_strays.py checks that.
+pytestmark = pytest.mark.filterwarnings("ignore:Some census rows are predicted.*'cash'")
+
 
 @pytest.fixture(scope="module")
 def austria(shared, tmp_path_factory):
@@ -97,7 +100,6 @@ def test_fit_equals_lme4(shared, name, file, keys, method):
         ("log_popweights", {"household_size": "eqsize"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Some census rows are predicted.*'cash'")
 def test_census_eb_equals_emdi(shared, austria, variant, keys):
     result = sae.estimate(**austria, **keys, draws=1000, bootstrap=0)
     reference = shared / f"reference/austria_ebp_{variant}"
@@ -116,7 +118,7 @@ def test_census_eb_equals_emdi(shared, austria, variant, keys):
         ("log_weighted", {"pseudo_eb": True, "survey_weight": "weight"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:About .* simulated censuses", "ignore:Some census rows")
+@pytest.mark.filterwarnings("ignore:About .* simulated censuses")
 def test_chosen_transformations_and_weights_give_emdis_estimates(shared, austria, variant, keys):
     result = sae.estimate(**austria, **keys, draws=1000, bootstrap=0)
     assert_equal_within_noise(beside(result, shared / f"reference/austria_ebp_{variant}.csv", EMDI))

@@ -133,7 +133,7 @@ def test_grades_the_poor_and_ranks_follow_from_the_estimates(page, folder):
         assert [*ranks.loc[name, ["rank_lower", "rank_upper"]]] == numbers(cells["rank_lower"])
         chance = {"<2%": "0%", ">98%": "100%"}.get(cells["probability"], cells["probability"])
         assert [ranks.loc[name, "probability"]] == numbers(chance)
-    counts = [*grades.value_counts().sort_index(), 1]
+    counts = [*grades.value_counts().sort_index(), 2]  # the tiny area, and its protector
     assert page.locator("#grades b").all_inner_texts() == list(map(str, counts))
     assert shown[pages.TINY]["grade"] == "withheld"
     assert [shown[pages.TINY][key] for key in ("estimate", "poor", "rank")] == [""] * 3
@@ -144,7 +144,7 @@ def test_the_indicator_recolours_the_map_and_darker_is_poorer(page, folder):
     for indicator, sign in ((RATE, 1), ("mean", -1)):
         choose(page, indicator=indicator)
         maps.append(fills(page))
-        values = saved_view(folder, indicator)["estimate"].drop([pages.UNDRAWN, pages.TINY])
+        values = saved_view(folder, indicator)["estimate"].drop(pages.UNDRAWN).dropna()
         lightness = [
             np.dot([*map(int, re.findall(r"\d+", maps[-1][name]))], [0.21, 0.72, 0.07])
             for name in (sign * values).sort_values().index
@@ -152,7 +152,7 @@ def test_the_indicator_recolours_the_map_and_darker_is_poorer(page, folder):
         assert lightness == sorted(lightness, reverse=True)
         assert len(set(lightness)) >= 4
     assert maps[0] != maps[1]
-    assert list(maps[0].values()).count(maps[0][pages.TINY]) == 1
+    assert list(maps[0].values()).count(maps[0][pages.TINY]) == 2
 
 
 def test_the_level_and_the_method_change_the_map(page):

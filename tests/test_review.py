@@ -250,11 +250,12 @@ def test_withheld_areas_are_in_no_figure():
     methods = ["census-eb", {"name": "fay-herriot", "indicators": ["fgt0"]}]
     result = sae.estimate(**country.job(withhold_below=31, bootstrap=3, method=methods))
     text = json.dumps(review_of(result))
-    assert ("a000" in text, "a001" in text) == (False, True)
-    assert min(review_of(result)["models"]["census-eb"]["qq_area_effects"]["sizes"]) == 3
+    assert ("a000" in text, "a016" in text) == (False, True)
+    plotted = review_of(result)["models"]["census-eb"]["qq_area_effects"]["n"]
+    assert plotted == result.model.area_effects["effect"].count()
     for name in ("ranking", "methods", "area_effects", "influence"):
         names = row_names(getattr(result, f"plot_{name}")())
-        assert ("a000" in names, "a001" in names) == (False, True)
+        assert ("a000" in names, "a016" in names) == (False, True)
     assert len(points(result.plot_direct())) == country.survey["area"].nunique() - 1
 
 

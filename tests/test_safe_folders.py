@@ -157,7 +157,7 @@ def test_two_runs_of_one_job_ingest_once(tmp_path, monkeypatch):
         return lock.locked(folder)
 
     monkeypatch.setattr(writing, "locked", lock_together)
-    monkeypatch.setattr(automatic, "fill_store", lambda *given: ingests.append(fill(*given)))
+    monkeypatch.setattr(automatic, "fill_store", lambda *given: ingests.append(1) or fill(*given))
 
     def open_store(_):
         with automatic.census_of(job, Cluster(threads=0), Notes()) as census:

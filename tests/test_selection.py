@@ -120,6 +120,7 @@ def test_an_interaction_keeps_its_parts_and_odd_names_survive_in_the_formula():
     pd.testing.assert_series_equal(*fits)
 
 
+@pytest.mark.filterwarnings("ignore:The survey looks like a file of persons")
 def test_the_lasso_is_weighted():
     slight = SURVEY.index % 2 == 0  # in these rows alone, `c` matters
     survey = SURVEY.assign(c=SURVEY["n3"], w=np.where(slight, 1e-4, 1.0))

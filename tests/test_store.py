@@ -365,8 +365,7 @@ def test_an_automatic_store_is_reused_until_the_census_changes(country, tmp_path
     changed.to_csv(path, index=False)
     with pytest.warns(sae.InputWarning, match="store is rebuilt"):
         assert estimates(country, path).equals(estimates(country, changed))
-    with pytest.warns(sae.InputWarning, match="store is rebuilt"):
-        assert estimates(country, path, area=["area", "sex"])["domain"].nunique() == 12
+    assert estimates(country, path, area=["area", "sex"])["domain"].nunique() == 12
 
 
 def test_a_store_is_never_sent_to_a_web_server(monkeypatch):

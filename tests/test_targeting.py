@@ -1,5 +1,6 @@
 """Ranks and differences: against plain NumPy on the stored replicates, and against known truth."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sae_dist.InputWarning")
 OLD = Path(__file__).parent / "fixtures/v1/output"
 COUNTRY = make_country((150,) * 11 + (4,) * 4)
 # How the truth lies from the estimate, given a stored replicate.
-SIGNS = {"census-eb": -1, "hb": 1, "ell": 1, "direct": 1, "percentile-adjusted": 1}
+SIGNS = {"census-eb": -1, "hb": 1, "ell": 1, "percentile-adjusted": 1}
 
 
 def run(**keys):
@@ -29,7 +30,8 @@ def run(**keys):
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("targeting")
-    methods = [{"name": m, "draws" if m in ("hb", "ell") else "bootstrap": 79} for m in SIGNS]
+    names = [*SIGNS, "direct"]
+    methods = [{"name": m, "draws" if m in ("hb", "ell") else "bootstrap": 79} for m in names]
     run(method=methods, levels=["region", "area:sex"], poverty_line=[12, 20]).save(
         folder, report=False
     )
@@ -38,6 +40,10 @@ def saved(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def result(saved):
+    # As in a folder of the first release, whose replicates are read as they stand.
+    record = json.loads((saved / "run.json").read_text())
+    del record["methods"]["percentile-adjusted"]["degrees_of_freedom"]
+    (saved / "run.json").write_text(json.dumps(record))
     return sae.load(saved)
 
 

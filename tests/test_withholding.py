@@ -1,7 +1,8 @@
-"""`withhold_below`, in every file, and what subtraction still gives away."""
+"""`withhold_below`, in every file that a run writes."""
 
 import json
 import re
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sae_dist.InputWarning")
 # a001 is alone in the north. a004 and a005, which has no survey, share the south.
 COUNTRY = make_country((150, 30, 150, 150, 39, 20, 40, 150, 150, 150, 150, 150), surveyed=15)
 SMALL = ["a001", "a004", "a005"]
+# a000 protects a001. Among direct estimates a004 is alone too, and a006 protects it.
+WITHHELD = ["a000", "a001", "a004", "a005", "a006"]
 VALUES = ["estimate", "mse", "cv", "lower", "upper", "mc_se"]
 METHODS = [
     "census-eb",
@@ -57,7 +60,7 @@ def folders(tmp_path_factory):
     shapes = write_squares(root / "areas.geojson", sorted(set(COUNTRY.people["area"])))
     for name, least in [("whole", 0), ("public", 40)]:
         result = run(method=METHODS, bootstrap=10, withhold_below=least, shapes=shapes)
-        result.save(root / name, report=False)
+        result.save(root / name, report=bool(least))
     return root / "whole", root / "public"
 
 
@@ -68,9 +71,9 @@ def public(folders):
 
 def test_small_domains_are_left_empty_and_no_other_changes(folders, public):
     expected = sae.load(folders[0]).table.copy()
-    expected.loc[expected["domain"].isin(SMALL), VALUES] = np.nan
+    expected.loc[expected["domain"].isin(WITHHELD), VALUES] = np.nan
     assert_frame_equal(public.table, expected)
-    assert empty(public) == SMALL
+    assert empty(public) == WITHHELD
     assert "3 domains with fewer than 40 census households are withheld" in str(public.warnings)
     for table in (
         pd.read_csv(folders[1] / "estimates.csv"),
@@ -78,13 +81,13 @@ def test_small_domains_are_left_empty_and_no_other_changes(folders, public):
     ):
         assert_allclose(table[VALUES], expected[VALUES])
     domains = pd.read_parquet(folders[1] / "domains.parquet")
-    assert_array_equal(domains["people"].isna(), domains["domain"].isin(SMALL))
+    assert_array_equal(domains["people"].isna(), domains["domain"].isin(WITHHELD))
 
 
 @pytest.mark.parametrize("method", ["census-eb", "direct", "fay-herriot"])
 def test_their_replicates_are_empty(folders, method):
     whole, shown = (zarr.open_group(f / "replicates.zarr", mode="r")[method] for f in folders)
-    expected, small = whole["error"][:], np.isin(whole["domain"][:].tolist(), SMALL)
+    expected, small = whole["error"][:], np.isin(whole["domain"][:].tolist(), WITHHELD)
     assert np.isfinite(expected[small]).any()
     expected[small] = np.nan
     assert_array_equal(shown["error"][:], expected)
@@ -97,23 +100,26 @@ def test_the_fits_and_the_review_keep_only_their_names_and_sizes(folders, public
         whole, shown = (tables_by_area(json.loads((f / name).read_text())) for f in folders)
         for before, after in zip(map(pd.DataFrame, whole), map(pd.DataFrame, shown), strict=True):
             values = before.columns.difference(["area", "n_survey"])
-            before.loc[before["area"].isin(SMALL), values] = np.nan
+            blank = after[values].isna().all(axis=1)
+            assert blank[before["area"].isin(WITHHELD)].all()
+            assert not blank.all()
+            before.loc[blank, values] = np.nan
             assert_frame_equal(after, before)
     whole, shown = ((folder / "review.json").read_text() for folder in folders)
-    assert [name for name in [*SMALL, "a006"] if name in shown] == ["a006"]
+    assert [name for name in [*WITHHELD, "a007"] if name in shown] == ["a007"]
     assert "a001" in whole
-    assert public.model.area_effects["effect"].isna().sum() == 2
+    assert public.model.area_effects["effect"].isna().sum() == 4
     assert "sigma2_u" in str(public.model) + str(public.model.to_dict())
 
 
 def test_no_file_of_text_has_their_figures(folders):
     table = sae.load(folders[0]).table
-    means = table[table["domain"].isin(SMALL) & (table["indicator"] == "mean")]
+    means = table[table["domain"].isin(WITHHELD) & (table["indicator"] == "mean")]
     secret = means["estimate"].dropna().to_numpy()[:, None]
     leaking = [
         {
             path.name
-            for path in [*folder.glob("*.json"), *folder.glob("*.csv")]
+            for path in [*folder.glob("*.json"), *folder.glob("*.csv"), *folder.glob("*.html")]
             if np.isclose(secret, numbers_in(path), rtol=5e-6, atol=0).any()
         }
         for folder in folders
@@ -126,7 +132,7 @@ def test_no_file_of_text_has_their_figures(folders):
 def test_an_export_has_only_their_sizes(public, tmp_path, name, read):
     public.export(tmp_path / name)
     table = read(tmp_path / name).astype(object)
-    rows = table[table["domain"].isin(SMALL)]
+    rows = table[table["domain"].isin(WITHHELD)]
     assert set(rows["reliability"]) == {"withheld"}
     figures = rows[[*VALUES, *RANKS, "people", "poor", "poor_lower", "poor_upper"]]
     assert (figures.isna() | (figures == "")).all(axis=None)
@@ -134,7 +140,7 @@ def test_an_export_has_only_their_sizes(public, tmp_path, name, read):
 
 def test_so_has_a_geopackage(public, tmp_path):
     public.export(tmp_path / "a.gpkg")
-    rows = read_layer(tmp_path / "a.gpkg", "area").loc[SMALL].dropna(axis="columns", how="all")
+    rows = read_layer(tmp_path / "a.gpkg", "area").loc[WITHHELD].dropna(axis="columns", how="all")
     grades = rows.filter(like="reliability")
     assert set(rows) - set(grades) == {"fid", "geom", "n_survey", "n_census"}
     assert (grades == "withheld").all(axis=None)
@@ -142,36 +148,28 @@ def test_so_has_a_geopackage(public, tmp_path):
 
 def test_they_are_neither_ranked_nor_compared(public):
     ranks = public.ranks("fgt0")
-    assert ranks["domain"][9:].tolist() == SMALL
-    assert ranks[RANKS][9:].isna().all(axis=None)
-    assert ranks["rank"][:9].tolist() == list(range(1, 10))
+    assert ranks["domain"][7:].tolist() == WITHHELD
+    assert ranks[RANKS][7:].isna().all(axis=None)
+    assert ranks["rank"][:7].tolist() == list(range(1, 8))
     with pytest.raises(sae.InputError, match="is withheld in 'a001'"):
-        public.difference("a000", "a001", "fgt0")
+        public.difference("a002", "a001", "fgt0")
 
 
-def test_the_warning_names_what_subtraction_gives_away(folders, public):
-    (warning,) = [text for text in public.warnings if text.startswith("Subtraction from 'region'")]
-    assert re.findall(r"a\d{3}", warning) == ["a001"]
-    whole, shown = (
-        each.summary().query("method == 'census-eb' and indicator == 'fgt0'").set_index("domain")
-        for each in (sae.load(folders[0]), public)
-    )
-    left = shown["poor"]["north"] - shown["poor"][["a000", "a002", "a003"]].sum()
-    assert left == pytest.approx(whole["poor"]["a001"], rel=1e-3)
-    # As the docs say, the area effects add up to 0.
-    effects = sae.load(folders[0]).model.area_effects["effect"]
-    assert -public.model.area_effects["effect"].sum() == pytest.approx(effects[SMALL[:2]].sum())
-
-
-def test_subtraction_is_followed_through_crossed_levels():
-    result = run(levels=["area:sex"], withhold_below=19)
-    sizes = COUNTRY.people.groupby(["area", "sex"]).size()
-    small = sizes[sizes < 19].reset_index()
-    assert empty(result) == (small["area"] + ":" + small["sex"]).tolist()
-    alone = small.drop_duplicates("area", keep=False)
-    assert 0 < len(alone) < len(small)
-    (warning,) = [text for text in result.warnings if text.startswith("Subtraction")]
-    assert re.findall(r"a\d{3}:.", warning) == (alone["area"] + ":" + alone["sex"]).tolist()
+def test_what_was_at_risk_is_told_to_the_publisher_and_is_in_no_file(tmp_path):
+    survey = COUNTRY.survey.drop(COUNTRY.survey.query("area == 'a003'").index[1:])
+    with pytest.warns(sae.InputWarning) as caught:
+        result = run(method="direct", survey=survey)
+    advice = [str(each.message) for each in caught if "publisher" in str(each.message)]
+    assert "give away 'a001', 'a004', so the run also withholds 'a000', 'a006'" in advice[0]
+    assert "a household's welfare: 'a003'" in advice[1]
+    result.save(tmp_path)
+    for name in ("a.xlsx", "a.dta"):
+        result.export(tmp_path / name)
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as workbook:
+        workbook.extractall(tmp_path / "unzipped")
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert written.count(b"fewer than 40 census households") == 3
+    assert not re.search(rb"publisher|give away|ubtraction|household.{1,6}s welfare", written)
 
 
 @pytest.mark.parametrize("rich", [["a001"], ["a001", "a003"]])
@@ -202,19 +200,17 @@ def test_details_of_a_method_leave_them_out():
 def test_draws_of_the_posterior_are_withheld(tmp_path):
     run(method="hb", draws=5).save(tmp_path, report=False)
     group = zarr.open_group(tmp_path / "replicates.zarr", mode="r")["hb"]
-    assert group["domain"][:][np.isnan(group["error"][:]).all(axis=(1, 2))].tolist() == SMALL
+    assert group["domain"][:][np.isnan(group["error"][:]).all(axis=(1, 2))].tolist() == [
+        "a000",
+        *SMALL,
+    ]
 
 
 def test_with_no_census_the_survey_gives_the_size():
     survey = COUNTRY.survey.drop(COUNTRY.survey.query("area == 'a003'").index[4:])
-    result = run(method="direct", census=None, survey=survey, withhold_below=5)
+    result = run(method="direct", census=None, survey=survey, withhold_below=5, levels=[])
     assert empty(result) == ["a003"]
     assert "fewer than 5 survey rows" in str(result.warnings)
-
-
-def test_a_direct_estimate_of_one_household_is_warned_of():
-    survey = COUNTRY.survey.drop(COUNTRY.survey.query("area == 'a003'").index[1:])
-    assert "a household's welfare: 'a003'" in str(run(method="direct", survey=survey).warnings)
 
 
 def test_a_table_of_areas_must_give_their_sizes():

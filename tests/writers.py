@@ -37,6 +37,8 @@ def write(frame, path, labels=None, **options):
             pyreadstat.write_sav(
                 frame, path, variable_value_labels=labels, compress=packed, **options
             )
+        case ".por":
+            pyreadstat.write_por(frame, path, **options)
         case ".xpt":
             pyreadstat.write_xport(frame, path, **options)
         case ".xlsx":

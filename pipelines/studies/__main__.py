@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from pipelines.studies import guadarrama, molina_rao, spain, targeting, veijanen
+from pipelines.studies import guadarrama, intervals, molina_rao, spain, targeting, veijanen
 from pipelines.studies.experiment import Laboratory
 from pipelines.studies.workers import start_workers
 from sae_dist import InputError
@@ -18,6 +18,7 @@ SIMULATIONS: dict[str, Callable[[Laboratory, int], str]] = {
     "fuzzy": molina_rao.fuzzy,
     "contamination": veijanen.contamination,
     "targeting": targeting.calibration,
+    "intervals": intervals.coverage,
 }
 
 

@@ -168,10 +168,11 @@ def _ranks_row(rows: pd.DataFrame) -> Row:
 
 
 def _differences_row(rows: pd.DataFrame) -> Row:
+    squares = rows[["squared_se", "squared_error"]].dropna().sum()  # a direct rate of 0 has no `se`
     return _name(rows) | {
         "both surveyed": _percent(rows["covered"][rows["surveyed"]]),
         "one or neither": _percent(rows["covered"][~rows["surveyed"]]),
-        "`se` / truth": f"{(rows['squared_se'].sum() / rows['squared_error'].sum()) ** 0.5:.2f}",
+        "`se` / truth": f"{(squares['squared_se'] / squares['squared_error']) ** 0.5:.2f}",
     }
 
 
