@@ -21,7 +21,7 @@ from sae_dist.inputs.source import (
     is_part,
     suffix_of,
 )
-from sae_dist.inputs.trees import LITTER, Tree, ZipTree
+from sae_dist.inputs.trees import LITTER, Tree, ZipTree, steps_to
 from sae_dist.inputs.unpacking import first_bytes
 from sae_dist.storage.access import StorageError
 
@@ -69,8 +69,7 @@ class Search:
             tree.expect_to_walk(self._root)
         for path, other_case in sorted(set(tree.matches(self._root, parts))):
             found |= not other_case
-            steps = [path[: end.start()] for end in re.finditer("/|$", path)]
-            steps = [step for step in steps if len(step) > len(self._root)]
+            steps = [step for step in steps_to(path) if len(step) > len(self._root)]
             if any(self._is_set_aside(step, asked) for step in steps):
                 continue
             if other_case:

@@ -41,6 +41,11 @@ _FOLDER = {"type": "directory"}
 Listing = dict[str, dict[str, Any]]  # by name: what fsspec says of it
 
 
+def steps_to(path: str) -> list[str]:
+    """Each folder above it, from the top, and then the path itself."""
+    return [path[: end.start()] for end in re.finditer("/|$", path)]
+
+
 class Tree:
     """The file system of one URL. Paths are as it spells them, and each folder is listed once."""
 
@@ -160,8 +165,7 @@ class Tree:
         if not os.path.exists(path):
             return {"type": "broken link"}
         target = os.path.realpath(path)
-        steps = [folder[: end.start()] for end in re.finditer("/|$", folder)]
-        if any(os.path.realpath(step or "/") == target for step in steps):
+        if any(os.path.realpath(step or "/") == target for step in steps_to(folder)):
             return {"type": "circular link"}
         return dict(self.filesystem.info(path))
 

@@ -4,7 +4,6 @@ import hashlib
 import json
 import re
 import sys
-import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -46,7 +45,7 @@ from sae_dist.results.swap import (
     steadily,
     swapping,
 )
-from sae_dist.storage.location import Folder, open_folder
+from sae_dist.storage.location import Folder, open_folder, partial_name
 from sae_dist.storage.obstacles import folder_obstacle, is_replaceable
 from sae_dist.urls import is_web, public_url
 
@@ -70,7 +69,7 @@ def check_destination(folder: Folder | Path, job: Mapping[str, Any] | None = Non
     earlier = steadily(folder, lambda state: _earlier(state, job or {}))
     _check_not_in_use(state_of(folder), earlier)
     if not folder.local:  # only trying tells
-        probe = f".partial-{uuid.uuid4().hex}"
+        probe = partial_name()
         folder.write(probe, b"")
         folder.remove(probe)
     return earlier

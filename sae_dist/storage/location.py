@@ -76,7 +76,7 @@ class Folder:
 
         def write(filesystem: Any, path: str) -> None:
             parent = posixpath.dirname(path)
-            temporary = f"{parent}/.partial-{uuid.uuid4().hex}"
+            temporary = f"{parent}/{partial_name()}"
             access.make_folder(filesystem, parent)
             if not self.local:
                 access.write_whole(filesystem, path, content, temporary)
@@ -226,6 +226,11 @@ class Folder:
                 if absent is ... or not access.is_absent(error):
                     raise
                 return absent
+
+
+def partial_name() -> str:
+    """For a passing file, which listings leave out and `sweep` removes."""
+    return f".partial-{uuid.uuid4().hex}"
 
 
 def open_folder(folder: "str | os.PathLike[str] | Folder") -> Folder:

@@ -7,10 +7,10 @@ import re
 import stat
 import sys
 import time
-import uuid
 from pathlib import Path
 
 from sae_dist.storage import access
+from sae_dist.storage.location import partial_name
 
 IS_WINDOWS = sys.platform == "win32"
 _NOT_ON_WINDOWS = re.compile(r'(?i)[<>:"|?*]|[. ]$|^(con|prn|aux|nul|com\d|lpt\d)(\.|$)')
@@ -35,7 +35,7 @@ def _is_writable(folder: Path) -> bool:
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         return False
     if IS_WINDOWS:  # where `os.access` calls every folder writable
-        probe = folder / f".partial-{uuid.uuid4().hex}"
+        probe = folder / partial_name()
         try:
             probe.touch()
         except OSError:
