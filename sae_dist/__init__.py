@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sae_dist.errors import InputError, InputWarning
-from sae_dist.stopping import ClusterError
+from sae_dist.support.stopping import ClusterError
 
 if TYPE_CHECKING:
     from sae_dist.api import check, estimate, fit, ingest, select, submit
-    from sae_dist.background import Run
     from sae_dist.census.store import Census, open_census
     from sae_dist.cli.practice import demo_country
     from sae_dist.job import Job
     from sae_dist.models.model import Model
-    from sae_dist.models.selection import Selection
+    from sae_dist.models.selection.terms import Selection
     from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result, load
+    from sae_dist.workflow.background import Run
 
 __version__ = "0.1.0"
 
@@ -51,8 +51,8 @@ _HOMES = {
     "Job": "job",
     "Model": "models.model",
     "Result": "results.result",
-    "Run": "background",
-    "Selection": "models.selection",
+    "Run": "workflow.background",
+    "Selection": "models.selection.terms",
     "check": "api",
     "demo_country": "cli.practice",
     "estimate": "api",

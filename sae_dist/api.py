@@ -9,13 +9,13 @@ from sae_dist.job import METHODS, Job, as_list, require, runs_of, with_keys
 from sae_dist.job.reading import ReadOptions
 
 if TYPE_CHECKING:
-    from sae_dist.background import Run
     from sae_dist.census.store import Census
     from sae_dist.cluster.connection import Given
     from sae_dist.models.model import Model
-    from sae_dist.models.selection import Selection
+    from sae_dist.models.selection.terms import Selection
     from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result
+    from sae_dist.workflow.background import Run
 
 
 def ingest(
@@ -45,7 +45,7 @@ def ingest(
     from sae_dist.census.ingest import PARTITION_ROWS, StoreOptions, build_store, find_sources
     from sae_dist.census.store import manifest_of
     from sae_dist.cluster import Cluster
-    from sae_dist.inputs.files import absolute_url
+    from sae_dist.inputs.files.finding import absolute_url
 
     rows = PARTITION_ROWS if partition_rows is None else partition_rows
     read = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
@@ -80,8 +80,8 @@ def check(
     """
     whole = _job_from(job, keys)
 
-    from sae_dist.checkup import check_job
     from sae_dist.cluster import Cluster
+    from sae_dist.workflow.checkup import check_job
 
     with Cluster(client, threads) as cluster:
         return check_job(whole, cluster)
@@ -104,9 +104,9 @@ def fit(
     require(next(iter(runs_of(whole).values())), "survey", "formula", "area")
 
     from sae_dist.cluster import Cluster
-    from sae_dist.models.influence import number_rows
-    from sae_dist.run import fit_job
-    from sae_dist.sources import read_survey
+    from sae_dist.models.diagnostics.influence import number_rows
+    from sae_dist.workflow.run import fit_job
+    from sae_dist.workflow.sources import read_survey
 
     survey = read_survey(whole)
     survey = replace(survey, table=number_rows(survey).table)
@@ -139,8 +139,8 @@ def select(
         raise InputError(f"`max_vif` must be above 1, not {max_vif}.")
 
     from sae_dist.cluster import Cluster
-    from sae_dist.models.selection import select_terms
-    from sae_dist.sources import Sources
+    from sae_dist.models.selection.terms import select_terms
+    from sae_dist.workflow.sources import Sources
 
     notes, alone = Notes(), _for_survey_alone(whole)
     with Cluster(client, threads) as cluster, Sources(alone, cluster, notes) as sources:
@@ -173,7 +173,7 @@ def estimate(
     whole = _job_from(job, keys)
 
     from sae_dist.cluster import Cluster
-    from sae_dist.destination import run_to_folder
+    from sae_dist.workflow.destination import run_to_folder
 
     with Cluster(client, threads, performance_report=performance_report) as cluster:
         return run_to_folder(whole, cluster, out, report, checkpoints)
@@ -197,8 +197,8 @@ def submit(
     """
     whole = _job_from(job, keys)
 
-    from sae_dist.background import Run
     from sae_dist.cluster import Cluster
+    from sae_dist.workflow.background import Run
 
     cluster = Cluster(client, threads, performance_report=performance_report, background=True)
     return Run(whole, cluster, out, report, checkpoints)

@@ -14,7 +14,7 @@ from pipelines.benchmark.bench import Bench
 from pipelines.benchmark.process import measure
 from pipelines.benchmark.report import Row, Target, cost_cells, figure, table, verdict
 from pipelines.benchmark.workload import INDICATORS, REPLICATES, Workload
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 _AREAS, _HOUSEHOLDS_IN_AREA, _POINTS_IN_OUTLINE = 5000, 100, 200
 _TIME, _SIZE, _DELAY = Target(15, unit="s"), Target(15, unit="MB"), Target(500, unit="ms")

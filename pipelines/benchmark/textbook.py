@@ -7,7 +7,7 @@ import pandas as pd
 
 import sae_dist as sae
 from pipelines.benchmark.workload import COVARIATES, INDICATORS, POVERTY_LINE
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 BINARY = [f"b{number}" for number in range(14)]
 CONTINUOUS = [f"c{number}" for number in range(6)]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pipelines.studies.experiment import Truth
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 AREAS, AREA_SIZE, SAMPLE_SIZE, CLUSTER_SIZE = 80, 250, 50, 25
 SIGMA_U, SIGMA_E, LINE = 0.15, 0.5, 12

@@ -12,8 +12,8 @@ import pandas as pd
 
 import sae_dist as sae
 from pipelines.studies.outcomes import COLUMNS, Outcomes
-from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster, Graph
+from sae_dist.support.arrays import Array
 
 Truth = dict[str, Array]  # each indicator, by area
 _REPLICATIONS_A_TASK = 5

@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 import sae_dist as sae
 from pipelines.studies.experiment import Laboratory
 from pipelines.studies.markdown import Row, section, table
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 CLUSTERS, HOUSEHOLDS = (2, 4, 10, 30), 10
 RATES = np.linspace(0.02, 0.98, 49)  # of the areas

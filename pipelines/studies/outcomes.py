@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 COLUMNS = ["estimate", "mse", "lower", "upper", "truth"]
 _JACKKNIFE_GROUPS = 50

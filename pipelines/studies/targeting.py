@@ -15,8 +15,8 @@ from scipy.stats import rankdata
 import sae_dist as sae
 from pipelines.studies.experiment import Laboratory
 from pipelines.studies.markdown import Row, section, table
-from sae_dist.arrays import Array
 from sae_dist.cluster import Graph
+from sae_dist.support.arrays import Array
 
 AREAS, LINE, SIGMA_U, SIGMA_E = 60, 12, 0.15, 0.5
 SAMPLE_SIZES = np.resize([0, 10, 40], AREAS)

@@ -13,7 +13,7 @@ import pandas as pd
 from pipelines.studies.experiment import Experiment, Laboratory, Truth
 from pipelines.studies.markdown import Row, section, table
 from pipelines.studies.outcomes import Outcomes, Series
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 PEOPLE, REGIONS, SAMPLE_SIZE = 60_000, 40, 2000
 _CONTAMINATED, _WINDFALL, _WINDFALL_SD = 0.01, 500_000, 10_000

@@ -16,12 +16,12 @@ from sae_dist.census.views import renamed
 from sae_dist.census.writing import StoreWriter, retire, writing
 from sae_dist.cluster import Cluster
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files import SourceFile, find_files
+from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.job import Job, as_list, census_area_columns
 from sae_dist.storage.access import StorageError, open_filesystem
 from sae_dist.storage.location import open_folder
 from sae_dist.storage.scratch import remove_abandoned, scratch_folder
-from sae_dist.urls import absolute_url, is_web, public_url
+from sae_dist.support.urls import absolute_url, is_web, public_url
 
 # Raise it whenever a correction changes the rows that some file gives. It ends each file's stamp,
 # so automatic stores are then rebuilt.

@@ -20,7 +20,7 @@ from sae_dist.errors import InputError
 from sae_dist.storage.access import StorageError
 from sae_dist.storage.location import PARTIAL, Folder, open_folder
 from sae_dist.storage.lock import Claim, Watch, claims
-from sae_dist.urls import is_web
+from sae_dist.support.urls import is_web
 
 COPY = re.compile("data-[0-9a-f]{8}")
 _KEPT = ".kept"

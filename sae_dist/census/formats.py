@@ -15,10 +15,10 @@ import xxhash
 
 from sae_dist.census.manifest import damaged
 from sae_dist.errors import InputError
-from sae_dist.inputs.columns import factorise, is_text
+from sae_dist.inputs.values.columns import factorise, is_text
 from sae_dist.storage import access
 from sae_dist.storage.access import open_filesystem
-from sae_dist.urls import public_url
+from sae_dist.support.urls import public_url
 
 FORMATS = ("parquet", "zarr")
 

@@ -33,12 +33,12 @@ from sae_dist.census.store import Census, open_census, partition_sizes
 from sae_dist.census.writing import StoreWriter, writing
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.errors import InputError, suggest
-from sae_dist.inputs.files import SourceFile, find_files
-from sae_dist.inputs.kinds import Kind
-from sae_dist.inputs.missing_codes import likely_codes
-from sae_dist.inputs.readers import refuse_idle_options
-from sae_dist.inputs.reading import Request
-from sae_dist.inputs.regions import Agreement, agree
+from sae_dist.inputs.files.finding import SourceFile, find_files
+from sae_dist.inputs.formats.readers import refuse_idle_options
+from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.values.kinds import Kind
+from sae_dist.inputs.values.missing_codes import likely_codes
+from sae_dist.inputs.values.regions import Agreement, agree
 from sae_dist.job import as_list
 from sae_dist.job.reading import ReadOptions
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.census.formats import PartitionFile
-from sae_dist.inputs.columns import combine_codes, factorise, is_text
+from sae_dist.inputs.values.columns import combine_codes, factorise, is_text
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.arrays import Array
 from sae_dist.census.spills import Spill, SpilledColumn
-from sae_dist.inputs.kinds import Kind
+from sae_dist.inputs.values.kinds import Kind
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import STORE_MARKER
+from sae_dist.inputs.files.finding import STORE_MARKER
 from sae_dist.storage.location import open_folder
-from sae_dist.urls import public_url
+from sae_dist.support.urls import public_url
 
 FORMAT_VERSION = 2  # version 1 lacks `cautions`, and otherwise reads the same
 MANIFEST = "manifest.json"

@@ -14,18 +14,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.arrays import Array
 from sae_dist.census.formats import digest, open_arrow, write_partition
-from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import combine_codes, distinct_values, is_text, require_columns
-from sae_dist.inputs.files import SourceFile
-from sae_dist.inputs.headers import respell_names
-from sae_dist.inputs.marks import first_text
-from sae_dist.inputs.missing_codes import Extremes, extremes
-from sae_dist.inputs.readers import read_file, read_frame
-from sae_dist.inputs.reading import Reading, Request
-from sae_dist.inputs.regions import Agreement, Region
+from sae_dist.inputs.files.finding import SourceFile
+from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.readers import read_file, read_frame
+from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.values import kinds
+from sae_dist.inputs.values.columns import combine_codes, distinct_values, is_text, require_columns
+from sae_dist.inputs.values.marks import first_text
+from sae_dist.inputs.values.missing_codes import Extremes, extremes
+from sae_dist.inputs.values.regions import Agreement, Region
 from sae_dist.storage.access import attempt, open_filesystem
+from sae_dist.support.arrays import Array
 
 # Joins the labels of a crossed area. It sorts before any character that a label holds.
 SEPARATOR = "\0"

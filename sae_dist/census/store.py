@@ -11,12 +11,12 @@ from dataclasses import replace
 from sae_dist.census.formats import PartitionFile, Spelling, StoredColumn, digest
 from sae_dist.census.joins import Join, JoinedFile
 from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
-from sae_dist.console import printable
 from sae_dist.errors import listing, plural
-from sae_dist.inputs.files import STORE_MARKER
+from sae_dist.inputs.files.finding import STORE_MARKER
 from sae_dist.storage.access import attempt, open_filesystem
 from sae_dist.storage.location import open_folder
-from sae_dist.urls import absolute_url, is_web, public_url
+from sae_dist.support.console import printable
+from sae_dist.support.urls import absolute_url, is_web, public_url
 
 
 class Census:

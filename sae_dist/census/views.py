@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sae_dist.census.formats import Spelling
 from sae_dist.census.store import Census, manifest_of
-from sae_dist.inputs.headers import respell_names
+from sae_dist.inputs.formats.headers import respell_names
 
 
 def renamed(census: Census, wanted: Iterable[str]) -> Census:

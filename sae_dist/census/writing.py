@@ -9,11 +9,11 @@ from sae_dist.census.copies import folder_of, tidy
 from sae_dist.census.manifest import MANIFEST, Manifest, read_manifest
 from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files import STORE_MARKER
+from sae_dist.inputs.files.finding import STORE_MARKER
 from sae_dist.storage.access import StorageError
 from sae_dist.storage.location import Folder, open_folder
 from sae_dist.storage.lock import CLAIM, Claim, Watch, locked
-from sae_dist.urls import is_web
+from sae_dist.support.urls import is_web
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ _OPTIONS = [
     click.option("--tls-key", metavar="FILE", help="Its private key."),
 ]
 # What the tasks need, for worker processes to import while the driver is busy with the survey.
-_TASK_MODULES = ("sae_dist.engine.graph", "sae_dist.census.spills")
+_TASK_MODULES = ("sae_dist.engine.execution.graph", "sae_dist.census.spills")
 
 
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from scipy import sparse, stats
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 # Where each region grows from, on an island whose radius is about 1.
 _REGIONS = {

@@ -15,8 +15,8 @@ import sae_dist
 from sae_dist.cli.country import EARLIER_JOBS, JOB, write_country
 from sae_dist.cli.practice import FEWEST_HOUSEHOLDS
 from sae_dist.errors import InputError
-from sae_dist.results.folder import check_destination, find_report, open_folder
-from sae_dist.results.swap import RUN, in_use
+from sae_dist.results.stored.folder import check_destination, find_report, open_folder
+from sae_dist.results.stored.swap import RUN, in_use
 from sae_dist.storage.location import is_link
 from sae_dist.storage.obstacles import is_replaceable
 from sae_dist.storage.scratch import scratch_folder

@@ -13,11 +13,11 @@ from sae_dist.cli.guesses import Guesses, guess, term_for
 from sae_dist.cli.samples import Columns, Sample
 from sae_dist.derived.persons import HOUSEHOLD_KEY, repeated_rows
 from sae_dist.errors import InputError
-from sae_dist.inputs.files import find_files
-from sae_dist.inputs.headers import respell_names
-from sae_dist.inputs.kinds import as_text, from_typed
-from sae_dist.inputs.readers import read_chunks
+from sae_dist.inputs.files.finding import find_files
+from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.readers import read_chunks
 from sae_dist.inputs.tables import read_table
+from sae_dist.inputs.values.kinds import as_text, from_typed
 
 _CENSUS_ROWS = 20_000
 _WIDTH = 96

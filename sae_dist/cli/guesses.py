@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.cli.samples import Columns, Sample
 from sae_dist.derived.persons import HOUSEHOLD_KEY
 from sae_dist.errors import InputError
-from sae_dist.inputs.columns import combine_codes
-from sae_dist.inputs.expressions import Column
-from sae_dist.inputs.formula import parse_formula
+from sae_dist.inputs.formula.expressions import Column
+from sae_dist.inputs.formula.parsing import parse_formula
+from sae_dist.inputs.values.columns import combine_codes
+from sae_dist.support.arrays import Array
 
 # Patterns for a name in lower case with _ between its words, the likeliest first.
 _WELFARE = (

@@ -16,8 +16,8 @@ import sae_dist
 from sae_dist.cli import exporting, showing
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
-from sae_dist.stopping import ClusterError, exiting_on_signals
-from sae_dist.urls import public_url
+from sae_dist.support.stopping import ClusterError, exiting_on_signals
+from sae_dist.support.urls import public_url
 
 if TYPE_CHECKING:
     from sae_dist.job import Job

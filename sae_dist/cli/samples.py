@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.derived.left_side import is_logarithm, words_of, yes_no_codes
 from sae_dist.derived.persons import HOUSEHOLD_KEY
-from sae_dist.inputs.columns import factorise, match_labels, numbers
+from sae_dist.inputs.values.columns import factorise, match_labels, numbers
+from sae_dist.support.arrays import Array
 
 # Patterns for a name in lower case with _ between its words, the likeliest first.
 _AREA = (

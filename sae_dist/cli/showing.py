@@ -51,10 +51,10 @@ def report(
     the page.
     """
     from sae_dist.job import Job
-    from sae_dist.results.folder import open_folder, read_folder, write_report
     from sae_dist.results.maps.boundaries import with_shapes
     from sae_dist.results.report.omissions import Omissions
     from sae_dist.results.report.page import render_page
+    from sae_dist.results.stored.folder import open_folder, read_folder, write_report
 
     if shapes_key and not shapes:
         raise InputError("--shapes-key names a column of --shapes, so give that file too.")

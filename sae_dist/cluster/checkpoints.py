@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import Notes
+from sae_dist.support.arrays import Array
 
 SUFFIX, _OWN_NAME = ".npz", "name"
 # Object storage answers slowly, so several files are on their way at once.

@@ -8,7 +8,7 @@ from distributed.comm import CommClosedError
 
 from sae_dist.cluster.graph import Graph
 from sae_dist.errors import InputError
-from sae_dist.stopping import ClusterError
+from sae_dist.support.stopping import ClusterError
 
 _RESUME = "Run the same command again: with an output folder, it resumes from its checkpoints."
 _MEMORY = (

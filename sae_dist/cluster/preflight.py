@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster, Scheduler, SchedulerPlugin
 from sae_dist.cluster import probe, sharing
 from sae_dist.cluster.arrivals import event_loop
 from sae_dist.errors import InputError, listing, plural
-from sae_dist.urls import public_url
+from sae_dist.support.urls import public_url
 
 Waiting = Callable[[], None]  # called often during a wait, which it may end by raising
 

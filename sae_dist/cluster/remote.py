@@ -14,7 +14,7 @@ from distributed import Client
 
 from sae_dist.cluster import tls
 from sae_dist.errors import InputError
-from sae_dist.urls import public_url
+from sae_dist.support.urls import public_url
 
 _FILE_SECONDS = 30
 _CONNECT_SECONDS = 10

@@ -23,8 +23,8 @@ from sae_dist.cluster.graph import Graph
 from sae_dist.cluster.in_place import run_in_place
 from sae_dist.cluster.performance import PerformanceReport
 from sae_dist.cluster.progress import Progress, Tally, new_bar
-from sae_dist.errors import InputError
-from sae_dist.stopping import Cancelled, repeat_lost_signal, unwinding_on_signals
+from sae_dist.errors import InputError, Notice
+from sae_dist.support.stopping import Cancelled, repeat_lost_signal, unwinding_on_signals
 
 _RETRIES = 2  # of a task that raises; Dask itself repeats the work of a lost worker
 _LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1 GB"}
@@ -65,7 +65,7 @@ class Cluster:
         self._progress = Progress("Starting")
         self.cancelled = False
         self.tasks = 0  # in all the graphs so far
-        self.warnings: list[str] = []  # of the run so far
+        self.warnings: list[Notice] = []  # of the run so far
         self.checkpoints: Checkpoints | None = None  # of the method that is running
 
     def __enter__(self) -> Self:

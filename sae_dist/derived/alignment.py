@@ -12,10 +12,10 @@ from sae_dist.census.store import Census, manifest_of
 from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes
-from sae_dist.inputs.columns import factorise
-from sae_dist.inputs.labelled_numbers import recode
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.value_labels import Side, translate
+from sae_dist.inputs.values.columns import factorise
+from sae_dist.inputs.values.labelled_numbers import recode
+from sae_dist.inputs.values.value_labels import Side, translate
 from sae_dist.job import Job
 
 

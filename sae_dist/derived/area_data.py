@@ -10,11 +10,11 @@ from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.doubts import check_table
 from sae_dist.derived.names import Uses, named_columns
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import factorise, require_columns, warn_of_lookalikes
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
-from sae_dist.inputs.value_labels import distinct_labels
+from sae_dist.inputs.values import kinds
+from sae_dist.inputs.values.columns import factorise, require_columns, warn_of_lookalikes
+from sae_dist.inputs.values.value_labels import distinct_labels
 from sae_dist.job import Job, as_list, census_area_columns
 
 _SOURCE = "`area_data`"

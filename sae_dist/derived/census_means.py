@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster
@@ -20,9 +19,10 @@ from sae_dist.derived import groups
 from sae_dist.derived.names import model_columns
 from sae_dist.derived.sums import Averaged
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural, suggest
-from sae_dist.inputs.columns import MISSING_WORDS, NUMBER, natural_key, require_columns
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, natural_key, require_columns
 from sae_dist.job import Job
+from sae_dist.support.arrays import Array
 
 _SOURCE = "`census_means`"
 # A wild value lies this many times as far out as the farthest of nine groups in ten.

@@ -13,12 +13,17 @@ from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.groups import stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing, plural
-from sae_dist.inputs import labelled_numbers
-from sae_dist.inputs.columns import label_of, match_labels
-from sae_dist.inputs.labelled_numbers import Tally, borrowed_labels, no_amounts
-from sae_dist.inputs.missing_codes import code_warning, extremes, is_called_real, likely_codes
-from sae_dist.inputs.reading import Request
+from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.tables import TableFile, request_of
+from sae_dist.inputs.values import labelled_numbers
+from sae_dist.inputs.values.columns import label_of, match_labels
+from sae_dist.inputs.values.labelled_numbers import Tally, borrowed_labels, no_amounts
+from sae_dist.inputs.values.missing_codes import (
+    code_warning,
+    extremes,
+    is_called_real,
+    likely_codes,
+)
 from sae_dist.job import Job
 
 

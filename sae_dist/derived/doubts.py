@@ -13,12 +13,12 @@ from sae_dist.derived.coded_numbers import CodedNumbers
 from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import InputError, Notes, plural
-from sae_dist.inputs.columns import NUMBER, factorise
-from sae_dist.inputs.kinds import Caution
-from sae_dist.inputs.reading import Request
-from sae_dist.inputs.rounding import rounding_warning
+from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.units import check_units
 from sae_dist.inputs.tables import TableFile, request_of
-from sae_dist.inputs.units import check_units
+from sae_dist.inputs.values.columns import NUMBER, factorise
+from sae_dist.inputs.values.kinds import Caution
+from sae_dist.inputs.values.rounding import rounding_warning
 from sae_dist.job import Job, census_area_columns
 
 _ROWS_PER_DATE = 4  # with fewer, dates cannot be meant as a factor

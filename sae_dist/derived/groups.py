@@ -7,17 +7,17 @@ from difflib import SequenceMatcher
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.census.joins import Join, take_rows
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, joined, manifest_of, partition_files
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.sums import Averaged, Sums, sum_partition
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.inputs.columns import factorise, is_text, match_labels, require_columns, tidy
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.values.columns import factorise, is_text, match_labels, require_columns, tidy
 from sae_dist.job import Job, as_list, census_area_columns
+from sae_dist.support.arrays import Array
 
 Label = tuple[str, ...]
 

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.indicators.lines import share_of_median
-from sae_dist.inputs.columns import numbers
+from sae_dist.inputs.values.columns import numbers
 from sae_dist.job import METHODS, Job, as_list, indicators_of
-from sae_dist.job.area_level import is_area_table
+from sae_dist.job.methods.area_level import is_area_table
+from sae_dist.support.arrays import Array
 
 DESIGN_BASED = ("direct", "fay-herriot")
 _ALWAYS_LOGGED = ("percentile-adjusted", "frequency-calibrated")

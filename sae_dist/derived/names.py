@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.inputs.expressions import AsFactor, Call, Column, Expression, HasLabel
-from sae_dist.inputs.formula import parse_formula
-from sae_dist.inputs.kinds import EXACT_BELOW
+from sae_dist.inputs.formula.expressions import AsFactor, Call, Column, Expression, HasLabel
+from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.tables import TableFile, may_be_numbers
+from sae_dist.inputs.values.kinds import EXACT_BELOW
 from sae_dist.job import Job, as_list, runs_of
 from sae_dist.job.fuzzy import item_columns
 

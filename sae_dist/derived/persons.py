@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.derived.left_side import DESIGN_BASED, words_of
 from sae_dist.errors import Notes, plural
-from sae_dist.inputs.columns import combine_codes, factorise, numbers
+from sae_dist.inputs.values.columns import combine_codes, factorise, numbers
 from sae_dist.job import Job, as_list
+from sae_dist.support.arrays import Array
 
 HOUSEHOLD_KEY = (
     r"^(id_?)?(hhd?|hous[a-z]*hold|hog(ar)?|menage|haushalt|domicilio|fam(il[a-z]*)?|folio[a-z]*)"

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.census.formats import PartitionFile
 from sae_dist.census.joins import group_rows
 from sae_dist.errors import InputError, listing
-from sae_dist.inputs.columns import factorise, numbers
+from sae_dist.inputs.values.columns import factorise, numbers
+from sae_dist.support.arrays import Array
 
 _MOST_LEVELS = 200
 

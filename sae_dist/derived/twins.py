@@ -15,9 +15,9 @@ from sae_dist.census.store import Census, manifest_of
 from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing
-from sae_dist.inputs.columns import factorise, tidy
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.value_labels import Side
+from sae_dist.inputs.values.columns import factorise, tidy
+from sae_dist.inputs.values.value_labels import Side
 from sae_dist.job import Job, as_list
 
 _ABSENT = Side([], {})

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.derived.left_side import check_scale, check_yes_no
 from sae_dist.derived.persons import check_persons
 from sae_dist.errors import InputError, Notes, counted_listing, plural
-from sae_dist.inputs.columns import numbers, require_columns
-from sae_dist.inputs.formula import parse_formula
+from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.survey import label_rows, report_missing
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.values.columns import numbers, require_columns
 from sae_dist.job import Job, as_list
-from sae_dist.job.area_level import is_area_table
 from sae_dist.job.covariates import OECD_SCALES
+from sae_dist.job.methods.area_level import is_area_table
+from sae_dist.support.arrays import Array
 
 
 def checked_welfare(survey: TableFile, job: Job, notes: Notes) -> TableFile:

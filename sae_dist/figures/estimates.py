@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import plural
 from sae_dist.figures import marks
 from sae_dist.figures.chart import Chart
 from sae_dist.figures.marks import BLUE, MOST_NAMED, ORANGE, Quantity, bars, dots, measure_axis
+from sae_dist.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, suggest
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 UserFunction = Callable[[Array, Array], float]
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from sae_dist import codes
-from sae_dist.arrays import Array
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 
 class Ranking:

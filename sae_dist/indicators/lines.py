@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

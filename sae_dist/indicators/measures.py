@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.indicators.definitions import Average, Custom, Degree, Indicator, Rank
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

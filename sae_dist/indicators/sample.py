@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError
 from sae_dist.indicators.definitions import FUZZY_RATIO, Average, Custom, Rank
 from sae_dist.indicators.fuzzy import SurveyDegrees
 from sae_dist.indicators.lines import Line, share_of_median, weighted_median
 from sae_dist.indicators.measures import Measure, Statistics
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 # A cumulated share this close to a quantile's counts as equal to it, and so does welfare to a line.
 _TIE = 1e-12

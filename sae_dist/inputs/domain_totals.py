@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing
-from sae_dist.inputs.columns import natural_key, numbers, require_columns
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import read_table
+from sae_dist.inputs.values.columns import natural_key, numbers, require_columns
 from sae_dist.job import Job, as_list
+from sae_dist.support.arrays import Array
 
 POPULATION = "population"
 

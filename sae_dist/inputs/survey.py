@@ -9,22 +9,22 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, counted_listing, plural
 from sae_dist.indicators.lines import Line, resolve_line, share_of_median, weighted_median
-from sae_dist.inputs.columns import (
+from sae_dist.inputs.formula.conditioning import least_squares
+from sae_dist.inputs.formula.design import Design
+from sae_dist.inputs.formula.expressions import AsFactor, Call, Column, HasLabel, Labelled
+from sae_dist.inputs.formula.parsing import Formula, learn_design, parse_formula
+from sae_dist.inputs.tables import TableFile, holds_numbers, settle_missing_words
+from sae_dist.inputs.values.columns import (
     combine_codes,
     factorise,
     numbers,
     require_columns,
     warn_of_lookalikes,
 )
-from sae_dist.inputs.conditioning import least_squares
-from sae_dist.inputs.design import Design
-from sae_dist.inputs.expressions import AsFactor, Call, Column, HasLabel, Labelled
-from sae_dist.inputs.formula import Formula, learn_design, parse_formula
-from sae_dist.inputs.tables import TableFile, holds_numbers, settle_missing_words
 from sae_dist.job import Job, as_list, levels_of, regional_lines
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -279,7 +279,7 @@ def report_missing(
         return
     details = "; ".join(
         f"{name!r} in {plural(sum(areas.values()), 'row')}, by area "
-        + counted_listing({area or "(no area)": count for area, count in areas.items()}, 5)
+        + str(counted_listing({area or "(no area)": count for area, count in areas.items()}, 5))
         for name, areas in by_column.items()
     )
     incomplete = plural(rows, f"{file} row")

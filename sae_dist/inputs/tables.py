@@ -11,20 +11,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError, Notes, listing
-from sae_dist.inputs import kinds
-from sae_dist.inputs.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
-from sae_dist.inputs.files import SourceFile, find_files
-from sae_dist.inputs.frames import has_loose_numbers
-from sae_dist.inputs.headers import respell_names
-from sae_dist.inputs.labelled_numbers import Tally, no_amounts
-from sae_dist.inputs.marks import first_text
-from sae_dist.inputs.missing_codes import code_warning
-from sae_dist.inputs.readers import read_file, read_frame, refuse_idle_options
-from sae_dist.inputs.reading import Reading, Request
-from sae_dist.inputs.regions import Region, agree
-from sae_dist.inputs.rounding import rounding_warning
-from sae_dist.inputs.unpacking import check_fits_memory
-from sae_dist.inputs.value_labels import Side, show_labels
+from sae_dist.inputs.files.finding import SourceFile, find_files
+from sae_dist.inputs.files.unpacking import check_fits_memory
+from sae_dist.inputs.formats.frames import has_loose_numbers
+from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
+from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.values import kinds
+from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
+from sae_dist.inputs.values.labelled_numbers import Tally, no_amounts
+from sae_dist.inputs.values.marks import first_text
+from sae_dist.inputs.values.missing_codes import code_warning
+from sae_dist.inputs.values.regions import Region, agree
+from sae_dist.inputs.values.rounding import rounding_warning
+from sae_dist.inputs.values.value_labels import Side, show_labels
 from sae_dist.job import Job, as_list
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.job.keys import as_list
 from sae_dist.job.limits import JOB_FILE_BYTES
-from sae_dist.urls import beside, public_url
+from sae_dist.support.urls import beside, public_url
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # it begins as that of UTF-16 does

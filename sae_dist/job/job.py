@@ -9,27 +9,16 @@ from typing import Any, Self, get_args
 import pydantic
 from pydantic import model_validator
 
-from sae_dist.console import printable
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
 from sae_dist.indicators.lines import share_of_median
-from sae_dist.job import (
-    area_level,
-    covariates,
-    data,
-    fuzzy,
-    hb_and_ell,
-    limits,
-    maps,
-    model,
-    prediction,
-    publishing,
-    reading,
-    robust,
-)
+from sae_dist.job import covariates, data, fuzzy, limits, maps, model, publishing, reading
 from sae_dist.job.file import anchor, check_backslashes, read_keys
 from sae_dist.job.keys import PATH, SHARED, as_list, unquoted
-from sae_dist.urls import public_url
+from sae_dist.job.methods import area_level, hb_and_ell, prediction, robust
+from sae_dist.job.methods.declaration import Method
+from sae_dist.support.console import printable
+from sae_dist.support.urls import public_url
 
 NATIONAL = "national"
 METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.METHODS
@@ -118,6 +107,11 @@ _OPTIONS = {key for method in METHODS.values() for key in method.options} - {
 }
 
 
+def method_of(run: Job) -> Method:
+    """`run` is one method's job."""
+    return METHODS[str(run.method)]
+
+
 def with_keys(job: Job, **keys: Any) -> Job:
     return Job(**{key: getattr(job, key) for key in job.model_fields_set} | keys)
 
@@ -166,7 +160,7 @@ def count_measures(job: Job) -> int:
 
 def check_size(run: Job, domains: int, survey_rows: int) -> None:
     """The limits that depend on the data. `run` is one method's job."""
-    replicates = run.bootstrap if "bootstrap" in METHODS[str(run.method)].options else 0
+    replicates = run.bootstrap if "bootstrap" in method_of(run).options else 0
     limits.check_output(domains, count_measures(run), replicates * run.keep_replicates)
     limits.refuse_above(
         limits.SURVEY_VALUES,
@@ -191,7 +185,7 @@ def check_runnable(job: Job) -> None:
     """What `estimate` needs beyond a well-formed job."""
     methods, indicators = [], []
     for run in runs_of(job).values():
-        methods.append(METHODS[str(run.method)])
+        methods.append(method_of(run))
         require(run, *methods[-1].requires)
         fuzzy.check_fuzzy(run, indicators_of(run), methods[-1].options)
         methods[-1].check(run)

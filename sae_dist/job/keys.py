@@ -1,8 +1,6 @@
 """What the groups of a job's keys share."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 import pydantic
@@ -46,19 +44,3 @@ class Keys(pydantic.BaseModel):
     """A group of a job's keys. `Job` inherits from every group."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-def _anything_goes(job: Any) -> None:
-    return None
-
-
-@dataclass(frozen=True)
-class Method:
-    """What is known of a method without importing it."""
-
-    estimator: str  # "module.Class" under sae_dist.methods
-    # The options that it uses. Setting one that no method of the job lists is an error.
-    options: tuple[str, ...]
-    requires: tuple[str, ...] = ("survey", "census", "formula", "area")
-    # Given this method's own job, refuses what it cannot do. It opens no file.
-    check: Callable[[Any], None] = _anything_goes

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from sae_dist.arrays import Array, Index
 from sae_dist.kernels.jit import kernel, scalar
 from sae_dist.kernels.lanes import LANES, dot_lanes, fma
+from sae_dist.support.arrays import Array, Index
 
 # Rows handled at a time: a tile's scratch arrays stay in the first-level cache.
 TILE = 1024

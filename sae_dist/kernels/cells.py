@@ -4,9 +4,9 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE, dot
 from sae_dist.kernels.jit import kernel
+from sae_dist.support.arrays import Array
 
 
 @kernel

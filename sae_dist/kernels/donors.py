@@ -7,10 +7,10 @@ from numpy import float32 as f32
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel
 from sae_dist.kernels.random import QUAD, fill_words
+from sae_dist.support.arrays import Array
 
 
 class Donors(NamedTuple):

@@ -6,12 +6,12 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.inverse import Inverse, to_model_scale
 from sae_dist.kernels.jit import kernel, loop
 from sae_dist.kernels.random import QUAD, fill_normals
 from sae_dist.kernels.tiles import Tiling
+from sae_dist.support.arrays import Array
 
 
 class Draws(NamedTuple):

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy import float32 as f32
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import exp32
 from sae_dist.kernels.jit import kernel
+from sae_dist.support.arrays import Array
 
 
 @kernel

@@ -7,8 +7,6 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE, dot, exp32
 from sae_dist.kernels.inverse import (
     BEYOND,
@@ -25,6 +23,8 @@ from sae_dist.kernels.inverse import (
 from sae_dist.kernels.jit import kernel, loop, scalar
 from sae_dist.kernels.terms import Terms, fill_term
 from sae_dist.kernels.tiles import Tiling, fill_lines
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 # The integral runs until the density has fallen this many standard deviations' worth below its
 # largest value under the line, so rare poverty keeps its relative accuracy.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import exp32, log1p32, log32
 from sae_dist.kernels.jit import kernel, loop, scalar
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 # The columns of `Inverse.parameters`.
 ORIGIN, UNIT, POWER, FACTOR, SHIFT, CAP = range(6)

@@ -12,11 +12,11 @@ from numpy import float32 as f32
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE, exp32, log32
 from sae_dist.kernels.inverse import Inverse, fill_welfare, to_model_scale, varying_range
 from sae_dist.kernels.jit import kernel, loop, scalar
 from sae_dist.kernels.ranks import pack, unpack
+from sae_dist.support.arrays import Array
 
 # Bins are even within `spread` of the centre, and double in width with each octave beyond.
 _OCTAVES = 4

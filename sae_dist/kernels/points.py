@@ -3,11 +3,11 @@
 import numpy as np
 from numpy import float32 as f32
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel
 from sae_dist.kernels.ranks import PADDING, pack, unpack
 from sae_dist.kernels.terms import Terms, fill_term
+from sae_dist.support.arrays import Array
 
 
 @kernel

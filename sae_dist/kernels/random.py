@@ -13,10 +13,10 @@ from numpy import float32 as f32
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import log32
 from sae_dist.kernels.jit import kernel, loop, scalar
 from sae_dist.kernels.lanes import fma
+from sae_dist.support.arrays import Array
 
 # One counter gives this many numbers; they go to consecutive draws of one unit.
 QUAD = 4

@@ -7,9 +7,9 @@ from numpy import float32 as f32
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist import codes
-from sae_dist.arrays import Array, Index
 from sae_dist.kernels.jit import kernel, loop, scalar
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array, Index
 
 # The histogram's bins are even within `scale` of its centre and double in width with each
 # octave beyond, so one fixed grid serves every partition and reaches 15 scales either way.

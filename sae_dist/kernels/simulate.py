@@ -6,7 +6,6 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.draws import Draws, draw_tile
 from sae_dist.kernels.inverse import fill_welfare
@@ -15,6 +14,7 @@ from sae_dist.kernels.random import QUAD
 from sae_dist.kernels.ranks import PADDING, bin_of, pack
 from sae_dist.kernels.terms import Terms, fill_term
 from sae_dist.kernels.tiles import Tiling, add_tile, fill_lines
+from sae_dist.support.arrays import Array
 
 
 class Ranking(NamedTuple):

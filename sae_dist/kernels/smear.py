@@ -6,10 +6,10 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE
 from sae_dist.kernels.jit import kernel, loop, scalar
 from sae_dist.kernels.random import QUAD, philox
+from sae_dist.support.arrays import Array
 
 # A household like a donor gets the donor's welfare back, up to rounding. Where that welfare is
 # the line itself it must not count as poor, so the line is lowered by this share.

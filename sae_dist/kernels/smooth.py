@@ -12,13 +12,13 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import dot, exp32
 from sae_dist.kernels.integrate import Normals
 from sae_dist.kernels.inverse import to_model_scale
 from sae_dist.kernels.jit import kernel, loop
 from sae_dist.kernels.random import QUAD, fill_normals
 from sae_dist.kernels.tiles import Tiling
+from sae_dist.support.arrays import Array
 
 # Grid points that one cell's curve covers, and grid points to a standard deviation of the errors.
 SPAN = 128

@@ -9,9 +9,9 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.jit import kernel, scalar
 from sae_dist.kernels.random import QUAD, fill_words
+from sae_dist.support.arrays import Array
 
 
 @scalar

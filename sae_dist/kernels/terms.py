@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import exp32, log32
 from sae_dist.kernels.jit import loop
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 
 class Terms(NamedTuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.kernels.arithmetic import TILE, dot
 from sae_dist.kernels.jit import kernel, loop
+from sae_dist.support.arrays import Array
 
 
 class Tiling(NamedTuple):

@@ -1,7 +1,7 @@
 """The census's domains, in the form that results take."""
 
-from sae_dist.engine import scan
-from sae_dist.engine.population import Population
+from sae_dist.engine.population import scan
+from sae_dist.engine.population.population import Population
 from sae_dist.job import Job, levels_of
 from sae_dist.results.estimates import Domains
 

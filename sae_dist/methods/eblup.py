@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
-from sae_dist.engine.totals import census_totals
+from sae_dist.engine.population.totals import census_totals
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.measures import measures_of
 from sae_dist.indicators.sample import Members
-from sae_dist.inputs.columns import combine_codes
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.job import Job, indicators_of
-from sae_dist.methods.direct import mean_square, replicates_matching
+from sae_dist.methods.direct.estimator import mean_square, replicates_matching
 from sae_dist.methods.estimator import Estimator
 from sae_dist.methods.placement import place_in_census, prepare_for_placing
-from sae_dist.models.fit import Fit
-from sae_dist.models.fitted import FittedSurvey
+from sae_dist.models.nested_error.fit import Fit
+from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.results.estimates import Estimates
-from sae_dist.results.replicates import Replicates
-from sae_dist.stopwatch import Stopwatch
+from sae_dist.results.stored.replicates import Replicates
+from sae_dist.support.arrays import Array, one_blas_thread
+from sae_dist.support.stopwatch import Stopwatch
 
 _STREAM = 5803  # keeps these replicates apart from other methods' under the same seed
 

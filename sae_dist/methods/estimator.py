@@ -10,10 +10,10 @@ from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 from sae_dist.results.estimates import Estimates
-from sae_dist.stopwatch import Stopwatch
+from sae_dist.support.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
-    from sae_dist.models.fitted import FittedSurvey
+    from sae_dist.models.nested_error.fitted import FittedSurvey
 
 
 class Estimator(ABC):

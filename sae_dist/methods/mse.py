@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from sae_dist.arrays import Array, finite_mean
-from sae_dist.engine.graph import Answer
-from sae_dist.engine.summaries import Values
-from sae_dist.engine.wild import Wild
-from sae_dist.methods.bootstrap import Round
+from sae_dist.engine.execution.graph import Answer
+from sae_dist.engine.laws.wild import Wild
+from sae_dist.engine.routes.summaries import Values
+from sae_dist.methods.eb.bootstrap import Round
 from sae_dist.methods.questions import Question, Topic
-from sae_dist.results.replicates import Replicates
+from sae_dist.results.stored.replicates import Replicates
+from sae_dist.support.arrays import Array, finite_mean
 
 # A pair of draws varies no more than the truth does, so on average the inner loop's noise is at
 # most a third of the squared error. The floor binds only by chance, with very few replicates.

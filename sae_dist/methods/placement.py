@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
-from sae_dist.engine.pieces import Scales
-from sae_dist.engine.population import Population, scan_census
+from sae_dist.engine.population.pieces import Scales
+from sae_dist.engine.population.population import Population, scan_census
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
-from sae_dist.inputs.columns import match_labels, natural_key
 from sae_dist.inputs.survey import Needs, Survey, label_rows, prepare_survey
 from sae_dist.inputs.tables import TableFile
+from sae_dist.inputs.values.columns import match_labels, natural_key
 from sae_dist.job import Job, levels_of
 from sae_dist.methods.domains import domains_of
 from sae_dist.results.estimates import Domains
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist import codes
-from sae_dist.arrays import Array
 from sae_dist.cluster import Cluster
-from sae_dist.engine import scan
-from sae_dist.engine.graph import Answer, Request, evaluate
-from sae_dist.engine.nation import Outcome
-from sae_dist.engine.plan import describe_route, plan_routes
-from sae_dist.engine.population import Population
-from sae_dist.engine.scenarios import Scenarios
-from sae_dist.engine.summaries import Values
+from sae_dist.engine.execution.graph import Answer, Request, evaluate
+from sae_dist.engine.laws.scenarios import Scenarios
+from sae_dist.engine.population import scan
+from sae_dist.engine.population.population import Population
+from sae_dist.engine.routes.nation import Outcome
+from sae_dist.engine.routes.plan import describe_route, plan_routes
+from sae_dist.engine.routes.summaries import Values
 from sae_dist.errors import Notes
 from sae_dist.indicators.definitions import Average, Indicator
 from sae_dist.indicators.measures import Measure
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

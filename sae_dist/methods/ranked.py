@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sae_dist.engine.nation import SCORE, WELFARE, Outcome
-from sae_dist.engine.rows import Recipe
+from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.routes.nation import SCORE, WELFARE, Outcome
 from sae_dist.errors import Notes
 from sae_dist.inputs.survey import Survey
-from sae_dist.models.fitted import FittedSurvey
 from sae_dist.models.fuzzy import FuzzySurvey
+from sae_dist.models.nested_error.fitted import FittedSurvey
 
 
 def ranked_outcomes(

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, plural
 from sae_dist.models.estimable import is_far_from_zero
+from sae_dist.support.arrays import Array
 
 # Census means pass through single precision, so exact dependence leaves about 1e-7.
 _COLLINEAR = 1e-6

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from sae_dist.arrays import Array
-from sae_dist.inputs.conditioning import Conditioning
+from sae_dist.inputs.formula.conditioning import Conditioning
 from sae_dist.models.estimable import check_full_rank
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing
-from sae_dist.models.moments import Grouping, Moments, Nesting, Variances
+from sae_dist.models.nested_error.moments import Grouping, Moments, Nesting, Variances
+from sae_dist.support.arrays import Array
 
 # A term is collinear if the earlier ones leave less than these shares of its spread, or its size.
 _COLLINEAR, _ROUNDING = 1e-9, 1e-12

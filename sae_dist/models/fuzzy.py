@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from sae_dist import codes
-from sae_dist.arrays import Array, one_blas_thread
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators import fuzzy
 from sae_dist.inputs.survey import Needs, Survey
 from sae_dist.job import Job, indicators_of, regional_lines
 from sae_dist.job.fuzzy import item_columns
+from sae_dist.support import codes
+from sae_dist.support.arrays import Array, one_blas_thread
 
 
 def with_fuzzy_needs(needs: Needs, job: Job) -> Needs:

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError
 from sae_dist.models.basis import Basis
+from sae_dist.support.arrays import Array
 
 HUBER = 1.345
 GRID = np.sort([*(0.006 + 0.045 * np.arange(22)), 0.01, 0.02, 0.5, 0.96, 0.98, 0.994])

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sae_dist.console import printable
 from sae_dist.errors import InputError
-from sae_dist.models.plots import Evidence, ModelPlots
+from sae_dist.models.diagnostics.plots import Evidence, ModelPlots
+from sae_dist.support.console import printable
 
 if TYPE_CHECKING:
-    from sae_dist.models.influence import Influence
+    from sae_dist.models.diagnostics.influence import Influence
 
 # What is printed under the coefficients, where the method's record has it.
 _FIGURES = {

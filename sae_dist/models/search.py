@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 # The spacing of the differences, by which the function must exist beyond the grid's ends, and the
 # last step. A rough search errs by some 1e-4, far less than an estimate's standard error.

@@ -15,13 +15,14 @@ from sae_dist.figures.diagnostics import covariates_chart
 from sae_dist.figures.estimates import Values
 from sae_dist.figures.marks import MOST_NAMED, Quantity
 from sae_dist.job.job import NATIONAL
-from sae_dist.models.digests import FEWEST
-from sae_dist.models.plots import ModelCharts
+from sae_dist.models.diagnostics.digests import FEWEST
+from sae_dist.models.diagnostics.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, is_head_count
-from sae_dist.results.folder import Contents
-from sae_dist.results.freedom import ENOUGH_FREEDOM, FREEDOM
 from sae_dist.results.maps.scale import is_share
-from sae_dist.results.reviewed import (
+from sae_dist.results.ranking.ties import rank_order, tied
+from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, FREEDOM
+from sae_dist.results.stored.reviewed import (
     Review,
     direct_rows,
     entry_of,
@@ -31,7 +32,6 @@ from sae_dist.results.reviewed import (
     weights_note,
 )
 from sae_dist.results.summary import cv_thresholds
-from sae_dist.results.ties import rank_order, tied
 
 Line = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]

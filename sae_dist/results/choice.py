@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import parse_indicator
-from sae_dist.results.folder import Contents
+from sae_dist.results.stored.folder import Contents
+from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
-from sae_dist.models.intervals import is_yes_no
-from sae_dist.results.replicates import Replicates
+from sae_dist.models.sampling.intervals import is_yes_no
+from sae_dist.results.stored.replicates import Replicates
+from sae_dist.support.arrays import Array
 
 _Z_95 = NormalDist().inv_cdf(0.975)
 

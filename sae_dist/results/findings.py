@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from sae_dist.console import printable
 from sae_dist.errors import listing, plural
+from sae_dist.support.console import printable
 
 _WIDTH = 100
 _MOST_ROWS = 60

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from sae_dist.models.diagnostics.plots import ModelCharts
 from sae_dist.models.model import Model, with_evidence
-from sae_dist.models.plots import ModelCharts
 from sae_dist.results.charts import Charts, Line
-from sae_dist.results.folder import Contents
-from sae_dist.results.reviewed import evidence_of
+from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.reviewed import evidence_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,15 +7,21 @@ from typing import Any
 
 import pandas as pd
 
-from sae_dist.console import printable
 from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.models.model import Model
 from sae_dist.results.choice import choose
-from sae_dist.results.domains import split_name
-from sae_dist.results.folder import Contents, open_folder, read_folder, write_folder, write_report
 from sae_dist.results.plots import Plots
+from sae_dist.results.ranking.targeting import difference, ranks_of, require_replicates
+from sae_dist.results.stored.domains import split_name
+from sae_dist.results.stored.folder import (
+    Contents,
+    open_folder,
+    read_folder,
+    write_folder,
+    write_report,
+)
 from sae_dist.results.summary import summary
-from sae_dist.results.targeting import difference, ranks_of, require_replicates
+from sae_dist.support.console import printable
 
 _SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
 

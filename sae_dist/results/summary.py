@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.job.publishing import CV_THRESHOLDS
-from sae_dist.models.intervals import student
+from sae_dist.models.sampling.intervals import student
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.domains import people_by_row
-from sae_dist.results.folder import Contents
-from sae_dist.results.freedom import ENOUGH_FREEDOM, freedom_of
+from sae_dist.results.stored.domains import people_by_row
+from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, freedom_of
 from sae_dist.results.undercount import count_notes
 from sae_dist.results.withholding import withheld_rows
 

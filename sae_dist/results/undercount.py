@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from sae_dist.errors import plural
-from sae_dist.inputs.columns import match_labels
+from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job import METHODS, NATIONAL, as_list
-from sae_dist.results.domains import enclosing, method_names
-from sae_dist.results.folder import Contents
+from sae_dist.results.stored.domains import enclosing, method_names
+from sae_dist.results.stored.folder import Contents
 
 Dropped = dict[str, dict[str, int]]  # rows, by column and area
 

@@ -8,14 +8,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from sae_dist.arrays import Array
 from sae_dist.errors import Notes, listing, plural
-from sae_dist.inputs.columns import match_labels
+from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job import Job, runs_of
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.domains import domains_file, stored_domains
 from sae_dist.results.estimates import Domains, Estimates
-from sae_dist.results.folder import DOMAINS, Contents
+from sae_dist.results.stored.domains import domains_file, stored_domains
+from sae_dist.results.stored.folder import DOMAINS, Contents
+from sae_dist.support.arrays import Array
 
 Withheld = dict[str, set[str]]  # the names of domains, by level
 

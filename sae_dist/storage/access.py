@@ -14,7 +14,7 @@ import fsspec
 
 from sae_dist.errors import InputError
 from sae_dist.storage.web_files import WebFile
-from sae_dist.urls import is_web, public_url
+from sae_dist.support.urls import is_web, public_url
 
 Value = TypeVar("Value")
 

@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 from sae_dist.storage import access
-from sae_dist.urls import absolute_url, public_url
+from sae_dist.support.urls import absolute_url, public_url
 
 Value = TypeVar("Value")
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from rdata.parser import CharFlags, RObject, RObjectType
 
-from sae_dist.inputs.columns import canonical, label_of
-from sae_dist.inputs.headers import tidy_names
-from sae_dist.inputs.reading import Reading
+from sae_dist.inputs.formats.headers import tidy_names
+from sae_dist.inputs.formats.reading import Reading
+from sae_dist.inputs.formats.units import note_unit
 from sae_dist.inputs.statistical.r_parser import Strings
 from sae_dist.inputs.statistical.texts import Texts, keep_labels
-from sae_dist.inputs.units import note_unit
+from sae_dist.inputs.values.columns import canonical, label_of
 
 _UNITS = {"Date": "days since 1970", "POSIXct": "seconds since 1970", "ITime": "seconds"}
 _TIME_SPANS = {"secs": "seconds", "mins": "minutes"}

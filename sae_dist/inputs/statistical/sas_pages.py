@@ -12,7 +12,7 @@ from typing import IO
 
 import numpy as np
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 MAGIC = bytes.fromhex("b31411cfbd92080009c7318c181f1011")
 # The bits of a page's type.

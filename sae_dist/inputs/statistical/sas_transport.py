@@ -12,9 +12,9 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.arrays import Array
-from sae_dist.inputs.reading import chunk_rows
+from sae_dist.inputs.formats.reading import chunk_rows
 from sae_dist.inputs.statistical.texts import unpadded
+from sae_dist.support.arrays import Array
 
 HEADER = b"HEADER RECORD*******"
 _MARK = re.compile(re.escape(HEADER) + rb"(MEMB|OBS).{4,5}HEADER RECORD!{7}")

@@ -18,13 +18,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.inputs.archives import blocks_of
-from sae_dist.inputs.reading import Reading, chunk_rows
+from sae_dist.inputs.files.archives import blocks_of
+from sae_dist.inputs.files.unpacking import check_fits_memory, local_path
+from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.statistical.dictionary import AS_STORED, Dictionary
 from sae_dist.inputs.statistical.texts import UNDECODED, PortableTexts, unpadded
-from sae_dist.inputs.unpacking import check_fits_memory, local_path
+from sae_dist.support.arrays import Array
 
 _UNITS = {"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": "seconds since 1582", "[DM]?TIME": "seconds"}
 _BLOCK_BYTES = 2**20

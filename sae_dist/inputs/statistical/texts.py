@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.arrays import Array
-from sae_dist.inputs.columns import label_of, text_bytes
-from sae_dist.inputs.decoding import guess_code_page
-from sae_dist.inputs.headers import tidy_names
-from sae_dist.inputs.reading import Reading
+from sae_dist.inputs.formats.decoding import guess_code_page
+from sae_dist.inputs.formats.headers import tidy_names
+from sae_dist.inputs.formats.reading import Reading
+from sae_dist.inputs.values.columns import label_of, text_bytes
+from sae_dist.support.arrays import Array
 
 UNDECODED = "ISO-8859-1"
 _HIGH_BYTES = bytes(range(128, 256))

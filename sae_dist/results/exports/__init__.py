@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from sae_dist.errors import InputError, listing
-from sae_dist.results.folder import Contents
+from sae_dist.results.stored.folder import Contents
 
 _WRITERS = {".xlsx": "excel", ".dta": "stata", ".gpkg": "layers"}
 

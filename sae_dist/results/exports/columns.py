@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.results.choice import choices
-from sae_dist.results.folder import Contents
+from sae_dist.results.ranking.targeting import ranks_of
+from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import summary
-from sae_dist.results.targeting import ranks_of
 
 # Stata's labels take 80 characters.
 MEANINGS = {

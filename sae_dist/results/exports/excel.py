@@ -11,8 +11,8 @@ from xlsxwriter.exceptions import FileCreateError
 
 from sae_dist.errors import InputError
 from sae_dist.results.exports.columns import MEANINGS, exported_table
-from sae_dist.results.folder import Contents
-from sae_dist.results.freedom import ENOUGH_FREEDOM
+from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.freedom import ENOUGH_FREEDOM
 from sae_dist.results.summary import GRADES, cv_thresholds
 
 _ROWS_IN_A_SHEET = 2**20 - 1  # and the header

@@ -8,8 +8,8 @@ import pandas as pd
 from sae_dist.errors import InputError
 from sae_dist.results.choice import is_head_count
 from sae_dist.results.exports.columns import TARGETING, exported_table
-from sae_dist.results.folder import Contents
 from sae_dist.results.maps.geopackage import check_geopackage, write_geopackage
+from sae_dist.results.stored.folder import Contents
 
 _SIZES = ["n_survey", "n_census", "people"]
 _VALUES = ["estimate", "mse", "cv", "lower", "upper", "reliability"]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.results.exports.columns import MEANINGS, exported_table
-from sae_dist.results.folder import Contents
+from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import GRADES, WITHHELD
 
 _UNICODE_FORMAT = 118

@@ -7,14 +7,14 @@ import shapely
 
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import Job, as_list
-from sae_dist.results.domains import split_name
 from sae_dist.results.estimates import Domains
-from sae_dist.results.folder import SHAPES, Contents
 from sae_dist.results.maps.keys import Label, check_named, describe_key, find_key, is_namesake
 from sae_dist.results.maps.layer import Layer
 from sae_dist.results.maps.matching import Matcher, warn_of_idle_shapes
 from sae_dist.results.maps.reading import read_layers, source_name
 from sae_dist.results.maps.shapes import Shapes, shapes_file
+from sae_dist.results.stored.domains import split_name
+from sae_dist.results.stored.folder import SHAPES, Contents
 
 
 class Boundaries:

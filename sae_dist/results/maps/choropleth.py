@@ -16,10 +16,10 @@ from matplotlib.path import Path
 from sae_dist.errors import InputError, listing
 from sae_dist.results import summary
 from sae_dist.results.choice import Choice, choose
-from sae_dist.results.folder import Contents
 from sae_dist.results.maps.drawing import drawing_of
 from sae_dist.results.maps.scale import NO_ESTIMATE, WITHHELD, classed_scale
 from sae_dist.results.maps.shapes import members_of, require_shapes
+from sae_dist.results.stored.folder import Contents
 
 _BORDER, _DARK_INK, _LIGHT_INK = "#707070", "#222222", "#ffffff"
 _INCHES, _LEGEND_INCHES = 6.0, 2.0

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from sae_dist.arrays import Array
-from sae_dist.results.folder import SHAPES, Contents
 from sae_dist.results.maps import polygons
 from sae_dist.results.maps.shapes import Shapes, members_of, read_shapes
 from sae_dist.results.maps.thinning import thinned
+from sae_dist.results.stored.folder import SHAPES, Contents
+from sae_dist.support.arrays import Array
 
 _GRID = (20_000, 200_000)  # units along the longer side: more where some areas are tiny
 _UNITS_OF_A_SMALL_AREA = 150

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import shapely
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, Notes, listing
-from sae_dist.inputs.decoding import utf8_blocks
-from sae_dist.inputs.files import SourceFile
+from sae_dist.inputs.files.finding import SourceFile
+from sae_dist.inputs.formats.decoding import utf8_blocks
 from sae_dist.results.maps.layer import LONGITUDE_LATITUDE, Layer, labels_of, text_reading
+from sae_dist.support.arrays import Array
 
 
 def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:

@@ -10,10 +10,10 @@ import pyarrow as pa
 import shapely
 
 from sae_dist.errors import InputError, listing
-from sae_dist.results.folder import SHAPES, Contents
 from sae_dist.results.maps import polygons
 from sae_dist.results.maps.gis_files import require_pyogrio
 from sae_dist.results.maps.shapes import Shapes, members_of, read_shapes, require_shapes
+from sae_dist.results.stored.folder import SHAPES, Contents
 
 _SLIVER = 1e-4  # of the map's longer side
 

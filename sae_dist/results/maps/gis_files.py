@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.decoding import decode_all
-from sae_dist.inputs.files import SourceFile
+from sae_dist.inputs.files.finding import SourceFile
+from sae_dist.inputs.formats.decoding import decode_all
 from sae_dist.results.maps.layer import Layer, labels_of, text_reading
 
 SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")

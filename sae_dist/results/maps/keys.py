@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError, listing, suggest
-from sae_dist.inputs.columns import canonical, match_labels
-from sae_dist.inputs.headers import respell_names
+from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.values.columns import canonical, match_labels
 from sae_dist.results.maps.layer import Layer
+from sae_dist.support.arrays import Array
 
 Label = tuple[str, ...]
 _NEARLY = 0.8  # a column that matches this share of the best one's areas may be the right one

@@ -4,10 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from sae_dist.arrays import Array
-from sae_dist.inputs.columns import label_of
-from sae_dist.inputs.files import SourceFile
-from sae_dist.inputs.reading import Reading, Request
+from sae_dist.inputs.files.finding import SourceFile
+from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.values.columns import label_of
+from sae_dist.support.arrays import Array
 
 LONGITUDE_LATITUDE = "EPSG:4326"
 

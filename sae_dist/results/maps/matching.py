@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
-from sae_dist.inputs.columns import match_labels
+from sae_dist.inputs.values.columns import match_labels
 from sae_dist.results.maps import polygons
 from sae_dist.results.maps.keys import Key, Label
 from sae_dist.results.maps.layer import LONGITUDE_LATITUDE

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from sae_dist.results.folder import SHAPES, Contents
 from sae_dist.results.maps.drawing import drawing_of
 from sae_dist.results.maps.shapes import Nearest
+from sae_dist.results.stored.folder import SHAPES, Contents
 
 _MOST_BYTES = 7_000_000  # beyond this, further levels are left out
 

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 _POLYGON = shapely.GeometryType.POLYGON
 

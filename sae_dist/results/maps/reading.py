@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.archives import blocks_of, open_zip, read_member
-from sae_dist.inputs.files import SourceFile, absolute_url
-from sae_dist.inputs.unpacking import Unpacked, check_growth
+from sae_dist.inputs.files.archives import blocks_of, open_zip, read_member
+from sae_dist.inputs.files.finding import SourceFile, absolute_url
+from sae_dist.inputs.files.unpacking import Unpacked, check_growth
 from sae_dist.results.maps.geojson import read_geo_object, read_geojson
 from sae_dist.results.maps.gis_files import SHAPEFILE_PARTS, read_geopackage, read_shapefile
 from sae_dist.results.maps.layer import Layer
 from sae_dist.storage.access import is_absent, open_filesystem, reaching, retried
-from sae_dist.urls import public_url
+from sae_dist.support.urls import public_url
 
 _GEOJSON = (".geojson", ".json")
 _ENDINGS = (*_GEOJSON, ".shp", ".gpkg")

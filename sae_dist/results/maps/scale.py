@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.results.choice import high_is_poor
-from sae_dist.results.ties import tied
+from sae_dist.results.ranking.ties import tied
+from sae_dist.support.arrays import Array
 
 NO_ESTIMATE, WITHHELD = "#e2e2e2", "#9c9c9c"
 # Its lightness falls evenly, so the order survives any colour blindness and a grey printer.

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 import shapely
 
-from sae_dist.arrays import Array
 from sae_dist.errors import InputError
-from sae_dist.inputs.spelling import near_spellings
-from sae_dist.results.domains import enclosing
-from sae_dist.results.folder import SHAPES, Contents
+from sae_dist.inputs.values.spelling import near_spellings
 from sae_dist.results.maps.layer import LONGITUDE_LATITUDE
+from sae_dist.results.stored.domains import enclosing
+from sae_dist.results.stored.folder import SHAPES, Contents
+from sae_dist.support.arrays import Array
 
 Nearest = dict[str, str | None]  # for a name, the nearest on the other side
 

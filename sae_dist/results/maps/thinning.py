@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from sae_dist.arrays import Array
+from sae_dist.support.arrays import Array
 
 _STEPS_ACROSS_AN_AREA = 100  # however small a polygon is, it keeps its form
 _GROWTH = 1.5

@@ -1,7 +1,7 @@
 """The report: one page that opens offline."""
 
-from sae_dist.results.folder import Contents
 from sae_dist.results.report.omissions import Omissions
+from sae_dist.results.stored.folder import Contents
 
 _APOLOGY = (
     b'<!doctype html><html lang="en"><meta charset="utf-8"><title>No report</title>'

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sae_dist.errors import listing, plural
-from sae_dist.results.folder import Contents
 from sae_dist.results.report.omissions import Omissions
+from sae_dist.results.stored.folder import Contents
 
 _MOST_MODELS, _MOST_TERMS = 20, 300
 _FACTS = {

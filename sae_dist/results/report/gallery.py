@@ -7,9 +7,9 @@ from markupsafe import Markup
 
 from sae_dist.errors import listing
 from sae_dist.results.charts import charts_of
-from sae_dist.results.folder import Contents
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.views import View
+from sae_dist.results.stored.folder import Contents
 
 MOST_FIGURES = 24
 _SECTIONS = ("sure", "model")  # the page draws its own ranking

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sae_dist.results.folder import Contents
 from sae_dist.results.maps.outlines import outlines
 from sae_dist.results.report.views import View
+from sae_dist.results.stored.folder import Contents
 
 _MOST_NAMES = 500
 

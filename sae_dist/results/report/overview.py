@@ -6,9 +6,9 @@ import pandas as pd
 
 from sae_dist.errors import plural
 from sae_dist.job import NATIONAL
-from sae_dist.results.folder import Contents
 from sae_dist.results.report.views import View
 from sae_dist.results.report.wording import wording_of
+from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import WITHHELD
 
 
@@ -111,5 +111,5 @@ def _soundness(contents: Contents, lead: View) -> Answer:
     elif pd.notna(explained := fit.get("r2_marginal")):
         detail = f"The model's covariates explain {explained:.0%} of the differences in welfare."
     if count:
-        return Answer(plural(count, "warning"), "to read before using the estimates", detail)
+        return Answer(str(plural(count, "warning")), "to read before using the estimates", detail)
     return Answer("No warnings", "from the automatic checks", detail)

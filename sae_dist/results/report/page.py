@@ -10,7 +10,6 @@ import jinja2
 from markupsafe import Markup
 
 from sae_dist.errors import plural
-from sae_dist.results.folder import Contents
 from sae_dist.results.maps.scale import NO_ESTIMATE, WITHHELD
 from sae_dist.results.report.fits import describe_fits
 from sae_dist.results.report.gallery import Gallery
@@ -19,6 +18,7 @@ from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.overview import overview
 from sae_dist.results.report.recipe import job_as_toml
 from sae_dist.results.report.views import choose_views, encode
+from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import cv_thresholds
 
 _PACKAGE = "sae_dist.results.report"

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from sae_dist.job import Job, as_list
-from sae_dist.results.folder import Contents
+from sae_dist.results.stored.folder import Contents
 
 _FIRST = ("survey", "census", "formula", "area", "method", "indicators", "poverty_line", "levels")
 _ALWAYS = ("method", "seed")

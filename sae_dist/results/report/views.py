@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_dist.arrays import Array
 from sae_dist.errors import listing, plural
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.folder import Contents
-from sae_dist.results.freedom import ENOUGH_FREEDOM, FREEDOM
 from sae_dist.results.maps.scale import classed_scale
+from sae_dist.results.ranking.targeting import ranks
+from sae_dist.results.ranking.ties import rank_order, tied
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.wording import Notation, line_in_words, method_in_words, wording_of
-from sae_dist.results.reviewed import is_direct
+from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, FREEDOM
+from sae_dist.results.stored.reviewed import is_direct
 from sae_dist.results.summary import GRADES, WITHHELD, summary
-from sae_dist.results.targeting import ranks
-from sae_dist.results.ties import rank_order, tied
+from sae_dist.support.arrays import Array
 
 MOST_ESTIMATES = 120_000
 MOST_VIEWS = 200

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.arrays import Array
 from sae_dist.results.choice import high_is_poor
-from sae_dist.results.domains import method_names
 from sae_dist.results.maps.scale import is_share
+from sae_dist.results.stored.domains import method_names
+from sae_dist.support.arrays import Array
 
 _POOREST, _UNEQUAL = "poorest", "most unequal"
 _EVEN = "It is 0 where everyone has the same, and rises with inequality."

@@ -1,0 +1,1 @@
+"""The Dask graph: blocks of draws, merging trees and checkpoints."""

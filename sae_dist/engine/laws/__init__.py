@@ -1,0 +1,1 @@
+"""What welfare is drawn from."""

@@ -1,0 +1,135 @@
+"""On a worker: turn scenarios and a piece's units into what the kernels draw from."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sae_dist.engine.laws.generated import Generated
+from sae_dist.engine.laws.scenarios import Scenarios
+from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.population.units import Units
+from sae_dist.kernels.draws import Draws
+from sae_dist.kernels.inverse import take_scenarios
+from sae_dist.kernels.random import QUAD
+from sae_dist.kernels.subsample import find_slots, gather, pick_rows
+from sae_dist.support.arrays import Array
+
+_CALL_VALUES = 4_000_000
+_EFFECTS_AT_ONCE = 2_000_000
+_APART = 2**30  # keeps the errors of rows drawn in full from being those of an area's blocks
+
+
+class Source:
+    """`units` are the rows that get values: the piece's own, or the slots of a subsample."""
+
+    def __init__(self, recipe: Recipe, units: Units, scenarios: Scenarios) -> None:
+        self._recipe, self._all, self._scenarios = recipe, units, scenarios
+        self.units, self._slots = units, None
+        if scenarios.subsample is not None:
+            total = units.area_totals[units.segments.area]
+            wanted, in_full = scenarios.subsample.sizes(units)
+            self._slots = find_slots(units.segments.start, np.array(units.position), total, wanted)
+            first, segment, block = self._slots[:, :3].T
+            slots = replace(units, x=units.x[:0]).take(
+                first, replace(units.segments, length=np.bincount(segment))
+            )
+            self.units = replace(
+                slots, position=(block + _APART * in_full[segment]).astype(np.uint32)
+            )
+        self._keys = self.units.row_keys()
+
+    def step(self, draws: range, most: int = 2**30) -> int:
+        """How many draws to hand a kernel at once."""
+        quads = min(_CALL_VALUES // self._keys.size, most) // QUAD
+        return QUAD * int(np.clip(quads, 1, -(-len(draws) // QUAD) + 1))
+
+    def draws(self, draws: range, step: int, scenarios: Scenarios | None = None) -> Iterator[Draws]:
+        """The kernels' input for each `step` draws. `scenarios` may be the source's `score`."""
+        scenarios = self._scenarios if scenarios is None else scenarios
+        units, recipe = self.units, self._recipe
+        at_once = step * max(_EFFECTS_AT_ONCE // (step * units.group_area.size), 1)
+        current, mean, k = range(0), _absent(0), _absent(0)
+        for stretch in split(draws, at_once):
+            effects = scenarios.engine_effects(stretch, units)
+            for chunk in split(stretch, step):
+                numbers = np.array(chunk) // scenarios.draws
+                if isinstance(scenarios, Generated):
+                    yield self._generated(scenarios, chunk, numbers)
+                    continue
+                if current != range(numbers[0], numbers[-1] + 1):
+                    current = range(numbers[0], numbers[-1] + 1)
+                    mean, k = scenarios.rows_in(current, self._all, recipe)
+                frames, errors = (
+                    scenarios.frames_in(current),
+                    scenarios.errors(chunk, units, recipe),
+                )
+                made = Draws(
+                    stream=scenarios.stream("errors"),
+                    first=chunk.start,
+                    area_keys=self._keys,
+                    positions=np.require(units.position, np.uint32, "W"),
+                    scenario=numbers - current.start,
+                    mean=mean,
+                    sigma=(scenarios.sigma[current] / frames.unit).astype(np.float32),
+                    k=k,
+                    observed=scenarios.observed_in(current),
+                    inverse=frames.inverse,
+                    effect=effects[chunk.start - stretch.start : chunk.stop - stretch.start],
+                    errors=_absent(0)
+                    if errors is None
+                    else np.require(errors, np.float32, ["C", "W"]),
+                    weights=np.require(units.weight, np.float32, "W")[None],
+                )
+                yield made if self._slots is None else self._sampled(made)
+
+    def _sampled(self, draws: Draws) -> Draws:
+        """The same draws for the households that each of them picks."""
+        assert self._slots is not None
+        own, count = draws.scenario, draws.scenario.size
+        positions, sizes = (
+            np.require(a, None, "W") for a in (self._all.position, self._all.weight)
+        )
+        stream = self._scenarios.stream("subsample")
+        rows, weights = pick_rows(
+            stream, draws.first, self._slots, self._keys, positions, sizes, count
+        )
+        return draws._replace(
+            scenario=np.arange(count),
+            mean=gather(draws.mean, own, rows),
+            sigma=draws.sigma[own],
+            k=gather(draws.k, own, rows) if draws.k.size else _absent(count),
+            observed=_absent(count),
+            inverse=take_scenarios(draws.inverse, own),
+            weights=weights,
+        )
+
+    def _generated(self, scenarios: Generated, chunk: range, numbers: Array) -> Draws:
+        assert self._recipe.transform.name == "none"
+        units, count = self.units, len(chunk)
+        welfare = np.require(scenarios.welfare(units, self._recipe, chunk), np.float32, ["C", "W"])
+        return Draws(
+            stream=np.uint64(0),
+            first=chunk.start,
+            area_keys=self._keys,
+            positions=np.require(units.position, np.uint32, "W"),
+            scenario=np.arange(count),
+            mean=welfare,
+            sigma=np.zeros(count, np.float32),
+            k=_absent(count),
+            observed=scenarios.observed_in(numbers),
+            inverse=scenarios.frames_in(numbers).inverse,
+            effect=np.zeros((count, units.group_area.size), np.float32),
+            errors=np.zeros_like(welfare),
+            weights=np.require(units.weight, np.float32, "W")[None],
+        )
+
+
+def split(draws: range, step: int) -> Iterator[range]:
+    """Cut at the multiples of `step`."""
+    for start in range(draws.start - draws.start % step, draws.stop, step) if draws else ():
+        yield range(max(start, draws.start), min(start + step, draws.stop))
+
+
+def _absent(rows: int) -> Array:
+    return np.empty((rows, 0), np.float32)

@@ -1,0 +1,1 @@
+"""The ways to evaluate a measure, and the planner that chooses among them."""

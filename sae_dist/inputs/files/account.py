@@ -1,0 +1,66 @@
+"""The files that a table's paths stand for, and why others beside them are not read."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from sae_dist.errors import InputError, listing, plural
+from sae_dist.inputs.files.source import SourceFile
+
+
+class Reason(StrEnum):
+    STORE = "a census store"
+    BY_PRODUCT = "no table"
+    EMPTY = "empty"
+    SUPERSEDED = "not in the table's latest version"
+    HIDDEN = "a name that starts with . or _"
+    UNKNOWN = "an ending that is not read"
+    UNFINISHED = "a write that did not finish"
+    CASE = "a name that fits only in another case"
+    BROKEN = "a link that leads nowhere"
+
+
+# These may hide rows, and so earn a warning.
+_REMEDIES = {
+    Reason.HIDDEN: "If that is part of the data, rename it. If not, move it away.",
+    Reason.UNKNOWN: "If that is part of the data, rename or convert it. If not, move it away.",
+    Reason.UNFINISHED: "The other files may be incomplete. Write them again, or remove that one.",
+    Reason.CASE: "If that is part of the data, rename it. If not, move it away.",
+    Reason.BROKEN: "If that is part of the data, mend the link. If not, remove it.",
+}
+
+
+@dataclass
+class Account:
+    files: list[SourceFile] = field(default_factory=list)
+    passed_over: dict[str, Reason] = field(default_factory=dict)
+    logged: set[str] = field(default_factory=set)  # the files that a Delta log vouches for
+    times: dict[str, float] = field(default_factory=dict)  # when files were written, where known
+
+    def add(self, other: "Account") -> None:
+        self.files += other.files
+        self.passed_over |= other.passed_over
+        self.logged |= other.logged
+        self.times |= other.times
+
+    def unread(self) -> dict[str, Reason]:
+        """One path may name what another passes over."""
+        read = {file.name for file in self.files}
+        return {name: reason for name, reason in self.passed_over.items() if name not in read}
+
+    def warnings(self) -> list[str]:
+        names = defaultdict(list)
+        for name, reason in self.unread().items():
+            names[reason].append(name)
+        return [
+            f"Passed over {plural(len(names[reason]), 'path')} for {reason}: "
+            f"{listing(names[reason], 3)}. {remedy}"
+            for reason, remedy in _REMEDIES.items()
+            if names[reason]
+        ]
+
+    def no_data(self, where: str) -> InputError:
+        found = self.warnings()
+        if Reason.SUPERSEDED in self.passed_over.values():
+            found.append("Its files are not in the latest version of their Delta table.")
+        return InputError(" ".join([f"{where} holds no data file.", *found]))

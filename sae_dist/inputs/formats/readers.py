@@ -1,0 +1,176 @@
+"""The one way in: any file or DataFrame, as Arrow tables of bounded size."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import pandas as pd
+import pyarrow as pa
+
+from sae_dist.errors import InputError
+from sae_dist.inputs.files.source import SourceFile, is_part
+from sae_dist.inputs.formats.arrow_files import read_feather, read_parquet
+from sae_dist.inputs.formats.delimited import read_delimited
+from sae_dist.inputs.formats.failures import explained
+from sae_dist.inputs.formats.frames import frame_chunks
+from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.other_rows import records
+from sae_dist.inputs.formats.reading import Reading, Request, chunk_rows
+from sae_dist.inputs.formats.workbooks import read_excel
+from sae_dist.inputs.statistical import read_r, read_sas, read_spss, read_stata
+from sae_dist.inputs.values.marks import Marks
+from sae_dist.inputs.values.missing_codes import blank, declared_missing
+from sae_dist.inputs.values.value_labels import show_labels
+from sae_dist.storage.access import attempt, is_damage, raise_alone, reaching
+
+Made = TypeVar("Made")
+
+# The formats that have a use for each option.
+_USERS = {
+    "encoding": {"csv", "stata", "spss", "sas", "r", "zarr"},
+    "separator": {"csv"},
+    "decimal": {"csv", "excel"},
+    "header_row": {"csv", "excel"},
+    "sheet": {"excel", "r", "stata", "sas"},
+}
+
+
+def read_file(
+    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+) -> tuple[Made, Reading]:
+    """Give `use` the file's rows in order. Untyped columns come as text.
+
+    `use` is called afresh after a passing error, and if late rows show that the marks in early
+    numbers were misjudged.
+    """
+    return attempt(file.name, "read", lambda: _read_file(file, request, use))
+
+
+def _read_file(
+    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+) -> tuple[Made, Reading]:
+    settled = None
+    while True:
+        reading = Reading(file, request, {"format": file.format})
+        marks = Marks(reading, settled)
+        made = use(_chunks(reading, marks), reading)
+        if marks.finish() or settled:
+            return made, reading
+        settled = marks.decimals()
+
+
+def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
+    """For a look at the first rows, with every option detected and nothing verified."""
+    reading = Reading(file, Request(prefix=None))
+    with reaching(file.name, "read"):
+        for table in _chunks(reading, Marks(reading)):
+            yield show_labels(table, reading.value_labels)
+
+
+def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:
+    for table in frame_chunks(frame):
+        table = table.rename_columns(respell_names(table.column_names, request.areas))
+        missing = declared_missing(table.column_names, request, "the DataFrame")
+        yield blank(table, missing, by_value=True)
+
+
+def refuse_idle_options(sources: Iterable[object], request: Request) -> None:
+    formats = {source.format for source in sources if isinstance(source, SourceFile)}
+    for option in request.options.given().keys() & _USERS.keys():
+        if not formats & _USERS[option]:
+            raise InputError(
+                f"`{request.prefix}{option}` is for {', '.join(sorted(_USERS[option]))} files, "
+                "and none is read. Remove it."
+            )
+
+
+def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
+    file, rows = reading.file, 0
+    reading.warnings += file.warnings
+    if file.passed_over:
+        reading.detected["passed_over"] = file.passed_over
+    tables = (_respelt(table, reading) for table in _gather(_guarded(reading)))
+    for table in records(tables, reading) if file.format in ("csv", "excel") else tables:
+        if file.copy_of and len(table):
+            raise InputError(
+                f"{file.name} has the same bytes as {file.copy_of}, which would count its rows "
+                "twice. Move one of them away, or name only one."
+            )
+        names = table.column_names
+        keys = respell_names(list(file.folder_keys), [*names, *reading.request.areas])
+        for name, value in zip(keys, file.folder_keys.values(), strict=True):
+            if name not in names:
+                folder = pa.repeat(pa.scalar(value, pa.string()), len(table))
+                table = table.append_column(name, folder)
+            # A file may hold its folder's key as well, with a type.
+            if table[name].type == pa.string():
+                reading.untyped.add(name)
+        if len(table):
+            missing = declared_missing(table.column_names, reading.request, file.name)
+            table = marks.rewrite(blank(table, missing, by_value=False), rows)
+            yield blank(table, missing, by_value=True)
+        rows += len(table)
+    reading.detected["rows"] = rows
+    if not rows and not is_part(file.name):
+        reading.warnings.append(f"{file.name} has no rows. Check that none are missing.")
+
+
+def _respelt(table: pa.Table, reading: Reading) -> pa.Table:
+    names = respell_names(table.column_names, reading.request.areas)
+    for old, new in zip(table.column_names, names, strict=True):
+        if old != new and old in reading.untyped:
+            reading.untyped.add(new)
+        if old != new and old in reading.value_labels:
+            reading.value_labels[new] = reading.value_labels.pop(old)
+    return table.rename_columns(names)
+
+
+def _guarded(reading: Reading) -> Iterator[pa.Table]:
+    try:
+        yield from _READERS[reading.file.format](reading)
+    except (ImportError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # Rust's panics among them
+        if not is_damage(error):
+            raise
+        raise_alone(explained(error, reading.file))
+
+
+def _gather(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    held: list[pa.Table] = []
+    rows = 0
+    for table in tables:
+        if held and table.schema != held[0].schema:
+            yield _emptied(held)
+            rows = 0
+        held.append(table)
+        rows += len(table)
+        if rows >= chunk_rows(table.num_columns):
+            yield _emptied(held)
+            rows = 0
+    if rows:
+        yield _emptied(held)
+
+
+def _emptied(tables: list[pa.Table]) -> pa.Table:
+    whole = pa.concat_tables(tables)
+    tables.clear()
+    return whole
+
+
+def _read_zarr(reading: Reading) -> Iterator[pa.Table]:
+    from sae_dist.inputs.formats.zarr_groups import read_zarr  # importing zarr is slow
+
+    return read_zarr(reading)
+
+
+_READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
+    "csv": read_delimited,
+    "parquet": read_parquet,
+    "feather": read_feather,
+    "zarr": _read_zarr,
+    "stata": read_stata,
+    "spss": read_spss,
+    "sas": read_sas,
+    "excel": read_excel,
+    "r": read_r,
+}

@@ -1,0 +1,47 @@
+"""What is asked of a file's reader, and what it finds out besides the rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from sae_dist.inputs.files.source import SourceFile
+from sae_dist.job.reading import ReadOptions
+
+CHUNK_VALUES = 3_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    options: ReadOptions = field(default_factory=ReadOptions)
+    areas: tuple[str, ...] = ()  # these columns are labels, whatever they look like
+    prefix: str | None = ""  # of the options in a job; "" in `ingest`; None where there are none
+
+    def advice(self, option: str, example: str) -> str:
+        """The sentence that says which key settles a doubt."""
+        if self.prefix is None:
+            return "Save the table alone as CSV in UTF-8, with plain numbers and decimal points."
+        if self.prefix:
+            return f"Set `{self.prefix}{option}`, as in {self.prefix}{option} = {example}."
+        flag = option.replace("_", "-").replace("values", "value")
+        in_python = example.replace('" = ', '": ')
+        return f"Set `{option}` when ingesting: --{flag}, or in Python {option}={in_python}."
+
+
+@dataclass
+class Reading:
+    """One pass over one file."""
+
+    file: SourceFile
+    request: Request
+    detected: dict[str, Any] = field(default_factory=dict)  # for run.json
+    untyped: set[str] = field(default_factory=set)  # columns of text that may yet be numbers
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and code
+    ambiguous: dict[str, str] = field(default_factory=dict)  # by column: what is unclear, and where
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def options(self) -> ReadOptions:
+        return self.request.options
+
+
+def chunk_rows(columns: int) -> int:
+    return max(CHUNK_VALUES // max(columns, 1), 1)

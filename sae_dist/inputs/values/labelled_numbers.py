@@ -1,0 +1,186 @@
+"""Judge by their labels the codes of a column that a job takes as numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from sae_dist.errors import InputError, Notes, listing
+from sae_dist.inputs.values.columns import NUMBER, factorise, is_text, numbers
+from sae_dist.inputs.values.label_meanings import (
+    meaning,
+    missing_among,
+    number_in,
+    says_missing,
+    says_top,
+)
+from sae_dist.inputs.values.value_labels import Side
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The rows of each labelled code that occurs, and the range of the other values."""
+
+    rows: dict[str, int]
+    low: float = np.inf
+    high: float = -np.inf
+
+    @classmethod
+    def of(cls, column: pa.ChunkedArray, codes: Collection[str]) -> "Tally":
+        values, rows = numbers(column)[0], Counter[str]()
+        by_value = {float(code): code for code in codes if _is_number(code)}
+        is_code = np.isin(values, list(by_value))
+        for value, count in zip(*np.unique(values[is_code], return_counts=True), strict=True):
+            rows[by_value[float(value)]] = int(count)
+        if is_text(column) and len(by_value) < len(codes):
+            places, texts = factorise(column)
+            counts = np.bincount(places + 1, minlength=len(texts) + 1)[1:].tolist()
+            rows |= Counter({t: n for t, n in zip(texts, counts, strict=True) if t in codes})
+        others = values[~is_code & np.isfinite(values)]
+        if not others.size:
+            return cls(dict(rows))
+        return cls(dict(rows), float(others.min()), float(others.max()))
+
+    @classmethod
+    def total(cls, parts: Collection["Tally"]) -> "Tally":
+        rows = sum((Counter(part.rows) for part in parts), Counter[str]())
+        return cls(dict(rows), min(part.low for part in parts), max(part.high for part in parts))
+
+
+def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[str, str]:
+    """The other file's labels for missing values, unless this file has other codes for them."""
+    ours, theirs = missing_among(own), missing_among(other)
+    if ours and not ours & theirs:
+        return {}
+    return {code: other[code] for code in theirs if code not in own}
+
+
+def no_amounts(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+    """The codes that are labelled as missing, or that stand apart from the column's values."""
+    missing = tally.rows.keys() & missing_among(labels)
+    rest = {code: float(code) for code in tally.rows.keys() - missing if _is_number(code)}
+    low, high, has_amounts = tally.low, tally.high, tally.low <= tally.high
+    if not has_amounts:  # all are categories, of which only 9, 98, -1 and the like are suspect
+        usual = [value for code, value in rest.items() if not _is_reserved(code)]
+        low, high = min(usual, default=0), max(usual, default=0)
+
+    def stands_apart(code: str, value: float) -> bool:
+        if low >= high or value == 0 or number_in(code, labels[code]) == value:
+            return False
+        if value < 0 <= low:
+            return value < -1 or low > 0 or high >= 10
+        gap = max(value - high, low - value)
+        return gap > (2 if _is_reserved(code) and value > 0 else 2 * (high - low))
+
+    while near := [code for code, value in rest.items() if not stands_apart(code, value)]:
+        taken = [rest.pop(code) for code in near]
+        low, high = min(low, *taken), max(high, *taken)
+    return [code for code in labels if code in missing or code in rest]
+
+
+def category_codes(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+    """The codes whose labels name neither a missing value nor their own amount."""
+    codes = filter(_is_number, tally.rows.keys() - missing_among(labels))
+    return [code for code in codes if number_in(code, labels[code]) != float(code)]
+
+
+def are_categories(tally: Tally, labels: Mapping[str, str]) -> bool:
+    return tally.low > tally.high and len(category_codes(tally, labels)) > 1
+
+
+def misnumbered(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+    """The codes whose labels are other numbers, as Stata's encode makes of numbers in text."""
+    used = {code: labels[code] for code in tally.rows if _is_number(code)}
+    named = {code: number_in(code, text) for code, text in used.items()}
+    if tally.low <= tally.high:  # among amounts, as 7 for "10 or more"
+        suspects = [c for c, text in used.items() if says_top(text) and not _is_over(c, text)]
+    else:
+        plain = [code for code, text in used.items() if _is_number(text.strip())]
+        suspects = plain if 2 * len(plain) > len(used) else []
+    return [code for code in suspects if named[code] not in (None, float(code))]
+
+
+def top_code(tally: Tally, labels: Mapping[str, str]) -> str | None:
+    """The code that stands for its own amount and all above it."""
+    top = highest(tally, labels)
+    for code in filter(_is_number, tally.rows):
+        text = labels[code]
+        is_amount = number_in(code, text) in (top, None) or _is_over(code, text)
+        if float(code) == top and says_top(text) and is_amount:
+            return code if tally.low <= tally.high or re.search(r"\d", text) else None
+    return None
+
+
+def highest(tally: Tally, labels: Mapping[str, str]) -> float:
+    amounts = filter(_is_number, tally.rows.keys() - set(no_amounts(tally, labels)))
+    return max([tally.high, *map(float, amounts)])
+
+
+def recode(
+    ours: Side, theirs: Side, name: str, files: tuple[str, str], notes: Notes
+) -> dict[str, str]:
+    """Their code for each of ours that they have under another, judging by both files' labels."""
+    is_whole = ours.is_fully_labelled and theirs.is_fully_labelled
+    own, other = (
+        {
+            code: meaning(code, text)
+            for code, text in side.labels.items()
+            if is_whole or not (says_missing(code, text) or says_top(text))
+        }
+        for side in (ours, theirs)
+    )
+    times = Counter(other.values())
+    code_of = {text: code for code, text in other.items() if times[text] == 1}
+    unlike = [code for code in ours.values if own.get(code) != other.get(code)]
+    moved = {code: code_of[own[code]] for code in unlike if own.get(code) in code_of}
+    missing = missing_among(ours.labels) & missing_among(theirs.labels)
+    staying = [code for code in unlike if code in other and code not in {*moved, *missing}]
+
+    def pairs(codes: Iterable[str]) -> str:
+        return str(
+            listing(f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes)
+        )
+
+    is_reordered = moved.keys() - missing_among(ours.labels) or any(
+        other[code] in own.values() for code in staying
+    )
+    if is_reordered and staying:
+        raise InputError(
+            f"The job takes the codes of {name!r} as numbers, but the {files[0]} and the "
+            f"{files[1]} number its labels differently, and these share a code: {pairs(staying)}. "
+            "Give both files the same codes and labels."
+        )
+    if moved:
+        changes = (f"{ours.labels[old]}: {old} to {new}" for old, new in moved.items())
+        notes.warn(
+            f"The job takes the codes of {name!r} as numbers, and the two files number its labels "
+            f"differently. The {files[0]}'s codes are changed to the {files[1]}'s: "
+            f"{listing(changes)}. Check that the job is written for the {files[1]}'s codes."
+        )
+
+    def is_one_amount(code: str) -> bool:
+        named = {number_in(code, side.labels[code]) for side in (ours, theirs)}
+        return _is_number(code) and (named == {float(code)} or (code == "0" and not is_whole))
+
+    if reworded := [code for code in staying if code in own and not is_one_amount(code)]:
+        notes.warn(
+            f"{name!r} has codes that the two files label differently, and they are matched by "
+            f"code: {pairs(reworded)}. Check that they mean the same."
+        )
+    return moved
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(NUMBER, text))
+
+
+def _is_reserved(code: str) -> bool:
+    return bool(re.fullmatch(r"-\d+|[89]|9+[5-9]|77+|88+", code))
+
+
+def _is_over(code: str, label: str) -> bool:
+    """As 6 is for "more than 5"."""
+    return number_in(code, label) == float(code) - 1

@@ -1,0 +1,1 @@
+"""Each method's keys and traits: what is known of it without importing it."""

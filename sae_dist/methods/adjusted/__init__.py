@@ -1,0 +1,1 @@
+"""The percentile-adjusted and frequency-calibrated predictors."""

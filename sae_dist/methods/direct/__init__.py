@@ -1,0 +1,1 @@
+"""Direct estimates, as a method and as what other methods are compared with."""

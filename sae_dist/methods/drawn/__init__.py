@@ -1,0 +1,1 @@
+"""Hierarchical Bayes and ELL, which draw whole censuses."""

@@ -1,0 +1,103 @@
+"""ELL (Elbers, Lanjouw and Lanjouw 2003): censuses whose effects ignore the areas' own survey."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sae_dist.engine.laws.resampled import Resampled
+from sae_dist.engine.laws.scenarios import Scenarios
+from sae_dist.engine.laws.subareas import SubareaLaw
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.tables import TableFile
+from sae_dist.job import Job
+from sae_dist.methods.drawn.censuses import DrawnCensuses
+from sae_dist.methods.eb.predictor import Evidence, Laws
+from sae_dist.models.nested_error.cluster_model import ClusterModel
+from sae_dist.models.nested_error.fitted import FittedSurvey, describe_fit
+from sae_dist.support.arrays import one_blas_thread
+
+# Areas that differ by this many standard errors more than their clusters explain have effects.
+_LEAST_Z = 4
+
+
+class Ell(DrawnCensuses):
+    error_measure = "variance over simulated censuses"
+
+    def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
+        super().__init__(job, file, notes)
+        self._clustered: ClusterModel | None = None
+        survey, title = self.survey, f"Parametric ELL by {job.fit.upper()}"
+        if job.ell_form == "parametric":
+            self.fit = FittedSurvey(survey, job, notes, for_eb=False).fit
+            self.model = describe_fit(survey, self.fit, job) | {"title": title}
+        else:
+            self._fit_traditional()
+        assert self.model is not None
+        del self.model["area_effects"]  # ELL predicts none
+        if self.fit.sigma2_u == 0:
+            notes.warn(
+                "ELL's sigma2_u is estimated as 0, so its variance has no part for effects of "
+                "areas, and is likely far too small."
+            )
+
+    def _fit_traditional(self) -> None:
+        job, survey = self.job, self.survey
+        if survey.subarea is not None:
+            if len(survey.subareas) == survey.area.size:
+                raise InputError(
+                    "Every subarea has one survey row, so ELL cannot tell the variances of its "
+                    "clusters and of households apart. Use larger subareas."
+                )
+            survey = replace(survey, area=survey.subarea, areas=survey.subareas, subarea=None)
+        fitted = FittedSurvey(survey, job, self.notes, for_eb=False)
+        with one_blas_thread():
+            self._clustered = ClusterModel(fitted)
+        self.fit = self._clustered.fit
+        self.model = describe_fit(survey, self.fit, job) | {
+            "title": "Traditional ELL" + f", with effects by {job.subarea!r}" * bool(job.subarea),
+            "fit": "ell",
+            "n_areas": len(self.survey.areas),
+            "n_clusters": len(survey.areas),
+            "sigma2_u_se": self._clustered.variance_of_sigma2_u**0.5,
+        }
+        del self.model["loglik"]
+        if job.subarea:
+            self._warn_of_area_effects()
+
+    def _warn_of_area_effects(self) -> None:
+        """The score test: without area effects, an area's clusters are uncorrelated."""
+        if not self.fit.sigma2_u:
+            return
+        effect, area = self.fit.effect, self.survey.subarea_area
+        squares = np.bincount(area, effect**2)
+        products = np.sum(np.bincount(area, effect) ** 2 - squares)
+        variance = 2 * np.sum(squares**2 - np.bincount(area, effect**4))
+        if products > _LEAST_Z * np.sqrt(abs(variance)) > 0 and area.size > squares.size:
+            self.notes.warn(
+                "Clusters of the same area have like residuals, but traditional ELL puts effects "
+                "on the clusters alone, where they average out. Its variance is then far too "
+                "small. Remove `subarea`, or use the two-fold model of 'census-eb'."
+            )
+
+    def typical(self, laws: Laws) -> Scenarios:
+        return replace(self._at_the_fit(laws, 1), realised=False, draws=self.job.draws)
+
+    def censuses(self, laws: Laws, generator: np.random.Generator) -> Scenarios:
+        job, model, count = self.job, self._clustered, self.job.draws
+        fixed = self._at_the_fit(laws, count)
+        if model is None:
+            return fixed
+        beta, scales = model.draw_beta(generator, count), model.draw_scales(generator, count)
+        drawn = replace(fixed, beta=beta, scales=scales)
+        if job.ell_errors != "normal":
+            errors, pools = model.standard_errors(by_cluster=job.ell_errors != "empirical")
+            effects = model.standard_effects() * self.fit.sigma2_u**0.5
+            return Resampled(**vars(drawn), cluster_effects=effects, residuals=errors, pools=pools)
+        sd = np.sqrt(model.draw_sigma2_u(generator, count))
+        if job.subarea:
+            drawn, sd = replace(drawn, subareas=SubareaLaw.unconditional(sd)), np.zeros(count)
+        by_area = np.broadcast_to(sd[:, None].astype(np.float32), drawn.effect_sd.shape)
+        return replace(drawn, effect_sd=by_area, unsurveyed_sd=sd)
+
+    def _at_the_fit(self, laws: Laws, count: int) -> Scenarios:
+        return laws.behind([Evidence([self.fit], [])] * count, "ell")

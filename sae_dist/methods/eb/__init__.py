@@ -1,0 +1,1 @@
+"""Empirical best prediction, with its bootstrap and benchmarking."""

@@ -1,0 +1,1 @@
+"""M-quantile estimation, with a law and a route of its own."""

@@ -1,0 +1,144 @@
+"""What a reviewer asks of a fitted model, and the warnings that follow from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sae_dist.errors import Notes
+from sae_dist.inputs.values.columns import numbers
+from sae_dist.job import Job
+from sae_dist.models.diagnostics.influence import INFLUENCE, ROW, measure_influence
+from sae_dist.models.diagnostics.normality import describe_shape
+from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.precision import Precision
+from sae_dist.support.arrays import Array, one_blas_thread
+
+# Each warning needs a fault that biases a head count of one in six by about 5% of itself, and
+# that lies this many standard errors from none, which chance gives a few times in 100,000.
+_LEAST_Z = 4.5
+_LEAST_SHIFT = 0.03
+_LEAST_TAIL_RATIO = 1.03
+# A normal sample's mean absolute deviation over its standard deviation has this relative standard
+# error, times the root of its size (Geary 1935).
+_TAIL_ERROR = math.sqrt((math.pi - 3) / 2)
+
+
+def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> dict[str, Any]:
+    """Further entries of the model's record."""
+    survey, fit = fitted.survey, fitted.fit
+    weight = survey.weight if job.pseudo_eb else None
+    with one_blas_thread():
+        precision, predicted = Precision(fitted), survey.x @ fit.beta
+        scores = scores_of(fitted, precision)
+        record = _shares_of_variance(fitted, predicted, precision.k, weight)
+        record["normality"] = {
+            name: None if values is None else describe_shape(values)
+            for name, values in standardised(fitted, precision, scores).items()
+        }
+        freedom = precision.of_rows @ precision.k**2  # the rows, less what the effects absorb
+        _warn_of_heavy_tails(record["normality"]["residuals"], freedom, notes)
+        ignored = None if job.pseudo_eb else job.survey_weight
+        if ignored and (test := _test_weights(fitted, ignored, precision, scores)):
+            record["weights_test"] = test
+            _warn_of_weights(test, ignored, notes)
+        if ROW in survey.table.column_names:
+            record[INFLUENCE] = measure_influence(fitted, weight, job.unit_id)
+    return record
+
+
+def _shares_of_variance(
+    fitted: FittedSurvey, predicted: Array, k: Array, weight: Array | None
+) -> dict[str, Any]:
+    """The R squared are those of Nakagawa and Schielzeth (2013)."""
+    fit, centred = fitted.fit, predicted - np.average(predicted, weights=weight)
+    explained = float(np.average(centred**2, weights=weight))
+    errors = fit.sigma2_e * float(np.average(k**2, weights=weight))
+    random = fit.sigma2_u + fit.sigma2_b + errors
+    return {
+        "icc": fit.sigma2_u / random,
+        "r2_marginal": explained / (explained + random),
+        "r2_conditional": 1 - errors / (explained + random),
+    }
+
+
+def scores_of(fitted: FittedSurvey, precision: Precision) -> Array:
+    """P (y - x'beta) over sigma_e. Its covariance under the model is P."""
+    fit = fitted.fit
+    return precision.times(fitted.y - fitted.survey.x @ fit.beta) / math.sqrt(fit.sigma2_e)
+
+
+def standardised(
+    fitted: FittedSurvey, precision: Precision, scores: Array
+) -> dict[str, Array | None]:
+    """Each residual and effect over its own standard deviation. Otherwise unequal areas would make
+    even normal data look heavy-tailed. None where the effects' variance is 0."""
+    fit, by_cell = fitted.fit, precision.nesting.cells.sums(scores)
+    areas = precision.nesting.areas.sums(by_cell) / np.sqrt(precision.of_areas)
+    values = {
+        "residuals": scores / np.sqrt(precision.of_rows),
+        "area_effects": areas if fit.sigma2_u else None,
+    }
+    if fit.sigma2_b:
+        values["subarea_effects"] = by_cell / np.sqrt(precision.of_cells)
+    return values
+
+
+def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: Notes) -> None:
+    if shape is None or shape["tail_ratio"] < _LEAST_TAIL_RATIO:
+        return
+    # Measured on the ratio's reciprocal, whose law is nearer to normal.
+    if (1 - 1 / shape["tail_ratio"]) * math.sqrt(freedom) > _LEAST_Z * _TAIL_ERROR:
+        notes.warn(
+            "The residuals are heavy-tailed enough to bias estimates that assume normal errors: "
+            f"their kurtosis is {shape['kurtosis']:.1f} (normal is 3), and outliers inflate their "
+            f"standard deviation by {shape['tail_ratio'] - 1:.0%}. Try another `transform`, an "
+            "`error_scale`, or method 'm-quantile'; and for the MSE, bootstrap_type = \"wild\"."
+        )
+
+
+def _test_weights(
+    fitted: FittedSurvey, column: str, precision: Precision, scores: Array
+) -> dict[str, float] | None:
+    """How far weighting moves the mean residual, in standard deviations, and a z for the cause.
+
+    z is the score test of the weight's log as a further covariate. The weights themselves would
+    give the test away to a few huge ones.
+    """
+    survey, fit = fitted.survey, fitted.fit
+    # No method may have needed this column, so it may have gaps.
+    weight = numbers(survey.table[column])[0].astype(float)
+    usable = np.isfinite(weight) & (weight > 0)
+    if not usable.any():
+        return None
+    errors, logs = (scores * precision.k)[usable], np.log(weight[usable])
+    shift = np.average(errors, weights=weight[usable]) - errors.mean()
+    excess = np.zeros(weight.size)
+    excess[usable] = (logs - logs.mean()) * precision.k[usable]
+    basis = fitted.solver.basis
+    excess -= basis @ (fit.basis_covariance @ (precision.times(excess) @ basis) / fit.sigma2_e)
+    information = np.bincount(survey.area, excess * precision.times(excess))
+    variance = information.sum()
+    if variance < 1e-9 * weight.size:  # the weights are equal, or the covariates hold them
+        return None
+    by_area = np.bincount(survey.area, excess * scores)
+    total = by_area.sum()
+    # Clusters that the model lacks make the shift vary more than it says, as the areas then show.
+    variance = max(variance, np.sum((by_area - total * information / variance) ** 2))
+    # Rounded, as rows that differ only in this column come in the file's order.
+    return {
+        "shift": round(float(shift), 6),
+        "z": round(float(total / math.sqrt(variance)), 4),
+    }
+
+
+def _warn_of_weights(test: dict[str, float], column: str, notes: Notes) -> None:
+    if abs(test["z"]) > _LEAST_Z and test["shift"] * math.copysign(1, test["z"]) > _LEAST_SHIFT:
+        way, poverty = ("richer", "high") if test["shift"] > 0 else ("poorer", "low")
+        notes.warn(
+            "The survey weights look informative, and the model ignores them: households with a "
+            f"large {column!r} are {way} than it predicts, so poverty will come out too {poverty}. "
+            f"Weighting moves the mean residual by {test['shift']:.2f} standard deviations (z = "
+            f"{test['z']:.1f}). Set `pseudo_eb` = true, or add to the formula what the sampling "
+            "depended on."
+        )

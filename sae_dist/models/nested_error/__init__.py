@@ -1,0 +1,1 @@
+"""The nested-error model, and the fits that build on it."""

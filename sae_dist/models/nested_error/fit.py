@@ -1,0 +1,81 @@
+"""The parameters of a fitted nested-error model: all that prediction needs of it.
+
+T(welfare) = x'beta + u + b + k e,    u ~ N(0, sigma2_u), b ~ N(0, sigma2_b), e ~ N(0, sigma2_e)
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sae_dist.models.transforms.transform import Transform
+from sae_dist.support.arrays import Array
+
+# A fitted unit variance is at least this share of sigma2_e.
+_LEAST_VARIANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class ErrorScale:
+    """k as a function of z'alpha, z being the terms of `error_scale`.
+
+    Known k is exp(z'alpha). A fitted one is the alpha model of Elbers, Lanjouw and Lanjouw (2003):
+    with p = logistic(z'alpha), k^2 = ceiling p (1 + residual_variance (1 - p) (1 - 2 p) / 2).
+    """
+
+    alpha: Array
+    ceiling: float | None = None
+    residual_variance: float = 0.0
+
+    def k(self, linear: Array) -> Array:
+        if self.ceiling is None:
+            return np.exp(linear)
+        if linear.dtype == np.float32:  # census rows, of which every draw may need a new k
+            from sae_dist.kernels.error_scales import logistic_scales
+
+            numbers = map(np.float32, (self.ceiling, self.residual_variance / 2, _LEAST_VARIANCE))
+            return logistic_scales(linear.ravel(), *numbers).reshape(linear.shape)
+        p = 1 / (1 + np.exp(-np.clip(linear, -40, 40)))
+        squared = self.ceiling * p * (1 + self.residual_variance / 2 * (1 - p) * (1 - 2 * p))
+        return np.sqrt(np.maximum(squared, _LEAST_VARIANCE))
+
+
+@dataclass(frozen=True)
+class Subareas:
+    """Given the survey and its area's effect u, b ~ N(gamma (residual - u), variance).
+
+    Arrays run over the surveyed subareas.
+    """
+
+    sigma2_b: float
+    gamma: Array
+    residual: Array  # the weighted mean of y - x'beta
+    variance: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    beta: Array
+    # Beta's covariance is kept in the fit's basis: in the terms' own units it can lose every digit.
+    to_beta: Array
+    basis_covariance: Array
+    sigma2_u: float
+    sigma2_e: float
+    loglik: float
+    effect: Array  # (areas,) the best predictor of each area's effect
+    effect_variance: Array  # (areas,) its variance given the survey and the parameters
+    transform: Transform = Transform("none")  # noqa: RUF009 - it is frozen
+    subareas: Subareas | None = None
+    scale: ErrorScale | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """Of beta. Sound entry by entry, but not in products with x."""
+        return self.to_beta @ self.basis_covariance @ self.to_beta.T
+
+    @property
+    def sigma2_b(self) -> float:
+        return 0.0 if self.subareas is None else self.subareas.sigma2_b
+
+    @property
+    def ratios(self) -> tuple[float, float]:
+        return self.sigma2_u / self.sigma2_e, self.sigma2_b / self.sigma2_e

@@ -1,0 +1,267 @@
+"""A survey with its nested-error model."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sae_dist.errors import Notes
+from sae_dist.inputs.survey import Survey, known_scale
+from sae_dist.inputs.values.columns import natural_key
+from sae_dist.job import Job
+from sae_dist.job.model import WITH_PARAMETER
+from sae_dist.models.nested_error.fit import ErrorScale, Fit
+from sae_dist.models.nested_error.likelihood import Ratios
+from sae_dist.models.nested_error.solver import NestedError
+from sae_dist.models.nested_error.variance_model import AlphaModel
+from sae_dist.models.transforms.families import Family, skewness, with_parameter
+from sae_dist.models.transforms.transform import Transform, complementary_log_log, ordered_quantiles
+from sae_dist.support.arrays import Array, one_blas_thread
+
+_MOST_ROUNDS, _SETTLED = 8, 3e-3
+_ALTERNATIVES = (
+    "Look for outliers and for many equal values such as zeros; try `bottom_code`, a `shift`, or "
+    'another of "box-cox", "log-shift", "dual" and "ordernorm".'
+)
+
+
+class FittedSurvey:
+    """A survey with its model, and the means to fit other responses on the same design."""
+
+    def __init__(self, survey: Survey, job: Job, notes: Notes, *, for_eb: bool = True) -> None:
+        """Without `for_eb`, a variance of 0 is left to the caller to warn of."""
+        self.survey, self._highest = survey, float(survey.welfare.max())
+        self._job = without_tables(job)
+        self._searches = job.transform in WITH_PARAMETER and isinstance(job.transform_lambda, str)
+        weight = survey.weight if job.pseudo_eb else None
+        self._known: ErrorScale | None = None
+        self._alpha: AlphaModel | None = None
+        with one_blas_thread():
+            terms = list(survey.design.columns)
+            # Not yet scaled by a variance model, though by known k.
+            self._unscaled = NestedError(
+                survey.x, survey.area, terms, job.fit, subarea=survey.subarea, weight=weight
+            )
+            if survey.scale_x is not None and survey.scale_design is not None:
+                if known_scale(job):
+                    self._known = ErrorScale(np.ones(1))
+                    self._unscaled = self._unscaled.scaled(np.exp(survey.scale_x[:, 0]))
+                else:
+                    terms = list(survey.scale_design.columns)
+                    self._alpha = AlphaModel(survey.scale_x, terms, weight)
+            self.fit = self._first_fit(notes)
+            self.transform = self.fit.transform
+            self.y = self.transform.forward(survey.welfare)
+            self.solver = self._unscaled
+            if self._alpha is not None:
+                self.solver = self._unscaled.scaled(self.k(self.fit))
+            self._warn_of_skewness(notes)
+            if for_eb:
+                self._warn_of_zero_variances(notes)
+            self.record = describe_fit(survey, self.fit, job)
+
+    def refit(self, y: Array, transform: Transform) -> Fit:
+        """The whole estimation again, for a response drawn on the scale of `transform`.
+
+        The searches start from the survey's own estimates.
+        """
+        near: Ratios | None = self.fit.ratios
+        if transform.name == "ordernorm":
+            order, welfare = np.argsort(y), np.empty(y.size)
+            welfare[order] = transform.inverse(y[order])  # interpolation is quicker in order
+            transform, y = ordered_quantiles(welfare)
+        elif self._searches:
+            welfare = transform.inverse(y)
+            # A draw below the range of Box-Cox has no log, so it joins the lowest that has one.
+            floored = welfare <= transform.lowest_welfare
+            welfare[floored] = welfare[~floored].min()
+            family = Family(transform.name, self._job.shift, welfare, self._highest)
+            place, near = self._choose(family, family.place(transform), near)
+            transform = family.transform(place)
+            y = transform.forward(welfare)
+        return self._fit(y, transform, near)
+
+    def k(self, fit: Fit) -> Array:
+        """Each survey row's error scale: its error has the variance k^2 sigma2_e."""
+        if fit.scale is None:
+            return np.ones(self.y.size)
+        assert self.survey.scale_x is not None
+        return fit.scale.k(self.survey.scale_x @ fit.scale.alpha)
+
+    def subarea_effects(self, fit: Fit) -> Array:
+        """The best predictor of each surveyed subarea's own effect, in a two-fold model."""
+        assert fit.subareas is not None
+        area = self.survey.subarea_area
+        return fit.subareas.gamma * (fit.subareas.residual - fit.effect[area])
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each survey row's y less x'beta and its predicted effects, over k."""
+        with one_blas_thread():
+            return self.solver.residuals(self.y, self.fit)
+
+    def _first_fit(self, notes: Notes) -> Fit:
+        job, welfare = self._job, self.survey.welfare
+        transform = Transform(job.transform, float(job.shift))
+        if job.transform == "cloglog":
+            transform = complementary_log_log(welfare)
+        elif job.transform == "ordernorm":
+            transform = ordered_quantiles(welfare)[0]
+        elif not isinstance(job.transform_lambda, str):
+            transform = with_parameter(
+                job.transform, job.shift, job.transform_lambda, self._highest
+            )
+        if not (self._searches and job.transform == "log-shift"):
+            transform.check_domain(welfare)
+        if self._searches:
+            family = Family(job.transform, job.shift, welfare, self._highest)
+            place, _ = self._choose(family, None, None)
+            transform = family.transform(place)
+            if place in (family.grid[0], family.grid[-1]):
+                notes.warn(_at_a_bound(transform, job, lower=place == family.grid[0]))
+        return self._fit(transform.forward(welfare), transform, None)
+
+    def _fit(self, y: Array, transform: Transform, near: Ratios | None) -> Fit:
+        solver, scale = self._unscaled, self._known
+        if self._alpha is not None:
+            solver, scale, near = self._fit_scale(y, near)
+        return replace(solver.fit(y, near), transform=transform, scale=scale)
+
+    def _fit_scale(
+        self, y: Array, near: Ratios | None
+    ) -> tuple[NestedError, ErrorScale, Ratios | None]:
+        assert self._alpha is not None
+        equal = self._unscaled.fit(y, near)
+        residual = y - self.survey.x @ equal.beta
+        scale = self._alpha.beside_effects(residual, self._unscaled.nesting, equal)
+        return self._unscaled.scaled(self._alpha.k(scale)), scale, near and equal.ratios
+
+    def _choose(
+        self, family: Family, start: float | None, near: Ratios | None
+    ) -> tuple[float, Ratios | None]:
+        criterion = str(self._job.transform_lambda)
+        if self._alpha is None or start is None:
+            start, near = family.choose(self._unscaled, criterion, start, near)
+        if self._alpha is None:
+            return start, near
+        # A transformation also evens out variances, so it and the variance model must each be the
+        # best given the other. Secant steps find that point in a few rounds.
+        place, last = start, None
+        for _ in range(_MOST_ROUNDS):
+            y = family.response(place, self._unscaled.has_constant)
+            solver, _, near = self._fit_scale(y, near)
+            best, near = family.choose(solver, criterion, place, near)
+            if abs(best - place) < _SETTLED:
+                break
+            pull = 0.0 if last is None else (best - last[1]) / (place - last[0])
+            last, target = (place, best), place + (best - place) / (1 - min(max(pull, 0), 0.8))
+            place = float(np.clip(target, family.grid[0], family.grid[-1]))
+        return best, near
+
+    def _warn_of_zero_variances(self, notes: Notes) -> None:
+        fit = self.fit
+        if fit.sigma2_u == 0:
+            rest = "the covariates and the subareas" if fit.sigma2_b else "the covariates alone"
+            notes.warn(
+                "The variance of the area effects (sigma2_u) is estimated as 0. The estimates then "
+                f"rest on {rest}, and their bootstrap MSE is likely too small."
+            )
+        if fit.subareas is not None and fit.sigma2_b == 0:
+            notes.warn(
+                "The variance of the subarea effects (sigma2_b) is estimated as 0, so the model is "
+                "the same as without `subarea`."
+            )
+
+    def _warn_of_skewness(self, notes: Notes) -> None:
+        if (
+            self._job.transform_lambda == "skewness"
+            and abs(left := skewness(self.residuals)) > 0.02
+        ):
+            notes.warn(
+                f"No {self.transform.name} transformation in the searched range removes the "
+                f"residuals' skewness: {left:.2f} remains. {_ALTERNATIVES}"
+            )
+
+
+def _at_a_bound(transform: Transform, job: Job, *, lower: bool) -> str:
+    value = _parameter(transform, job)
+    start = (
+        f"The parameter of the {transform.name} transformation stopped at {value:.6g}, the "
+        f"{'lower' if lower else 'upper'} end of its range"
+    )
+    if value == 0:
+        return f'{start}. That is the plain log, so transform = "log" fits as well.'
+    return f"{start}, so the residuals may be far from normal. {_ALTERNATIVES}"
+
+
+def _parameter(transform: Transform, job: Job) -> float | None:
+    return transform.shift - job.shift if transform.name == "log-shift" else transform.power
+
+
+def without_tables(job: Job) -> Job:
+    """For what outlives a run, and must not keep a census's DataFrame in memory."""
+    return job.model_copy(update=dict.fromkeys(["survey", "census", "area_data", "shapes"]))
+
+
+def describe_fit(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
+    terms = list(survey.design.columns)
+    order = sorted(range(len(survey.areas)), key=lambda d: list(map(natural_key, survey.areas[d])))
+    transform = fit.transform
+    described = {
+        "name": transform.name,
+        "shift": transform.shift,
+        "lambda": _parameter(transform, job),
+    }
+    if described["lambda"] is not None:
+        described["chosen_by"] = (
+            job.transform_lambda if isinstance(job.transform_lambda, str) else "job"
+        )
+    if math.isfinite(transform.cap):
+        described["cap"] = transform.cap
+    record = {
+        "formula": job.formula,
+        "fit": job.fit,
+        "transform": described,
+        "pseudo_eb": job.pseudo_eb,
+        "bottom_code": survey.bottom_code,
+        "n_survey": survey.area.size,
+        "n_areas": len(survey.areas),
+        "beta": dict(zip(terms, fit.beta.tolist(), strict=True)),
+        "se": dict(zip(terms, np.sqrt(np.diag(fit.covariance)).tolist(), strict=True)),
+        "sigma2_u": fit.sigma2_u,
+        "sigma2_e": fit.sigma2_e,
+        "loglik": fit.loglik,
+        "on_boundary": fit.sigma2_u == 0,
+        "area_effects": {
+            "area": [":".join(survey.areas[d]) for d in order],
+            "n_survey": np.bincount(survey.area)[order].tolist(),
+            "effect": fit.effect[order].tolist(),
+            "variance": fit.effect_variance[order].tolist(),
+        },
+    }
+    if fit.subareas is not None:
+        record |= {
+            "subarea": job.subarea,
+            "n_subareas": len(survey.subareas),
+            "sigma2_b": fit.sigma2_b,
+        }
+    if fit.scale is not None:
+        record["error_scale"] = _describe_scale(survey, fit.scale, job)
+    return record
+
+
+def _describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> dict[str, Any]:
+    if scale.ceiling is None:
+        return {"column": job.error_scale}
+    assert survey.scale_design is not None
+    assert survey.scale_x is not None
+    k = scale.k(survey.scale_x @ scale.alpha)
+    return {
+        "formula": job.error_scale,
+        "alpha": dict(zip(survey.scale_design.columns, scale.alpha.tolist(), strict=True)),
+        "ceiling": scale.ceiling,
+        "residual_variance": scale.residual_variance,
+        "k_range": [float(k.min()), float(k.max())],
+    }

@@ -1,0 +1,55 @@
+"""Henderson's method III: the variances from residual sums of squares, with no search.
+
+The response is regressed on the covariates with a fixed effect for each subarea, then for each
+area, then with none. Each weighted sum of squares has an expectation that is linear in the
+variances, and each brings in one more of them. With survey weights in g this is the World Bank's
+form (Van der Weide 2014).
+"""
+
+import numpy as np
+
+from sae_dist.errors import InputError
+from sae_dist.models.nested_error.moments import Grouping, Moments, Nesting, Variances, ratio
+from sae_dist.support.arrays import Array
+
+
+class Henderson:
+    def __init__(self, x: Array, nesting: Nesting, cells: Moments, k: Array) -> None:
+        g, self._two_fold = cells.g, nesting.two_fold
+        self._x, self._within = x, [cells]
+        if nesting.two_fold:
+            self._within.append(Moments(x, Grouping(nesting.areas.of[nesting.cells.of]), g))
+        rooted = x * np.sqrt(g)[:, None]
+        self._whitener = np.linalg.inv(np.linalg.cholesky(rooted.T @ rooted)).T
+
+        # For each regression: its covariates, and the sum of g in each row's fixed effect.
+        regressions = [
+            (each.x_within @ each.whitener, each.totals[each.groups.of]) for each in self._within
+        ]
+        regressions.append((x @ self._whitener, np.full(g.size, np.inf)))
+        self._expected = np.zeros((len(regressions),) * 2)  # by regression and variance
+        for row, (white, around) in enumerate(regressions):
+            leverage = ratio(g, around) + g * np.einsum("ij,ij->i", white, white)
+            self._expected[row, 0] = (g * k**2) @ (1 - leverage)
+            for column, effects in enumerate(self._within[:row], 1):
+                totals, sums = effects.totals, effects.groups.sums(white * g[:, None])
+                absorbed = ratio(totals**2, around[effects.groups.starts]).sum()
+                self._expected[row, column] = totals.sum() - absorbed - np.sum(sums**2)
+        sizes = np.array([g @ k**2, *[g.sum()] * len(self._within)])
+        if (np.diag(self._expected) <= 1e-9 * sizes).any():
+            raise InputError(
+                'fit = "h3" cannot tell the variances apart: the covariates leave no freedom '
+                'within or between the areas. Use fewer covariates, or fit = "reml".'
+            )
+
+    def variances(self, y: Array) -> Variances:
+        g = self._within[0].g
+        squares = []
+        for each in self._within:
+            within = each.with_response(y)[0]
+            squares.append(within[-1, -1] - np.sum((within[-1, :-1] @ each.whitener) ** 2))
+        squares.append(g @ y**2 - np.sum(((g * y) @ self._x @ self._whitener) ** 2))
+        found = np.zeros(len(squares))
+        for i, expected in enumerate(self._expected):
+            found[i] = max(0, (squares[i] - expected @ found) / expected[i])
+        return Variances(float(found[-1]), float(found[1]) * self._two_fold, float(found[0]))

@@ -1,0 +1,76 @@
+"""The deprivation score's own model, and how its terms correlate with welfare's."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.survey import Survey
+from sae_dist.job import Job
+from sae_dist.job.model import TRANSFORM_OPTIONS
+from sae_dist.models.nested_error.fit import Fit
+from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.support.arrays import Array
+
+_STRONGEST = 0.999
+
+
+def fit_score(survey: Survey, score: Array, job: Job, notes: Notes) -> FittedSurvey:
+    inside = score[(score > 0) & (score < 1)]
+    if not inside.size:
+        raise InputError(
+            "The deprivation score is only ever 0 or 1, so it cannot be modelled on the cloglog "
+            "scale. Give `deprivation` more items, or items with more categories."
+        )
+    moved = np.clip(score, inside.min() / 2, (1 + inside.max()) / 2)
+    defaults = {key: Job.model_fields[key].default for key in TRANSFORM_OPTIONS}
+    own = job.model_copy(update=defaults | {"transform": "cloglog"})
+    return FittedSurvey(replace(survey, welfare=moved), own, notes.about("The deprivation score"))
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """Between welfare and the score, on their models' scales."""
+
+    errors: float
+    effects: float
+
+    @classmethod
+    def of(cls, models: list[FittedSurvey], fits: list[Fit], responses: list[Array]) -> Self:
+        """By moments. Each list holds welfare's entry, then the score's."""
+        survey = models[0].survey
+        group = survey.area if survey.subarea is None else survey.subarea
+        within = []
+        for model, fit, y in zip(models, fits, responses, strict=True):
+            left, k = y - survey.x @ fit.beta, model.k(fit)
+            mean = np.bincount(group, left / k**2) / np.bincount(group, 1 / k**2)
+            within.append((left - mean[group]) / k)
+        errors = within[0] @ within[1] / np.sqrt((within[0] @ within[0]) * (within[1] @ within[1]))
+        effects = 0.0
+        if fits[0].sigma2_u > 0 and fits[1].sigma2_u > 0:
+            # A predicted effect is part true effect and part mean error, so theirs mix the two.
+            signal, noise = _shares(fits[0], fits[1])
+            scale = signal * np.sqrt(fits[0].sigma2_u * fits[1].sigma2_u)
+            product = fits[0].effect * fits[1].effect / np.maximum(scale, 1e-300)
+            effects = signal @ (product - noise * errors) / max(signal @ signal, 1e-300)
+        return cls(*np.clip([errors, effects], -_STRONGEST, _STRONGEST).tolist())
+
+    def given_survey(self, first: Fit, second: Fit) -> Array:
+        """By surveyed area, the correlation of what is drawn round the two predicted effects.
+
+        Each is predicted from its own outcome alone, so the predictions' covariance is not the
+        effects'. This makes up the difference, or the two indices would overlap by too much.
+        """
+        signal, noise = _shares(first, second)
+        predicted = signal * (signal * self.effects + noise * self.errors)
+        return np.clip((self.effects - predicted) / np.maximum(noise, 1e-9), -1, 1)
+
+
+def _shares(first: Fit, second: Fit) -> tuple[Array, Array]:
+    """By area, the geometric means of the two fits' shrinkages gamma, and of their 1 - gamma."""
+    unknown = [
+        np.clip(fit.effect_variance / fit.sigma2_u, 0, 1) if fit.sigma2_u else 1 + 0 * fit.effect
+        for fit in (first, second)
+    ]
+    return np.sqrt((1 - unknown[0]) * (1 - unknown[1])), np.sqrt(unknown[0] * unknown[1])

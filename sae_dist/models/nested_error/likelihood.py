@@ -1,0 +1,107 @@
+"""The nested-error model's likelihood, as a function of its variance ratios alone.
+
+With c = k^-2, its sums c_d by area, the weighted means tbar_d of t = (x', y)', their within-area
+scatter W and lam = sigma2_u / sigma2_e:
+
+    G = W + sum_d c_d / (1 + lam c_d) tbar_d tbar_d'
+
+The Cholesky factor of G gives beta, the residual sum of squares and the determinant. Given
+sigma2_b / sigma2_e, subareas fold into W, c_d and tbar_d (Marhuenda et al. 2017).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sae_dist.models.nested_error.moments import Grouping
+from sae_dist.models.search import minimise
+from sae_dist.support.arrays import Array
+
+Ratios = tuple[float, float]  # sigma2_u and sigma2_b over sigma2_e
+
+# A ratio is sought as ln(1 + lam c) at the largest c, which is smooth through lam = 0. The grids
+# end where the household errors are a few millionths of the effects.
+_AREA_GRID, _SUBAREA_GRID = np.linspace(0, 24, 33), np.linspace(0, 20, 17)
+_BATCH = 20_000  # numbers in a batch of matrix products that stays in the cache
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    within: Array
+    means: Array  # (groups, terms + 1)
+    totals: Array
+    freedom: int  # the rows, less the terms under REML
+    restricted: bool
+    constant: float  # the part of the deviance that no ratio changes
+    reach: float = 1.0  # the share of the areas' grid on which G can still be factorised
+
+    def folded(self, areas: Grouping, subarea_ratio: float) -> Self:
+        """From the likelihood whose groups are subareas, the one whose groups are areas."""
+        weights = self.totals / (1 + subarea_ratio * self.totals)
+        totals = areas.sums(weights)
+        means = areas.weighted_sums(self.means, weights / totals[areas.of])
+        return replace(
+            self,
+            within=self.within + areas.scatter_about(means, self.means, weights),
+            means=means,
+            totals=totals,
+            reach=1 - math.log1p(subarea_ratio * self.totals.max()) / _AREA_GRID[-1],
+            constant=self.constant + np.log1p(subarea_ratio * self.totals).sum(),
+        )
+
+    def factors(self, ratios: Array) -> Array:
+        """The lower Cholesky factor of G at each ratio."""
+        weights = self.totals / (1 + ratios[:, None] * self.totals)
+        between, step = np.empty((ratios.size, *self.within.shape)), _BATCH // self.means.size + 1
+        for start in range(0, ratios.size, step):
+            some = slice(start, start + step)
+            between[some] = (self.means.T * weights[some, None]) @ self.means
+        return np.linalg.cholesky(self.within + between)
+
+    def deviance(self, ratios: Array, unit_variance: float | None = None) -> Array:
+        """-2 ln L at each ratio, and by default at the best sigma2_e for it."""
+        logs = 2 * np.log(np.diagonal(self.factors(ratios), axis1=1, axis2=2))
+        if unit_variance is None:
+            fit = self.freedom * (1 + math.log(2 * math.pi / self.freedom) + logs[:, -1])
+        else:
+            fit = self.freedom * math.log(2 * math.pi * unit_variance)
+            fit += np.exp(logs[:, -1]) / unit_variance
+        determinants = np.log1p(ratios[:, None] * self.totals).sum(1)
+        return fit + determinants + self.restricted * logs[:, :-1].sum(1) + self.constant
+
+    def best_ratio(self, near: float | None, rough: bool) -> tuple[float, float]:
+        """The ratio with the least deviance, and that deviance."""
+        unit = float(self.totals.max())
+        start = None if near is None else math.log1p(near * unit)
+        at, least = minimise(
+            lambda at: self.deviance(np.expm1(at) / unit),
+            _AREA_GRID * self.reach,
+            start,
+            rough=rough,
+        )
+        return math.expm1(at) / unit, least
+
+    def best_ratios(self, areas: Grouping, near: Ratios | None) -> tuple[Ratios, float]:
+        """The same for two folds. Each search for the areas' ratio starts where the last ended."""
+        unit, area_ratio = float(self.totals.max()), None if near is None else near[0]
+
+        rough = near is not None
+
+        def profile(places: Array) -> Array:
+            nonlocal area_ratio
+            deviances = np.empty(places.size)
+            for i, place in enumerate(places):
+                folded = self.folded(areas, math.expm1(place) / unit)
+                on_grid = places is _SUBAREA_GRID
+                area_ratio, deviances[i] = folded.best_ratio(None if on_grid else area_ratio, rough)
+            if on_grid:
+                area_ratio = None
+            return deviances
+
+        start = None if near is None else math.log1p(near[1] * unit)
+        at = minimise(profile, _SUBAREA_GRID, start, rough=rough)[0]
+        least = float(profile(np.array([at]))[0])
+        assert area_ratio is not None
+        return (area_ratio, math.expm1(at) / unit), least

@@ -1,0 +1,1 @@
+"""The survey's design: variances, intervals and calibration."""

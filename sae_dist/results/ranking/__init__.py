@@ -1,0 +1,1 @@
+"""Ranks and differences of domains."""

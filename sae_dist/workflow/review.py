@@ -1,0 +1,169 @@
+"""`review.json`: what the figures need beside the estimates, digested from the survey.
+
+It is made only when a figure or the output folder asks for it. Until then it holds on to the
+survey and its fit, but not to the census or the cluster.
+
+Under "direct" and "models" each method has its entry, or the label of an earlier method that has
+the same. An entry's "otherwise" says why whatever it lacks is not there.
+"""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.formula.parsing import parse_formula
+from sae_dist.inputs.survey import Survey
+from sae_dist.job import Job
+from sae_dist.job.methods.area_level import is_area_table
+from sae_dist.methods.direct.comparator import area_table_record, direct_job, direct_record
+from sae_dist.methods.estimator import Estimator
+from sae_dist.models.diagnostics import evidence
+from sae_dist.models.diagnostics.influence import INFLUENCE
+from sae_dist.models.model import Model, with_evidence
+from sae_dist.models.nested_error.fitted import FittedSurvey, without_tables
+from sae_dist.results.estimates import Estimates
+from sae_dist.results.stored.attachments import Attachments
+from sae_dist.results.stored.folder import REVIEW
+from sae_dist.results.stored.reviewed import evidence_of
+from sae_dist.results.withholding import Withholding
+from sae_dist.support.arrays import Array, one_blas_thread
+
+Entry = dict[str, Any]
+Parts = dict[str, Callable[[], Entry] | str]
+Shown = Callable[[list[str]], Array]  # which of the survey's areas may have their values shown
+
+_FAILED = {
+    "direct": "There are no direct estimates to compare with",
+    "models": "The model's diagnostics could not be made",
+}
+_NEAREST_MODEL = (
+    "This is the nested-error model as 'census-eb' would fit it, which differs a little from this "
+    "method's own fit."
+)
+
+
+def review_files(
+    estimators: dict[str, Estimator], estimates: dict[str, Estimates], withholding: Withholding
+) -> Attachments:
+    try:
+        direct = _direct_parts(estimators, estimates, withholding.direct)
+        models = _model_parts(estimators, withholding.shown_in_fits)
+    except Exception as error:
+        direct = dict.fromkeys(estimators, partial(_failure, "direct", error))
+        models = dict.fromkeys(estimators, partial(_failure, "models", error))
+    return Attachments({REVIEW: partial(_encoded, direct=direct, models=models)})
+
+
+def fitted_model(label: str, estimator: Estimator) -> Model:
+    """A fit alone is not published, and withholds nothing."""
+    record = dict(estimator.model or {})
+    influence = record.pop(INFLUENCE, None)
+    part = _evidence(estimator, lambda names: np.ones(len(names), bool))
+    files = Attachments({REVIEW: partial(_encoded, models={label: part})})
+    return with_evidence(Model(record, influence), partial(evidence_of, files, label))
+
+
+def _encoded(**groups: Parts) -> bytes:
+    review = {
+        group: {label: _attempt(part, group) for label, part in parts.items()}
+        for group, parts in groups.items()
+    }
+    return json.dumps(review, separators=(",", ":")).encode() + b"\n"
+
+
+def _attempt(part: Callable[[], Entry] | str, group: str) -> Entry | str:
+    """No failure here may cost a run its results."""
+    if isinstance(part, str):
+        return part
+    try:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            entry = part()
+        json.dumps(entry, allow_nan=False)
+    except Exception as error:
+        return _failure(group, error)
+    return entry
+
+
+def _failure(group: str, error: Exception) -> Entry:
+    """Without the error's details, which could quote survey rows."""
+    if not isinstance(error, InputError):
+        return {"otherwise": f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."}
+    problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
+    advice = " Add the method 'direct' to the job for the details." * (group == "direct")
+    return {"otherwise": f"{_FAILED[group]}. {problem}.{advice}"}
+
+
+def _direct_parts(
+    estimators: dict[str, Estimator], estimates: dict[str, Estimates], small: dict[str, set[str]]
+) -> Parts:
+    parts: Parts = {}
+    seen: list[tuple[Any, str]] = []
+    asked = [label for label, each in estimators.items() if each.job.method == "direct"]
+    offered = {label: _questions(estimators[label].job, estimates[label]) for label in asked}
+    for label, estimator in estimators.items():
+        run, survey, domains = estimator.job, estimator.survey, estimates[label].domains
+        if label in asked:
+            continue
+        wanted = _questions(run, estimates[label])
+        if own := next((each for each in asked if wanted <= offered[each]), None):
+            parts[label] = partial(
+                dict, method=own, weighted=bool(estimators[own].job.survey_weight)
+            )
+        elif is_area_table(run):
+            parts[label] = partial(area_table_record, cast(Any, estimator).data, survey, small)
+        else:
+            job = direct_job(run)
+            basis = job, survey.area.size, domains.labels
+            same = next((other for theirs, other in seen if theirs == basis), None)
+            parts[label] = same or partial(direct_record, job, survey, domains, small)
+            seen.append((basis, label))
+    return parts
+
+
+def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
+    """What a method estimates, in enough detail to tell whether another estimates the same."""
+    welfare = parse_formula(str(run.formula)).response, run.bottom_code
+    return {
+        (*welfare, level, each.indicator.name, each.line >= 0 and estimates.lines[each.line].text)
+        for level in estimates.domains.labels
+        for each in estimates.measures
+    }
+
+
+def _model_parts(estimators: dict[str, Estimator], shown: Shown) -> Parts:
+    parts: Parts = {}
+    for label, estimator in estimators.items():
+        if estimator.model:
+            same = next((o for o in parts if estimators[o].model == estimator.model), None)
+            parts[label] = same or _evidence(estimator, shown)
+    return parts
+
+
+def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
+    job, survey, record = without_tables(estimator.job), estimator.survey, estimator.model
+    own = cast(Any, estimator)  # for what only one method has
+    assert record is not None
+    if job.method == "fay-herriot":
+        records = [record, *record.get("other_indicators", [])]
+        masks = [shown(each["area_effects"]["area"]) for each in records]
+        data = own.data.domains.names, own.data.x, own.data.direct
+        return partial(evidence.fay_herriot_evidence, records, masks, *data)
+    withheld = ~shown([":".join(area) for area in survey.areas])
+    if job.method == "m-quantile":
+        rows = ~withheld[survey.area]
+        return partial(evidence.m_quantile_evidence, own.fit, survey.welfare, rows)
+    if estimator.fitted:
+        return partial(evidence.nested_error_evidence, estimator.fitted, job, withheld)
+    if job.method in ("percentile-adjusted", "frequency-calibrated"):
+        job = job.model_copy(update={"transform": "log", "shift": 1, "fit": "ml"})
+    note = {} if record["fit"] == job.fit else {"note": _NEAREST_MODEL}
+    return partial(_refitted, survey, job, withheld, note)
+
+
+def _refitted(survey: Survey, job: Job, withheld: Array, note: Entry) -> Entry:
+    fitted = FittedSurvey(survey, job, Notes(shown=False))
+    return evidence.nested_error_evidence(fitted, job, withheld) | note
