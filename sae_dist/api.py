@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sae_dist.errors import InputError, Notes
-from sae_dist.job import METHODS, Job, as_list, require, runs_of, with_keys
+from sae_dist.job import Job, as_list, method_of, require, runs_of, with_keys
 from sae_dist.job.reading import ReadOptions
 
 if TYPE_CHECKING:
@@ -55,12 +55,14 @@ def ingest(
         census = build_store(find_sources(source), absolute_url(out), options, cluster)
     manifest, notes = manifest_of(census), Notes()
     for warning in manifest.warnings:
-        notes.warn(warning)
+        notes.warn("{text}", text=warning)
     for name, column in manifest.columns.items():
         if column.ambiguous:
             notes.warn(
-                f"The census's {name!r} has {column.ambiguous}. No job can use it as numbers "
-                "unless you ingest again with `decimal` (--decimal)."
+                "The census's {name!r} has {doubt}. No job can use it as numbers unless you ingest "
+                "again with `decimal` (--decimal).",
+                name=name,
+                doubt=column.ambiguous,
             )
     return census
 
@@ -206,15 +208,15 @@ def submit(
 
 def _for_survey_alone(job: Job) -> Job:
     """Without its census, if that would be ingested only to learn how it spells the areas."""
-    methods = {run.method for run in runs_of(job).values()}
-    needs_census = job.census_means or "fay-herriot" in methods
+    runs = runs_of(job).values()
+    needs_census = job.census_means or any(method_of(run).traits.is_area_level for run in runs)
     return job if needs_census else with_keys(job, census=None, store=None)
 
 
 def _run_to_select_for(job: Job) -> Job:
-    """The first method that transforms welfare, or else the first, on welfare's own scale."""
+    """The first method that transforms welfare, or else the first, with welfare as it is."""
     runs = list(runs_of(job).values())
-    transformed = [run for run in runs if "transform" in METHODS[str(run.method)].options]
+    transformed = [run for run in runs if "transform" in method_of(run).options]
     run = [*transformed, *runs][0]
     require(run, "survey", "formula", "area")
     return run if transformed else run.model_copy(update={"transform": "none"})

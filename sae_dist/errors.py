@@ -140,5 +140,10 @@ def domain_list(names: Iterable[object], noun: str | None = "domain", most: int 
     return DomainList(listing(names, most), noun)
 
 
+def joined(separator: str, parts: Iterable[object]) -> Notice:
+    values = {f"part{number}": part for number, part in enumerate(parts)}
+    return Notice(separator.join(f"{{{name}}}" for name in values), **values)
+
+
 def plural(count: int, noun: str) -> Count:
     return Count(int(count), noun)

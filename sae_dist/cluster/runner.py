@@ -16,7 +16,6 @@ from distributed import Client, Future, Worker, default_client, span
 
 from sae_dist.cluster import preflight
 from sae_dist.cluster.arrivals import arrivals
-from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.cluster.connection import Given, connect
 from sae_dist.cluster.failures import explained
 from sae_dist.cluster.graph import Graph
@@ -66,7 +65,6 @@ class Cluster:
         self.cancelled = False
         self.tasks = 0  # in all the graphs so far
         self.warnings: list[Notice] = []  # of the run so far
-        self.checkpoints: Checkpoints | None = None  # of the method that is running
 
     def __enter__(self) -> Self:
         self._owned.enter_context(unwinding_on_signals())

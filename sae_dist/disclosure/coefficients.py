@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
 
 import numpy as np
 
-from sae_dist.disclosure.make_up import AllDomains
 from sae_dist.disclosure.recovery import further_effects
-from sae_dist.methods.estimator import Estimator
+from sae_dist.methods.estimator import FittedRows
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _ROUNDING = 1e-8
@@ -18,13 +16,8 @@ _MOSTLY = 0.5  # of a prediction's weight
 
 
 @dataclass(frozen=True)
-class Regression:
-    """The rows that one model was fitted to."""
-
-    terms: list[str]
-    x: Array
-    area: Array  # each row's place in `ids`
-    ids: Array  # each surveyed area's domain, or -1
+class Regression(FittedRows):
+    ids: Array  # each of its areas' domain, or -1
 
     @property
     def is_plain(self) -> bool:
@@ -66,21 +59,3 @@ class Regression:
     def _factors(self) -> tuple[Array, Array]:
         with one_blas_thread():
             return np.linalg.qr(self.x)
-
-
-def regressions_of(estimator: Estimator, every: AllDomains) -> list[Regression]:
-    model, survey = estimator.model or {}, estimator.survey
-    if "beta" not in model:
-        return []
-    terms = list(model["beta"])
-    if estimator.job.method != "fay-herriot":
-        return [Regression(terms, survey.x, survey.area, every.find_areas(survey.areas))]
-    data = cast(Any, estimator).data
-    labels = next(iter(data.domains.labels.values()))
-    ids, place = every.find_areas(labels), {":".join(own): row for row, own in enumerate(labels)}
-    records = [model, *model.get("other_indicators", [])]
-    sampled = {tuple(place[name] for name in each["area_effects"]["area"]) for each in records}
-    return [
-        Regression(terms, data.x[rows], np.arange(len(rows)), ids[rows])
-        for rows in map(list, sampled)
-    ]

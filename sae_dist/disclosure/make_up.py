@@ -1,13 +1,13 @@
 """The domains of all of a job's methods under one numbering, and what each of them is made of."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
-from sae_dist.engine.population.totals import Totals
-from sae_dist.inputs.survey import Survey, label_rows
+from sae_dist.engine import Population, by_domain
+from sae_dist.inputs.domains import Domains, Levels
+from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import combine_codes, factorise, match_labels
-from sae_dist.results.estimates import Domains
 from sae_dist.support.arrays import Array
 
 
@@ -23,20 +23,20 @@ class AllDomains:
             for label, own in domains.items()
         }
         counts = [len(labels) for labels in self._labels.values()]
-        self.count, self._first = (
-            sum(counts),
-            dict(zip(self._labels, np.cumsum([0, *counts]), strict=False)),
+        enclosing = np.full((counts[0], len(counts)), -1)
+        self._all = Levels(self._columns, self._labels, enclosing)
+        self.count, self.area_level = len(self._all), next(iter(self._labels))
+        self.levels, self.names = (
+            np.array(self._all.levels, object),
+            np.array(self._all.names, object),
         )
-        self.levels = np.repeat(np.array(list(self._labels), object), counts)
-        self.names = np.array(
-            [":".join(label) or at for at, own in self._labels.items() for label in own], object
-        )
-        self.area_level = next(iter(self._labels))
         self.ids = {
-            label: np.concatenate([self._first[level] + place for level, place in own.items()])
+            label: np.concatenate(
+                [self._all.of_level(at).start + place for at, place in own.items()]
+            )
             for label, own in places.items()
         }
-        self._above = {level: np.full(counts[0], -1) for level in self._labels}  # by area
+        self._above = dict(zip(self._labels, enclosing.T, strict=True))  # by area
         for label, own in domains.items():
             areas = self._enclosing(label)
             for level, above in zip(own.labels, areas.T, strict=True):
@@ -51,9 +51,7 @@ class AllDomains:
         return place
 
     def _enclosing(self, method: str) -> Array:
-        enclosing = self._domains[method].enclosing
-        assert enclosing is not None
-        return np.append(self.ids[method], -1)[enclosing]
+        return np.append(self.ids[method], -1)[self._domains[method].enclosing]
 
     def of(self, method: str, levels: list[str]) -> Array:
         """Which are that method's domains of these levels."""
@@ -80,36 +78,26 @@ class AllDomains:
         for label, own in self._domains.items():
             size = np.where(np.isnan(own.n_census), own.n_survey, own.n_census)
             # No domain is smaller than the areas in it.
-            assert own.enclosing is not None
-            area, level = np.nonzero(own.enclosing >= 0)
-            inside = np.bincount(own.enclosing[area, level], np.nan_to_num(size[area]), size.size)
+            inside = by_domain(np.nan_to_num(size[: len(own.areas)]), own.enclosing, size.size)
             np.fmin.at(counted, self.ids[label], own.n_census)
             np.fmin.at(otherwise, self.ids[label], np.fmax(size, inside))
         return np.rint(np.where(np.isnan(counted), otherwise, counted))
 
-    def census_parts(self, method: str, totals: Callable[[], Totals] | None) -> Array:
-        """(parts, levels). The census's `totals` are needed if a level cuts across areas."""
+    def census_parts(self, method: str, population: Population | None) -> Array:
+        """(parts, levels). The `population` is needed if a level cuts across areas."""
         parts, own = self._enclosing(method), self._domains[method].labels
-        if totals is not None and (parts < 0).any():
-            parts = self.ids[method][totals().domains[:, : len(own)]]
+        if population is not None and (parts < 0).any():
+            parts = self.ids[method][population.totals().domains[:, : len(own)]]
         others = (above[parts[:, 0]] for level, above in self._above.items() if level not in own)
         return _distinct([*parts.T, *(above for above in others if (above >= 0).all())])
 
     def survey_parts(self, survey: Survey, needed: list[str]) -> Array:
         """(parts, levels), of the rows that have a weight and a value in each `needed` column."""
-        table, area = survey.table, self.find_areas(survey.areas)[survey.area]
-        present, rows = set(table.column_names), (area >= 0) & (survey.weight > 0)
-        for name in present.intersection(needed):
-            rows &= factorise(table[name])[0] >= 0
-        levels = []
-        for level, above in self._above.items():
-            own = above[area[rows]]
-            if (own < 0).any() and present.issuperset(self._columns[level]):
-                of_row, labels = label_rows(table, self._columns[level])
-                place = match_labels(labels, self._labels[level])[of_row[rows]]
-                own = np.where(place < 0, -1, self._first[level] + place)
-            levels.append(own)
-        return _distinct(levels)
+        of_row = self._all.place(survey).of_row
+        rows = (of_row[0] >= 0) & (survey.weight > 0)
+        for name in set(survey.table.column_names).intersection(needed):
+            rows &= factorise(survey.table[name])[0] >= 0
+        return _distinct(list(of_row[:, rows]))
 
 
 def _distinct(levels: list[Array]) -> Array:

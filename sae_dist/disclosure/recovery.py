@@ -44,7 +44,7 @@ def further_domains(withheld: Array, order: Array, make_ups: Sequence[MakeUp]) -
     return reasons
 
 
-def tied(census: MakeUp, survey: MakeUp, groups: Array) -> MakeUp:
+def sharing_values(census: MakeUp, survey: MakeUp, groups: Array) -> MakeUp:
     """Both as one, where each of the `groups` has the same mean in the two.
 
     Its domains are the census's, the survey's, and then each group's difference, which is known
@@ -65,8 +65,8 @@ def tied(census: MakeUp, survey: MakeUp, groups: Array) -> MakeUp:
     return MakeUp(np.vstack(blocks), np.concatenate([census.told, survey.told, groups]), weights)
 
 
-def further_tied(withheld: Array, order: Array, make_ups: Sequence[MakeUp]) -> dict[int, int]:
-    """As `further_domains`, for `tied` make-ups. `withheld` and `order` run over both halves."""
+def further_sharing(withheld: Array, order: Array, make_ups: Sequence[MakeUp]) -> dict[int, int]:
+    """As `further_domains`, for `sharing_values` make-ups. `withheld` and `order` run over both halves."""
     if not make_ups:
         return {}
     count = withheld.size // 2

@@ -2,31 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any, cast
+from functools import partial
 
 import numpy as np
 
-from sae_dist.cluster import Cluster
-from sae_dist.disclosure.coefficients import Regression, regressions_of
+from sae_dist.disclosure.coefficients import Regression
 from sae_dist.disclosure.make_up import AllDomains
-from sae_dist.disclosure.recovery import MakeUp, further_domains, further_tied, tied
+from sae_dist.disclosure.recovery import MakeUp, further_domains, further_sharing, sharing_values
 from sae_dist.disclosure.telling_errors import is_clustered, telling_errors
-from sae_dist.engine.population.population import Population
-from sae_dist.engine.population.totals import census_totals
+from sae_dist.engine import Population
 from sae_dist.errors import InputError
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import numbers
-from sae_dist.job import Job, as_list, levels_of, regional_lines, runs_of
+from sae_dist.job import Job, as_list, levels_of, method_of, regional_lines, runs_of
 from sae_dist.job.methods.area_level import is_area_table
-from sae_dist.methods.domains import domains_of
-from sae_dist.methods.eb.benchmark import without_benchmark_levels
 from sae_dist.methods.estimator import Estimator
-from sae_dist.results.estimates import Domains, Estimates
+from sae_dist.results.estimates import Estimates
 from sae_dist.results.withholding import Withholding
 from sae_dist.support.arrays import Array
-
-_ON_SURVEY_ROWS = ("direct", "frequency-calibrated")
 
 
 def check_withholding(job: Job) -> None:
@@ -47,17 +41,16 @@ def choose_withheld(
     estimators: Mapping[str, Estimator],
     estimates: Mapping[str, Estimates],
     populations: Mapping[str, Population | None],
-    cluster: Cluster,
 ) -> Withholding:
     """A domain is withheld for every method, or for none. No estimate has a say in the choice."""
     if not job.withhold_below:
         nothing = {level: set[str]() for e in estimates.values() for level in e.domains.labels}
         return Withholding(nothing, nothing, nothing)
     domains = {
-        label: _with_benchmark_groups(each.job, estimates[label].domains, populations[label])
+        label: _with_benchmark_groups(each.job, estimates[label].domains, populations.get(label))
         for label, each in estimators.items()
     }
-    choice = _Choice(AllDomains(domains), estimators, populations, cluster)
+    choice = _Choice(AllDomains(domains), estimators, populations)
     every, small = choice.every, ~(choice.size >= job.withhold_below)
     withheld, direct, reasons = small.copy(), small.copy(), dict[int, int]()
     if small.any():
@@ -78,7 +71,7 @@ def choose_withheld(
                 is_clustered(each.job),
             )
             for label, each in estimators.items()
-            if each.job.method == "direct"
+            if each.traits.is_direct
         },
         risks=[
             (every.names[domain], every.names[other])
@@ -94,8 +87,7 @@ def _with_benchmark_groups(run: Job, domains: Domains, population: Population | 
     if run.benchmark is None or run.benchmark in domains.labels:
         return domains
     assert population is not None
-    wider = run.model_copy(update={"levels": [*run.levels, run.benchmark]})
-    return domains_of(wider, without_benchmark_levels(wider, population))
+    return population.domains.first_levels(len(domains.labels) + 1)
 
 
 class _Choice:
@@ -104,21 +96,14 @@ class _Choice:
         every: AllDomains,
         estimators: Mapping[str, Estimator],
         populations: Mapping[str, Population | None],
-        cluster: Cluster,
     ) -> None:
         self._populations = populations
-        # Each is a pass over the census, made at most once.
-        self._totals = {
-            label: cache(partial(census_totals, population, cluster))
-            for label, population in populations.items()
-            if population is not None
-        }
         self._census_parts: dict[str, Array] = {}
         self._means: dict[str, tuple[Array, Array]] = {}
         self.regressions = [
-            (label, own)
+            (label, Regression(**vars(own), ids=every.find_areas(own.areas)))
             for label, each in estimators.items()
-            for own in regressions_of(each, every)
+            for own in each.regressions()
         ]
         self.every, self._estimators, self.size = every, estimators, every.sizes()
         # Among equals, the areas are the first to go.
@@ -142,9 +127,11 @@ class _Choice:
         """The further domains, each with one that it would give away."""
         of_survey = []
         for label, each in self._estimators.items():
-            if each.job.method not in _ON_SURVEY_ROWS:
-                self._census_parts[label] = self.every.census_parts(label, self._totals.get(label))
-            if each.job.method in _ON_SURVEY_ROWS or _has_survey_targets(each.job):
+            if not each.traits.rests_on_survey_rows:
+                self._census_parts[label] = self.every.census_parts(
+                    label, self._populations.get(label)
+                )
+            if each.traits.rests_on_survey_rows or _has_survey_targets(each.job):
                 of_survey.append(self.every.survey_parts(each.survey, []))
         everything, by_rows = np.ones(small.size, bool), _make_ups(of_survey, self._told_direct)
         ties = self._ties(by_rows)
@@ -161,7 +148,7 @@ class _Choice:
             make_ups = _make_ups(of_census, everything) + by_rows
             # One kind at a time, as what protects against one often does against the next.
             found = found or further_domains(withheld, order, make_ups)
-            found = found or further_tied(np.tile(withheld, 2), in_pairs, ties)
+            found = found or further_sharing(np.tile(withheld, 2), in_pairs, ties)
             if not found:
                 more_effects = np.flatnonzero(self.effects(withheld, only_plain=True) & ~withheld)
                 found = dict.fromkeys(more_effects.tolist(), int(np.argmax(small)))
@@ -196,14 +183,7 @@ class _Choice:
     def _area_means(self, label: str) -> tuple[Array, Array]:
         """The areas, and the census's means of the model's columns in them."""
         if label not in self._means:
-            estimator, population = self._estimators[label], self._populations[label]
-            if estimator.job.method == "fay-herriot":
-                x = cast(Any, estimator).data.x
-            else:
-                assert population is not None
-                totals = self._totals[label]()
-                sums, people = map(totals.by_domain, (totals.x, totals.people))
-                x = sums[population.of_areas] / people[population.of_areas, None]
+            x = self._estimators[label].area_means()
             self._means[label] = self.every.ids[label][: len(x)], x
         return self._means[label]
 
@@ -211,7 +191,9 @@ class _Choice:
         """A benchmark to the survey gives its groups one value in both kinds of make-up."""
         everything = np.ones(self.every.count, bool)
         return [
-            tied(MakeUp(parts, everything), own, self.every.of(label, as_list(run.benchmark)))
+            sharing_values(
+                MakeUp(parts, everything), own, self.every.of(label, as_list(run.benchmark))
+            )
             for label, parts in self._census_parts.items()
             if _has_survey_targets(run := self._estimators[label].job)
             for own in by_rows
@@ -222,7 +204,7 @@ class _Choice:
         compared = {
             label: each
             for label, each in self._estimators.items()
-            if each.job.method != "direct" and not is_area_table(each.job)
+            if not each.traits.is_direct and not is_area_table(each.job)
         }
         parts = [
             self.every.survey_parts(_weighted(each.survey, each.job), _needed_for_direct(each.job))
@@ -233,7 +215,7 @@ class _Choice:
         hidden[list(further_domains(withheld, order, make_ups))] = True
         table_first = np.append(order, order + withheld.size)
         both = np.append(withheld, hidden)
-        hidden[list(further_tied(both, table_first, self._ties(make_ups)))] = True
+        hidden[list(further_sharing(both, table_first, self._ties(make_ups)))] = True
         for label in compared:
             hidden |= self.errors(label, hidden)
         return hidden
@@ -252,8 +234,8 @@ class _Choice:
         return further
 
     def _shows_effects(self, label: str, regression: Regression) -> bool:
-        method = self._estimators[label].job.method
-        return method not in ("synthetic", "ell", *_ON_SURVEY_ROWS) and regression.is_plain
+        traits = self._estimators[label].traits
+        return traits.adds_area_effects and not traits.rests_on_survey_rows and regression.is_plain
 
 
 def _has_survey_targets(run: Job) -> bool:
@@ -262,9 +244,9 @@ def _has_survey_targets(run: Job) -> bool:
 
 def _levels_of_direct_values(run: Job) -> list[str]:
     """Fay-Herriot's fit shows the areas' direct estimates, and a benchmark those of its groups."""
-    if run.method in _ON_SURVEY_ROWS:
+    if method_of(run).traits.rests_on_survey_rows:
         return list(levels_of(run))
-    if run.method == "fay-herriot":
+    if method_of(run).traits.is_area_level:
         return list(levels_of(run))[:1]
     return as_list(run.benchmark) if _has_survey_targets(run) else []
 

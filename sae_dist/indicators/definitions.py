@@ -51,6 +51,16 @@ class Custom:
     function: UserFunction
     uses_line: bool = False
 
+    def of(self, welfare: Array, weights: Array) -> float:
+        try:
+            return float(self.function(welfare, weights)) if welfare.size else math.nan
+        except Exception as error:
+            name = getattr(self.function, "__name__", "?")
+            raise InputError(
+                f"The indicator function {name!r} failed with {error!r}. It is called with two "
+                "arrays, welfare and weights, and must return one number."
+            ) from error
+
 
 @dataclass(frozen=True)
 class Degree:

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from sae_dist.errors import InputError
 from sae_dist.indicators.definitions import FUZZY_RATIO, Average, Custom, Rank
 from sae_dist.indicators.fuzzy import SurveyDegrees
 from sae_dist.indicators.lines import Line, share_of_median, weighted_median
@@ -171,20 +170,9 @@ class Sample:
         )
 
     def _custom(self, custom: Custom, weights: Array) -> Array:
-        values = np.full(self.members.count.size, np.nan)
-        for domain, rows in enumerate(np.split(self._ranked[-1], self.members.start[1:])):
-            drawn = rows[weights[rows] > 0]
-            if not drawn.size:
-                continue
-            try:
-                values[domain] = custom.function(self._welfare[drawn], weights[drawn])
-            except Exception as error:
-                name = getattr(custom.function, "__name__", "?")
-                raise InputError(
-                    f"The indicator function {name!r} failed with {error!r} on {drawn.size:,} "
-                    "survey rows. It takes welfare and weights, and must return one number."
-                ) from error
-        return values
+        domains = np.split(self._ranked[-1], self.members.start[1:])
+        drawn = (rows[weights[rows] > 0] for rows in domains)
+        return np.array([custom.of(self._welfare[rows], weights[rows]) for rows in drawn])
 
 
 def _is_poor(welfare: Array, line: Array) -> Array:

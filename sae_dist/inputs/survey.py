@@ -5,11 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.errors import InputError, Notes, counted_listing, plural
+from sae_dist.errors import InputError, Notes, Notice, counted_listing, joined, plural
 from sae_dist.indicators.lines import Line, resolve_line, share_of_median, weighted_median
 from sae_dist.inputs.formula.conditioning import least_squares
 from sae_dist.inputs.formula.design import Design
@@ -60,7 +61,7 @@ class Survey:
     lines: list[Line]
     bottom_code: float | None
     kept_in_census: bool  # the method gives these households their own welfare there
-    added_to_census: bool  # the census lacks these rows, or holds them unmarked in its cells
+    added_to_census: bool  # the census lacks these rows, or holds them unmarked in its counts
     dropped: dict[str, dict[str, int]]  # rows left out, by column and area
     left_out: pa.Table  # those rows, which remain part of the sampling design
 
@@ -86,6 +87,16 @@ class Survey:
         for array in (self.x, self.welfare, self.weight, self.size, self.area):
             digest.update(array.tobytes())
         return digest.hexdigest()
+
+
+class TermMeans(TypedDict):
+    """A model column's mean in both files. `expected` is the census's in the surveyed areas."""
+
+    survey: float
+    expected: float
+    census: float
+    se: float
+    flagged: bool
 
 
 def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Survey:
@@ -120,7 +131,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         values[name] if name in positive else np.ones(len(table))
         for name in (job.survey_weight or "", job.household_size or "")
     )
-    (design, x), *scales = (_matrix(each, values, labelled) for each in formulas)
+    (design, x), *of_errors = (_matrix(each, values, labelled) for each in formulas)
     for name in dict.fromkeys(area_columns + design.label_columns):
         warn_of_lookalikes(f"The survey's {name!r}", labelled[name][1], notes)
     median = weighted_median(values[formula.response], weight * size)
@@ -133,7 +144,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     # Every column in use breaks ties, as a bootstrap tells equal rows apart by their place.
     ties = [label_rows(table, [name])[0] for name in dict.fromkeys([*other_labels, *needs.labels])]
     ties += [values[name] for name in [*positive, *needs.numbers]]
-    order = _order(subarea, welfare, [*(own for _, own in scales), x], ties)
+    order = _order(subarea, welfare, [*(own for _, own in of_errors), x], ties)
     return Survey(
         table=table.take(order),
         design=design,
@@ -145,8 +156,8 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         areas=areas,
         subarea=subarea[order] if job.subarea else None,
         subareas=subareas,
-        scale_design=scales[0][0] if scales else None,
-        scale_x=np.ascontiguousarray(scales[0][1].T[order]) if scales else None,
+        scale_design=of_errors[0][0] if of_errors else None,
+        scale_x=np.ascontiguousarray(of_errors[0][1].T[order]) if of_errors else None,
         lines=[
             resolve_line(entry, median, follows_census=job.relative_line == "census")
             for entry in as_list(job.poverty_line)
@@ -237,7 +248,8 @@ def _bottom_coded(
     if floor is None:
         return welfare, None
     if raised := int(np.count_nonzero(welfare < floor)):
-        notes.warn(f"`bottom_code` raised {plural(raised, 'survey row')} to {floor:.6g}.")
+        rows = plural(raised, "survey row")
+        notes.warn("`bottom_code` raised {rows} to {floor:.6g}.", rows=rows, floor=floor)
     return np.maximum(welfare, floor), floor
 
 
@@ -277,10 +289,17 @@ def report_missing(
     """Refuse or announce a file's incomplete rows, counted by column and area."""
     if not rows:
         return
-    details = "; ".join(
-        f"{name!r} in {plural(sum(areas.values()), 'row')}, by area "
-        + str(counted_listing({area or "(no area)": count for area, count in areas.items()}, 5))
-        for name, areas in by_column.items()
+    details = joined(
+        "; ",
+        [
+            Notice(
+                "{name!r} in {rows}, by area {areas}",
+                name=name,
+                rows=plural(sum(areas.values()), "row"),
+                areas=counted_listing({area or "(no area)": n for area, n in areas.items()}, 5),
+            )
+            for name, areas in by_column.items()
+        ],
     )
     incomplete = plural(rows, f"{file} row")
     if policy != "drop":
@@ -288,8 +307,14 @@ def report_missing(
             f"Values are missing in {incomplete}: {details}. Fill them in, take the column out "
             'of the job, or set missing = "drop" to leave those rows out.'
         )
-    uncounted = " The counts of `people` and of the `poor` lack them." * (file == "census")
-    notes.warn(f"Left out {incomplete} with missing values: {details}.{uncounted}")
+    notes.warn(
+        "Left out {rows} with missing values: {details}.{uncounted}",
+        rows=incomplete,
+        details=details,
+        uncounted=Notice(" The counts of `people` and of the `poor` lack them.")
+        if file == "census"
+        else "",
+    )
 
 
 def _check_positive(name: str, values: Array, *, zero_allowed: bool) -> None:

@@ -14,11 +14,11 @@ from sae_dist.support.arrays import Array
 
 
 class Donors(NamedTuple):
-    """The survey's residuals in order of fitted value, and who gives to each cell of a grid."""
+    """The survey's residuals in order of fitted value, and who gives to each step of a grid."""
 
     low: float
     step: float
-    ranges: Array  # (cells, 2): the first donor, and how many
+    ranges: Array  # (steps, 2): the first donor, and how many
     residuals: Array
 
 
@@ -47,7 +47,7 @@ def donate(
             word, effect, out = words[lane], effects[draw], result[draw, base:]
             for i in range(own.size):
                 place = (own[i] + effect[u32(own_group[i])] - low) * per_step
-                cell = u32(min(max(place, f32(0)), last))
-                donor = u64(ranges[cell, 0]) + ((u64(word[i]) * u64(ranges[cell, 1])) >> u64(32))
+                step = u32(min(max(place, f32(0)), last))
+                donor = u64(ranges[step, 0]) + ((u64(word[i]) * u64(ranges[step, 1])) >> u64(32))
                 out[i] = residuals[donor] * (f32(word[i] & u32(1)) * f32(2) - f32(1))
     return result

@@ -17,7 +17,7 @@ _ROUNDING = 2e-6
 _POWERS = 5  # the variance of the squared gap needs the residuals' powers 0 to 4
 
 
-class Donors(NamedTuple):
+class DonorGroups(NamedTuple):
     """Groups of residuals. The arrays have a row for each scenario, or one row for all."""
 
     residual: Array  # ascending within each group
@@ -55,7 +55,7 @@ def predict_by_area(x: Array, start: Array, area: Array, beta: Array, offset: Ar
 
 
 @loop
-def _cumulate_powers(donors: Donors, scenario: int, moments: Array) -> None:
+def _cumulate_powers(donors: DonorGroups, scenario: int, moments: Array) -> None:
     """moments[start + group + k] becomes the sums over the group's k lowest residuals."""
     for group in range(donors.start.size - 1):
         before = 0.0
@@ -74,7 +74,7 @@ def smear(
     squared_weight: Array,
     start: Array,
     lines: Array,
-    donors: Donors,
+    donors: DonorGroups,
 ) -> tuple[Array, Array]:
     """The means and the variances of the totals of FGT0-2: (segments, scenarios, lines, 3)."""
     shape = (lines.shape[0], predicted.shape[0], lines.shape[1], 3)
@@ -120,18 +120,17 @@ def smear(
 
 
 @kernel
-def resample(
+def pick_residuals(
     stream: u64,
     area_keys: Array,
     positions: Array,
     first_draw: int,
     scenario: Array,
-    predicted: Array,
     start: Array,
-    donors: Donors,
+    donors: DonorGroups,
 ) -> Array:
-    """Each prediction plus a donor's residual: (draws, rows). `area_keys` runs over segments."""
-    result = np.empty((scenario.size, positions.size), np.float32)
+    """A donor's residual for each household: (draws, rows). `area_keys` runs over segments."""
+    result = np.empty((scenario.size, positions.size))
     words = np.empty((QUAD, TILE), u32)
     for segment in range(area_keys.size):
         group, key = donors.group[segment], area_keys[segment]
@@ -147,8 +146,8 @@ def resample(
                         )
                 own = min(scenario[draw], donors.residual.shape[0] - 1)
                 residual, share = donors.residual[own, first:], donors.share[own]
-                mean, out = predicted[scenario[draw], base:], result[draw, base:]
+                out = result[draw, base:]
                 for i in range(places.size):
                     donor = _count_below(share, first, stop, (words[lane, i] + 0.5) * 2.0**-32)
-                    out[i] = mean[i] + residual[donor]
+                    out[i] = residual[donor]
     return result

@@ -1,7 +1,7 @@
-"""A fresh subsample of each area in each draw: one household from each block of its positions.
+"""A fresh subsample of each area in each draw: one household from each stretch of its positions.
 
-Block j of an area with N positions and a sample of n starts at position ceil(j N / n). A slot is
-the part of a block that lies in one segment: it holds the block's household in the draws that
+Stretch j of an area with N positions and a sample of n starts at position ceil(j N / n). A slot is
+the part of a stretch that lies in one segment: it holds the stretch's household in the draws that
 pick one of its rows, and weighs nothing in the others.
 """
 
@@ -15,13 +15,13 @@ from sae_dist.support.arrays import Array
 
 
 @scalar
-def _block_start(block: int, total: int, sample: int) -> int:
-    return (block * total + sample - 1) // sample
+def _stretch_start(stretch: int, total: int, sample: int) -> int:
+    return (stretch * total + sample - 1) // sample
 
 
 @kernel
 def find_slots(segment_start: Array, positions: Array, total: Array, sample: Array) -> Array:
-    """Rows of (first row, segment, block, its first position, its length), one for each slot.
+    """Rows of (first row, segment, stretch, its first position, its length), one for each slot.
 
     `total` and `sample` run over the segments, within which positions ascend.
     """
@@ -32,11 +32,11 @@ def find_slots(segment_start: Array, positions: Array, total: Array, sample: Arr
             end = 0
             for row in range(segment_start[segment], segment_start[segment + 1]):
                 if positions[row] >= end:
-                    block = np.int64(positions[row]) * sample[segment] // total[segment]
-                    start = _block_start(block, total[segment], sample[segment])
-                    end = _block_start(block + 1, total[segment], sample[segment])
+                    stretch = np.int64(positions[row]) * sample[segment] // total[segment]
+                    start = _stretch_start(stretch, total[segment], sample[segment])
+                    end = _stretch_start(stretch + 1, total[segment], sample[segment])
                     if slots.size:
-                        slots[count] = row, segment, block, start, end - start
+                        slots[count] = row, segment, stretch, start, end - start
                     count += 1
     return slots
 

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.population.totals import census_totals
+from sae_dist.engine import CensusNeeds, Population, RoughFit
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.measures import measures_of
 from sae_dist.indicators.sample import Members
@@ -13,14 +11,13 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.job import Job, indicators_of
 from sae_dist.methods.direct.estimator import mean_square, replicates_matching
-from sae_dist.methods.estimator import Estimator
-from sae_dist.methods.placement import place_in_census, prepare_for_placing
+from sae_dist.methods.estimator import Estimator, Evaluate
+from sae_dist.methods.placement import needs_for_placing, place_and_warn, prepare_for_placing
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.stopwatch import Stopwatch
 
 _STREAM = 5803  # keeps these replicates apart from other methods' under the same seed
 
@@ -42,10 +39,13 @@ class _LinearMean(Estimator):
         self.fitted = FittedSurvey(self.survey, job, notes)
         self.model = self.fitted.record
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        assert census is not None
-        population, placement = place_in_census(self.job, self.survey, census, cluster, self.notes)
-        domains, areas = placement.domains, placement.n_areas
+    def census_needs(self) -> CensusNeeds:
+        return needs_for_placing(self.job, self.survey, RoughFit.of(self.fitted.fit), totals=True)
+
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        domains, areas = self.population.domains, len(self.population.domains.areas)
+        placement = place_and_warn(self.survey, domains, self.notes)
         if (overfull := np.flatnonzero((domains.n_survey > domains.n_census)[:areas])).size:
             raise InputError(
                 f"The survey has more households than the census in "
@@ -53,9 +53,9 @@ class _LinearMean(Estimator):
                 "If the census is a table of area means, name its column of households in "
                 "`census_count`. If it leaves out the surveyed, set `census_excludes_survey`."
             )
-        self.placement, self.members = placement, Members(placement.of_row, population.n_domains)
-        self.totals = totals = census_totals(population, cluster)
-        self.people = totals.by_domain(totals.people)
+        self.placement, self.members = placement, Members(placement.of_row, len(domains))
+        self.totals = totals = self.population.totals()
+        self.people = domains.people
         self.mean_x = totals.by_domain(totals.x) / self.people[:, None]
         # Each part's area among the survey's. Those with no survey are numbered on from there.
         place = len(self.survey.areas) + np.arange(areas)
@@ -80,7 +80,7 @@ class _LinearMean(Estimator):
         self, mean: Array, mse: Array, error_measure: str, replicates: Replicates | None = None
     ) -> Estimates:
         return Estimates(
-            domains=self.placement.domains,
+            domains=self.population.domains,
             measures=measures_of(indicators_of(self.job), 0),
             observed=self.survey.welfare,
             lines=[],
@@ -97,11 +97,11 @@ class Eblup(_LinearMean):
 
     alternatives = "'census-eb', 'eb' or 'fay-herriot'"
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        super().check(census, cluster)
+    def check(self, population: Population | None) -> None:
+        super().check(population)
         self.placement.require_all_levels("eblup")
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
+    def estimate(self, evaluate: Evaluate) -> Estimates:
         with one_blas_thread():
             mean = self._predict(self.fitted.fit, self.survey.welfare)
             errors = self._bootstrap_errors()[:, None]
@@ -145,7 +145,7 @@ class Synthetic(_LinearMean):
 
     alternatives = "'ell', which is the synthetic estimator of those, or 'census-eb'"
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
+    def estimate(self, evaluate: Evaluate) -> Estimates:
         fit, survey, totals = self.fitted.fit, self.survey, self.totals
         rows = np.bincount(survey.area)
         gamma = fit.sigma2_u / (fit.sigma2_u + fit.sigma2_e / rows)

@@ -1,34 +1,97 @@
-"""What every method is: three steps, so that all of a job's errors come before its long work."""
+"""What every method is. Its steps come in an order that puts all errors before the long work."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
+from sae_dist.engine import CensusNeeds, Population, Request
 from sae_dist.errors import Notes
+from sae_dist.inputs.domains import Label
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job
+from sae_dist.job import Job, method_of
+from sae_dist.models.diagnostics.evidence import nested_error_evidence
+from sae_dist.models.nested_error.fitted import FittedSurvey, without_tables
 from sae_dist.results.estimates import Estimates
-from sae_dist.support.stopwatch import Stopwatch
+from sae_dist.support.arrays import Array
 
-if TYPE_CHECKING:
-    from sae_dist.models.nested_error.fitted import FittedSurvey
+Evaluate = Callable[[Sequence[Request], str], None]  # answers requests, under a title
+Shown = Callable[[list[str]], Array]  # which of these areas may have their values shown
+Evidence = Callable[[], dict[str, Any]]
+
+_NEAREST_MODEL = (
+    "This is the nested-error model as 'census-eb' would fit it, which differs a little from this "
+    "method's own fit."
+)
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """Those that one regression was fitted to."""
+
+    terms: list[str]
+    x: Array
+    area: Array  # each row's place in `areas`
+    areas: list[Label]
 
 
 class Estimator(ABC):
     survey: Survey
+    population: Population  # from `check` on, if it read the census
     model: dict[str, Any] | None = None  # what its fit file holds, if it has a model
-    fitted: "FittedSurvey | None" = None  # its nested-error model, which saves diagnostics a refit
+    fitted: FittedSurvey | None = None  # its nested-error model, which saves diagnostics a refit
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
-        """Step one sees only the survey. `job` is this method's own."""
-        self.job, self.notes = job, notes
+        """Step 1 sees only the survey. `job` is this method's own."""
+        self.job, self.notes, self.traits = job, notes, method_of(job).traits
 
     @abstractmethod
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        """Step two reads the census once, if the job has one, and refuses what is wrong in it."""
+    def census_needs(self) -> CensusNeeds | None:
+        """Step 2, if the job has a census: what the one scan of it must find for this method."""
+
+    def check(self, population: Population | None) -> None:
+        """Step 3 refuses whatever else is wrong. The scan's own faults have been raised."""
+        if population is not None:
+            self.population = population
+
+    def requests(self) -> list[Request]:
+        """Step 4: what it wants of the census. One read answers those of all methods."""
+        return []
 
     @abstractmethod
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        """Step three is the long work."""
+    def estimate(self, evaluate: Evaluate) -> Estimates:
+        """Step 5, with the answers in. Requests that rest on answers may follow here."""
+
+    def evidence(self, shown: Shown) -> Evidence:
+        """What its model's diagnostics are drawn from. It must not hold on to the census."""
+        job, withheld = self._diagnosed_job(), ~shown([":".join(a) for a in self.survey.areas])
+        if self.fitted:
+            return partial(nested_error_evidence, self.fitted, job, withheld)
+        assert self.model is not None
+        return partial(_refitted, self.survey, job, withheld, self.model["fit"] == job.fit)
+
+    def given_estimates(self, withheld: dict[str, set[str]]) -> Evidence | None:
+        """The direct estimates to compare with, if they were given and cannot be made."""
+        return None
+
+    def regressions(self) -> list[FittedRows]:
+        """For withholding, which must know what coefficients can give away."""
+        if self.model is None or "beta" not in self.model:
+            return []
+        survey = self.survey
+        return [FittedRows(list(self.model["beta"]), survey.x, survey.area, survey.areas)]
+
+    def area_means(self) -> Array:
+        """Likewise: the census's means of the model's columns, shaped (areas, terms)."""
+        totals, areas = self.population.totals(), self.population.of_areas
+        return totals.by_domain(totals.x)[areas] / totals.by_domain(totals.people)[areas, None]
+
+    def _diagnosed_job(self) -> Job:
+        return without_tables(self.job)
+
+
+def _refitted(survey: Survey, job: Job, withheld: Array, is_own: bool) -> dict[str, Any]:
+    evidence = nested_error_evidence(FittedSurvey(survey, job, Notes(shown=False)), job, withheld)
+    return evidence if is_own else evidence | {"note": _NEAREST_MODEL}

@@ -1,16 +1,12 @@
 """From the bootstrap's replicates to an MSE."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from sae_dist.engine.execution.graph import Answer
-from sae_dist.engine.laws.wild import Wild
-from sae_dist.engine.routes.summaries import Values
-from sae_dist.methods.eb.bootstrap import Round
-from sae_dist.methods.questions import Question, Topic
+from sae_dist.engine import Estimands, Request, Scenarios, Values, can_share_routes
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, finite_mean
 
@@ -20,50 +16,46 @@ from sae_dist.support.arrays import Array, finite_mean
 _LEAST_SHARE, _LEAST_SHARE_IF_SAMPLED = 1 / 3, 1 / 20
 
 # Changes the predictions in place, given the truths.
-Adjustment = Callable[[Replicates, Replicates], None]
+Benchmarking = Callable[[Replicates, Replicates], None]
 
 
-class SquaredErrors(Question):
+class SquaredErrors:
     """Truths and predictions meet on the workers where they can, and otherwise on the driver."""
 
     def __init__(
-        self, topic: Topic, stage: str, drawn: Round, keep: bool, adjust: Adjustment | None
+        self,
+        estimands: Estimands,
+        stage: str,
+        truth: Scenarios,
+        predicted: Scenarios,
+        keep: bool,
+        adjust: Benchmarking | None = None,
     ) -> None:
-        count, sampled = len(drawn.truth), drawn.predicted.subsample is not None
-        self._least = None if topic.plain else _LEAST_SHARE_IF_SAMPLED if sampled else _LEAST_SHARE
-        self._adjust, self._mse = adjust, np.full(topic.shape, np.nan)
-        self.replicates = Replicates(*topic.shape, count) if keep else None
-        is_wild = isinstance(drawn.truth, Wild)
-        self._apart: dict[str, Replicates] = {}
-        if not (adjust or sampled or is_wild):
-            finish = partial(_compare, self._least, keep)
-            self.requests = [topic.request(stage, [drawn.truth, drawn.predicted], finish)]
+        least = _LEAST_SHARE if predicted.subsample is None else _LEAST_SHARE_IF_SAMPLED
+        self._least, shape = None if estimands.plain_monte_carlo else least, estimands.shape
+        self._adjust, self._mse, self._noise = adjust, np.full(shape, np.nan), np.zeros(shape)
+        self.replicates = Replicates(*shape, len(truth)) if keep else None
+        self._apart: list[Replicates] = []
+        plan = partial(Request.planned, estimands)
+        if not adjust and can_share_routes(truth, predicted):
+            finish, take = (
+                partial(_compare, self._least, keep),
+                partial(_take, self._mse, self.replicates),
+            )
+            self.requests = [plan(stage, [truth, predicted], finish, take)]
             return
-        # Only normal errors can be integrated.
-        of_truth = replace(topic, plain=topic.plain or is_wild)
+        self._apart = [Replicates(*shape, len(truth)) for _ in range(2)]
         self.requests = [
-            of_truth.request(f"{stage}-truth", [drawn.truth], _means),
-            topic.request(stage, [drawn.predicted], _means),
+            plan(f"{stage}-truth", [truth], _means, partial(_take, None, self._apart[0])),
+            plan(stage, [predicted], _means, partial(_take, self._noise, self._apart[1])),
         ]
-        self._apart = {each.stage: Replicates(*topic.shape, count) for each in self.requests}
-        self._noise = np.zeros(topic.shape)
-
-    def take(self, answer: Answer) -> None:
-        here, (by_measure, by_replicate) = (answer.domains[:, None], answer.places), answer.value
-        target = self._apart.get(answer.request.stage, self.replicates)
-        if target is not None:
-            target.put(answer.domains, answer.places, by_replicate)
-        if not self._apart:
-            self._mse[here] = by_measure
-        elif answer.request is self.requests[1]:
-            self._noise[here] = by_measure
 
     def mse(self, settled: Array | None = None) -> Array:
         """(domains, measures), once all answers are in. No draw moves what is `settled`."""
         if self._apart:
             if settled is not None:
                 self._noise[settled] = 0
-            truth, predicted = self._apart.values()
+            truth, predicted = self._apart
             if self._adjust:
                 self._adjust(predicted, truth)
             for domains in truth.chunks():
@@ -72,7 +64,7 @@ class SquaredErrors(Question):
                 if self.replicates is not None:
                     numbers = np.arange(len(error)) + domains.start
                     self.replicates.put(numbers, range(error.shape[1]), error)
-            self._apart = {}
+            self._apart = []
         return self._mse
 
 
@@ -81,6 +73,15 @@ def double_bootstrap(first: Array, second: Array) -> Array:
     with np.errstate(all="ignore"):
         lowered = first * np.exp((first - second) / second)
     return np.where(np.isnan(second), first, np.where(first >= second, 2 * first - second, lowered))
+
+
+def _take(
+    figures: Array | None, kept: Replicates | None, domains: Array, places: list[int], found: Any
+) -> None:
+    if figures is not None:
+        figures[domains[:, None], places] = found[0]
+    if kept is not None:
+        kept.put(domains, places, found[1])
 
 
 def _compare(

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sae_dist.engine.population.rows import Recipe
-from sae_dist.engine.routes.nation import SCORE, WELFARE, Outcome
+from sae_dist.engine import SCORE, WELFARE, Gauge, RankedOutcome
 from sae_dist.errors import Notes
 from sae_dist.inputs.survey import Survey
 from sae_dist.models.fuzzy import FuzzySurvey
@@ -11,18 +10,18 @@ from sae_dist.models.nested_error.fitted import FittedSurvey
 
 
 def ranked_outcomes(
-    recipe: Recipe, survey: Survey, fuzzy: FuzzySurvey, score: FittedSurvey | None, notes: Notes
-) -> dict[int, Outcome]:
-    if fuzzy.monetary_alpha and recipe.transform.lowest_welfare < 0 and survey.bottom_code is None:
+    gauge: Gauge, survey: Survey, fuzzy: FuzzySurvey, score: FittedSurvey | None, notes: Notes
+) -> dict[int, RankedOutcome]:
+    if fuzzy.monetary_alpha and gauge.transform.lowest_welfare < 0 and survey.bottom_code is None:
         notes.warn(
             "The model can give negative welfare, which the fuzzy indices count as 0. Set "
             "`bottom_code` to choose that floor, or use the log with no shift."
         )
     mean, alpha = float(np.abs(survey.welfare).mean()), fuzzy.monetary_alpha or 2
-    outcomes = {WELFARE: Outcome(recipe.middle, recipe.spread, mean, recipe.floor, alpha)}
+    outcomes = {WELFARE: RankedOutcome(gauge.middle, gauge.spread, mean, gauge.floor, alpha)}
     if score is not None and fuzzy.supplementary_alpha:
         centre, spread, mean = map(
             float, [score.y.mean(), score.y.std(), score.survey.welfare.mean()]
         )
-        outcomes[SCORE] = Outcome(centre, spread, mean, alpha=fuzzy.supplementary_alpha)
+        outcomes[SCORE] = RankedOutcome(centre, spread, mean, alpha=fuzzy.supplementary_alpha)
     return outcomes

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import Notes, Notice, domain_list
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
+from sae_dist.inputs.domains import Domains
 from sae_dist.models.sampling.intervals import is_yes_no
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array
@@ -22,49 +23,6 @@ WHY_UNDEFINED = {
     "gini": "total welfare is not positive",
     "qsr": "the poorest fifth's welfare is not positive",
 }
-
-
-@dataclass(frozen=True)
-class Domains:
-    columns: dict[str, list[str]]  # of each level
-    labels: dict[str, list[tuple[str, ...]]]  # by level, in the order of the arrays
-    integer: dict[str, list[bool]]  # by level: whether each of its columns holds whole numbers
-    n_survey: Array  # NaN where it is not known
-    n_census: Array
-    dropped: dict[str, dict[str, int]]  # census rows left out, by column and area
-    people: Array | None = None  # that the estimates stand for; NaN where it is not known
-    # (areas, levels): the place of the domain that holds all of each area, or -1
-    enclosing: Array | None = None
-
-    def __post_init__(self) -> None:
-        for level in self.columns:
-            self.ambiguous(level)
-
-    def ambiguous(self, level: str) -> dict[str, list[str]]:
-        """The crossed labels that hold a colon themselves, by their domain's name."""
-        labels = self.labels[level] if len(self.columns[level]) > 1 else []
-        with_colon = [label for label in labels if any(":" in part for part in label)]
-        by_name = {":".join(label): list(label) for label in with_colon}
-        if len(by_name) < len(with_colon):
-            raise InputError(
-                f"Two domains of {level!r} get the same name when their labels are joined by ':'. "
-                f"Take the colons out of the labels in {listing(self.columns[level])}."
-            )
-        return by_name
-
-    def of_level(self, level: str) -> slice:
-        """Where its domains lie in the arrays."""
-        counts = [len(own) for own in self.labels.values()]
-        first = sum(counts[: list(self.labels).index(level)])
-        return slice(first, first + len(self.labels[level]))
-
-    @property
-    def levels(self) -> list[str]:
-        return [level for level, labels in self.labels.items() for _ in labels]
-
-    @property
-    def names(self) -> list[str]:
-        return [":".join(label) or level for level, own in self.labels.items() for label in own]
 
 
 @dataclass(frozen=True)
@@ -148,26 +106,30 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]
         if not short.size:
             continue
         indicator = measure.indicator
-        where = f"{plural(short.size, 'domain')} ({listing((names[d] for d in short), 5)})"
-        reason = WHY_UNDEFINED.get(indicator.name, "it is not a number")
+        about = {"name": indicator.name, "where": domain_list(names[d] for d in short)}
+        reason = Notice(WHY_UNDEFINED.get(indicator.name, "it is not a number"))
         if indicator.needs_positive_welfare:
             zero, lacking = (
                 (" or 0", "below 0") if indicator.exists_at_zero else ("", "of 0 or less")
             )
             notes.warn(
-                f"{indicator.name!r} needs positive welfare{zero}, and is left empty in {where} "
-                f"where the model also gives welfare {lacking}. Set a positive `bottom_code`, or "
-                "use the log with no shift."
+                "{name!r} needs positive welfare{zero}, and is left empty in {where} where the "
+                "model also gives welfare {lacking}. Set a positive `bottom_code`, or use the log "
+                "with no shift.",
+                **about | {"zero": Notice(zero), "lacking": Notice(lacking)},
             )
         elif not shares[short].any():  # always so for a method that draws nothing
             notes.warn(
-                f"{indicator.name!r} does not exist where {reason}, and is left empty in {where}."
+                "{name!r} does not exist where {reason}, and is left empty in {where}.",
+                **about,
+                reason=reason,
             )
         else:
             notes.warn(
-                f"{indicator.name!r} does not exist where {reason}, as in some draws of {where}. "
-                f"It is averaged over the other draws, as few as {shares.min():.0%} of them, and "
-                "is empty where there are none; `run.json` lists the shares."
+                "{name!r} does not exist where {reason}, as in some draws of {where}. It is "
+                "averaged over the other draws, as few as {least:.0%} of them, and is empty where "
+                "there are none; `run.json` lists the shares.",
+                **about | {"reason": reason, "least": shares.min()},
             )
         line = estimates.lines[measure.line].text if measure.line >= 0 else None
         listed += [

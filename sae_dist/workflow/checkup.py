@@ -1,9 +1,10 @@
 """Everything that a run checks before its long work, going on where a run would stop.
 
-Each method first takes a run's own steps, so the two always agree on whether a job is refused.
+Each method first takes a run's own steps.
 After a refusal, whatever is at fault is set aside to find what lies behind it.
 """
 
+import contextlib
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -13,21 +14,19 @@ import pandas as pd
 
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster
-from sae_dist.engine.population.comparison import RunNotes
-from sae_dist.engine.population.pieces import Areas, Scales
-from sae_dist.engine.population.population import scan_census
-from sae_dist.errors import Faults, InputWarning, Notes
+from sae_dist.engine import Areas, CensusFindings, CensusNeeds, RoughFit, scan_census
+from sae_dist.errors import Faults, InputError, InputWarning, Notes
 from sae_dist.inputs.formula.expressions import Column, leaves
 from sae_dist.inputs.formula.parsing import Formula, parse_formula
-from sae_dist.inputs.survey import Needs, Survey, prepare_survey
+from sae_dist.inputs.survey import Needs, Survey, TermMeans, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import require_columns
-from sae_dist.job import Job, as_list, check_runnable, levels_of, runs_of
+from sae_dist.job import Job, as_list, check_runnable, levels_of, method_of, runs_of
 from sae_dist.job.methods.area_level import is_area_table
 from sae_dist.results.findings import Findings
 from sae_dist.results.maps.boundaries import Boundaries
-from sae_dist.workflow.run import check, estimator_of, start
 from sae_dist.workflow.sources import Sources
+from sae_dist.workflow.steps import check, scan_for, start
 
 # The keys that name a column which the file must have, whatever the method.
 _IN_SURVEY = ("survey_weight", "strata", "cluster", "subarea")
@@ -40,7 +39,7 @@ _PLAIN: dict[str, Any] = {
 
 
 def check_job(job: Job, cluster: Cluster) -> Findings:
-    notes = RunNotes()
+    notes = Notes(shown=False)
     with warnings.catch_warnings(), Sources(job, cluster, notes) as sources:
         warnings.simplefilter("ignore", InputWarning)  # they are returned instead
         checkup = _Checkup(sources, cluster, notes)
@@ -49,59 +48,75 @@ def check_job(job: Job, cluster: Cluster) -> Findings:
         runnable, boundaries = not checkup.faults.messages, None
         with checkup.faults.gathering():
             boundaries = Boundaries(job, notes) if job.area else None
-        for run in runs_of(job).values():
-            if run.survey is not None and run.formula is not None and run.area is not None:
-                checkup.examine(run, runnable=runnable)
+        complete = {
+            label: run
+            for label, run in runs_of(job).items()
+            if run.survey is not None and run.formula is not None and run.area is not None
+        }
+        if complete:
+            checkup.examine(complete, runnable=runnable)
         if boundaries and checkup.labels:
             with checkup.faults.gathering():
                 boundaries.check([label for label in checkup.labels if all(label)])
     columns = ["survey", "expected", "census", "se", "flagged"]
     return Findings(
         errors=checkup.faults.messages,
-        warnings=list(dict.fromkeys(notes.messages + notes.doubts)),
+        warnings=notes.messages,
         areas=checkup.areas,
         means=pd.DataFrame.from_dict(checkup.means, "index", columns=columns).rename_axis("term"),
     )
 
 
 class _Checkup:
-    def __init__(self, sources: Sources, cluster: Cluster, notes: RunNotes) -> None:
+    def __init__(self, sources: Sources, cluster: Cluster, notes: Notes) -> None:
         self._sources, self._cluster, self._notes = sources, cluster, notes
         self.faults = Faults()
         self.areas = pd.DataFrame(columns=["area", "n_survey", "in_census", "near"])
         self.labels: list[tuple[str, ...]] = []  # of the areas that a map would show
-        self.means: dict[str, dict[str, Any]] = {}
+        self.means: dict[str, TermMeans] = {}
 
-    def examine(self, run: Job, *, runnable: bool) -> None:
-        notes, file, census = self._notes, None, None
-        with self.faults.gathering():
-            file = self._sources.survey(run)
-        with self.faults.gathering():
-            census = self._sources.census(run)
-        if file is None:
-            return
-        notes.areas = notes.comparison = None
-        survey, passed = None, False
-        if runnable:
+    def examine(self, runs: dict[str, Job], *, runnable: bool) -> None:
+        files, estimators, census = {}, {}, None
+        for label, run in runs.items():
             with self.faults.gathering():
-                estimator = start(run, self._sources, notes)
-                survey = estimator.survey
-                if census is not None or run.census is None:
-                    check(estimator, census, self._cluster)
-                passed = True
-        if not passed and notes.areas is None and not is_area_table(run):
+                files[label] = self._sources.survey(run)
+        with self.faults.gathering():
+            census = self._sources.census
+        for label, file in files.items() if runnable else ():
             with self.faults.gathering():
-                survey = self._look_further(run, file, census, fit=runnable and survey is None)
-        if not self.labels and survey is not None and (notes.areas or run.census is None):
-            self.labels = notes.areas.labels if notes.areas else survey.areas
-        if survey is not None and notes.areas is not None:
-            self.areas = self.areas if len(self.areas) else _area_table(survey, notes.areas)
-            for term, figures in (notes.comparison or {}).items():
-                self.means.setdefault(term, figures)
+                estimators[label] = start(runs[label], file, self._notes)
+        together = None
+        with contextlib.suppress(InputError):  # each is then scanned alone, to see whose it is
+            together = scan_for(estimators, census, self._cluster)
+        for label, file in files.items():
+            run, estimator, findings, passed = runs[label], estimators.get(label), None, False
+            with self.faults.gathering():
+                if estimator and (census is not None or run.census is None):
+                    scanned = together or scan_for({label: estimator}, census, self._cluster)
+                    check(estimator, findings := scanned.get(label))
+                passed = estimator is not None
+            survey = estimator.survey if estimator else None
+            if not (passed or findings or is_area_table(run)):
+                with self.faults.gathering():
+                    fit = runnable and estimator is None
+                    survey, findings = self._look_further(run, file, census, fit=fit)
+            if survey is not None:
+                self._record(run, survey, findings)
+
+    def _record(self, run: Job, survey: Survey, findings: CensusFindings | None) -> None:
+        if findings:
+            self._notes.add(*findings.doubts)
+            self.labels = self.labels or findings.areas.labels
+            self.areas = self.areas if len(self.areas) else _area_table(survey, findings.areas)
+            self.means |= {
+                term: own for term, own in findings.means.items() if term not in self.means
+            }
+        elif run.census is None:
+            self.labels = self.labels or survey.areas
 
     def _look_further(
         self, run: Job, file: TableFile, census: Census | None, *, fit: bool
-    ) -> Survey:
+    ) -> tuple[Survey, CensusFindings | None]:
         absent = self._absent_keys(run, file, census)
         for name in as_list(run.area):
             self._has(file.table.column_names, name, "The survey")
@@ -115,12 +130,14 @@ class _Checkup:
         if fit:
             with self.faults.gathering():
                 sound = run.model_copy(update={"formula": formula})
-                estimator_of(sound)(sound, replace(file, table=survey.table), Notes())
+                start(sound, replace(file, table=survey.table), Notes())
+        findings = None
         if census is not None:
             with self.faults.gathering():
-                scales = Scales.least_squares(survey)
-                scan_census(plain, survey, scales, census, self._cluster, self._notes)
-        return survey
+                needs = CensusNeeds(plain, survey, RoughFit.least_squares(survey))
+                findings = scan_census(census, [needs], self._cluster)[0]
+                findings.accept(self._notes)
+        return survey, findings
 
     def _has(self, available: list[str], name: str, where: str) -> bool:
         with self.faults.gathering():
@@ -155,7 +172,7 @@ class _Checkup:
         formula = parse_formula(str(run.formula))
         lenient = run.model_copy(update=_PLAIN | dict.fromkeys(_IN_SURVEY) | {"missing": "drop"})
         sound = set()
-        for text, factor in {} if run.method == "direct" else formula.factors.items():
+        for text, factor in {} if method_of(run).traits.is_direct else formula.factors.items():
             in_census = self._in_census(run, census, [leaf.name for leaf in leaves(factor)])
             with self.faults.gathering():
                 alone = lenient.model_copy(update={"formula": _written(formula, [[text]])})

@@ -4,20 +4,18 @@ import contextlib
 import hashlib
 import json
 import re
-from collections.abc import Iterator
 from typing import Any, Self
 
 import pyarrow as pa
 
 from sae_dist.census.formats import digest
 from sae_dist.census.store import Census, fingerprint, manifest_of
-from sae_dist.cluster import Cluster
 from sae_dist.cluster.checkpoints import Checkpoints
-from sae_dist.engine.execution.saved import is_open_file
+from sae_dist.engine import is_open_file
 from sae_dist.errors import Notes
 from sae_dist.inputs.formula.conditioning import Conditioning
 from sae_dist.inputs.survey import Survey, known_scale
-from sae_dist.job import METHODS, Job, describe, indicators_of
+from sae_dist.job import Job, describe, indicators_of, method_of
 from sae_dist.methods.estimator import Estimator
 from sae_dist.storage.location import PARTIAL, Folder
 from sae_dist.storage.lock import Claim, Watch, claims, locked
@@ -45,7 +43,7 @@ class Resumption:
         # They hold every domain's replicates, so they go when those are not to be published.
         self._keep = job.keep_replicates and not job.withhold_below
         self._keys: set[str] = set()
-        self.counts = {"blocks": 0, "reused": 0}
+        self._opened: list[Checkpoints] = []
 
     def __enter__(self) -> Self:
         with contextlib.suppress(OSError):
@@ -58,23 +56,19 @@ class Resumption:
     def __exit__(self, *exception: object) -> None:
         self._claims.close()
 
-    @contextlib.contextmanager
-    def of(
-        self, estimator: Estimator, census: Census | None, cluster: Cluster, notes: Notes
-    ) -> Iterator[None]:
-        """Meanwhile, the cluster's graphs reuse and add to this method's checkpoints."""
+    def of(self, estimator: Estimator, census: Census | None) -> Checkpoints:
         key = _key(estimator, census)
         self._keys.add(key)
         self._claim(key)
-        checkpoints = Checkpoints(self._root.child(key), estimator.job.bootstrap, notes)
-        cluster.checkpoints = checkpoints
-        try:
-            yield
-        finally:
-            cluster.checkpoints = None
-            checkpoints.close()
-        self.counts["blocks"] += checkpoints.blocks
-        self.counts["reused"] += checkpoints.reused
+        own = Checkpoints(self._root.child(key), estimator.job.bootstrap, estimator.notes)
+        self._opened.append(own)
+        self._claims.callback(own.close)  # its last files are written before its claim ends
+        return own
+
+    @property
+    def counts(self) -> dict[str, int]:
+        blocks, reused = ([c.blocks for c in self._opened], [c.reused for c in self._opened])
+        return {"blocks": sum(blocks), "reused": sum(reused)}
 
     def tidy(self) -> None:
         """Once the result is saved, leave only what a longer bootstrap or another run could use."""
@@ -87,12 +81,17 @@ class Resumption:
                 left = self._remove_unused()
                 self._output.prune("checkpoints")
         except OSError as error:
-            Notes().warn(f"Remove {self._root} before you share the folder. {error}")
+            Notes().warn(
+                "Remove {folder} before you share the folder. {error}",
+                folder=self._root,
+                error=error,
+            )
             return
         if left and not self._keep:
             Notes().warn(
-                f"Remove {self._root} before you share the folder. Checkpoints remain there that "
-                "another run is using, or that lie behind a link."
+                "Remove {folder} before you share the folder. Checkpoints remain there that "
+                "another run is using, or that lie behind a link.",
+                folder=self._root,
             )
 
     def _claim(self, key: str) -> None:
@@ -140,7 +139,8 @@ def _key(estimator: Estimator, census: Census | None) -> str:
 def _corrections(job: Job, survey: Survey) -> list[str]:
     """Those that move this job's numbers. They rename its checkpoints, so older ones are redone."""
     designs = [x for x in (survey.x, survey.scale_x) if x is not None]
-    takes_logs = "transform" in METHODS[str(job.method)].options and job.transform == "log"
+    # These conditions name checkpoints that users hold, so they stay as they are.
+    takes_logs = "transform" in method_of(job).options and job.transform == "log"
     applies = {
         "conditioning": not all(Conditioning.of(x, centred=True).is_slight for x in designs),
         "cells of the survey": job.census_count and survey.added_to_census,

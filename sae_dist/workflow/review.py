@@ -10,40 +10,31 @@ the same. An entry's "otherwise" says why whatever it lacks is not there.
 import json
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from sae_dist.errors import InputError, Notes
+from sae_dist.errors import InputError
 from sae_dist.inputs.formula.parsing import parse_formula
-from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
-from sae_dist.job.methods.area_level import is_area_table
-from sae_dist.methods.direct.comparator import area_table_record, direct_job, direct_record
-from sae_dist.methods.estimator import Estimator
-from sae_dist.models.diagnostics import evidence
+from sae_dist.methods.direct.comparator import direct_job, direct_record
+from sae_dist.methods.estimator import Estimator, Shown
 from sae_dist.models.diagnostics.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
-from sae_dist.models.nested_error.fitted import FittedSurvey, without_tables
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.attachments import Attachments
 from sae_dist.results.stored.folder import REVIEW
 from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.withholding import Withholding
-from sae_dist.support.arrays import Array, one_blas_thread
+from sae_dist.support.arrays import one_blas_thread
 
 Entry = dict[str, Any]
 Parts = dict[str, Callable[[], Entry] | str]
-Shown = Callable[[list[str]], Array]  # which of the survey's areas may have their values shown
 
 _FAILED = {
     "direct": "There are no direct estimates to compare with",
     "models": "The model's diagnostics could not be made",
 }
-_NEAREST_MODEL = (
-    "This is the nested-error model as 'census-eb' would fit it, which differs a little from this "
-    "method's own fit."
-)
 
 
 def review_files(
@@ -62,7 +53,7 @@ def fitted_model(label: str, estimator: Estimator) -> Model:
     """A fit alone is not published, and withholds nothing."""
     record = dict(estimator.model or {})
     influence = record.pop(INFLUENCE, None)
-    part = _evidence(estimator, lambda names: np.ones(len(names), bool))
+    part = estimator.evidence(lambda names: np.ones(len(names), bool))
     files = Attachments({REVIEW: partial(_encoded, models={label: part})})
     return with_evidence(Model(record, influence), partial(evidence_of, files, label))
 
@@ -102,7 +93,7 @@ def _direct_parts(
 ) -> Parts:
     parts: Parts = {}
     seen: list[tuple[Any, str]] = []
-    asked = [label for label, each in estimators.items() if each.job.method == "direct"]
+    asked = [label for label, each in estimators.items() if each.traits.is_direct]
     offered = {label: _questions(estimators[label].job, estimates[label]) for label in asked}
     for label, estimator in estimators.items():
         run, survey, domains = estimator.job, estimator.survey, estimates[label].domains
@@ -113,8 +104,8 @@ def _direct_parts(
             parts[label] = partial(
                 dict, method=own, weighted=bool(estimators[own].job.survey_weight)
             )
-        elif is_area_table(run):
-            parts[label] = partial(area_table_record, cast(Any, estimator).data, survey, small)
+        elif given := estimator.given_estimates(small):
+            parts[label] = given
         else:
             job = direct_job(run)
             basis = job, survey.area.size, domains.labels
@@ -139,31 +130,5 @@ def _model_parts(estimators: dict[str, Estimator], shown: Shown) -> Parts:
     for label, estimator in estimators.items():
         if estimator.model:
             same = next((o for o in parts if estimators[o].model == estimator.model), None)
-            parts[label] = same or _evidence(estimator, shown)
+            parts[label] = same or estimator.evidence(shown)
     return parts
-
-
-def _evidence(estimator: Estimator, shown: Shown) -> Callable[[], Entry]:
-    job, survey, record = without_tables(estimator.job), estimator.survey, estimator.model
-    own = cast(Any, estimator)  # for what only one method has
-    assert record is not None
-    if job.method == "fay-herriot":
-        records = [record, *record.get("other_indicators", [])]
-        masks = [shown(each["area_effects"]["area"]) for each in records]
-        data = own.data.domains.names, own.data.x, own.data.direct
-        return partial(evidence.fay_herriot_evidence, records, masks, *data)
-    withheld = ~shown([":".join(area) for area in survey.areas])
-    if job.method == "m-quantile":
-        rows = ~withheld[survey.area]
-        return partial(evidence.m_quantile_evidence, own.fit, survey.welfare, rows)
-    if estimator.fitted:
-        return partial(evidence.nested_error_evidence, estimator.fitted, job, withheld)
-    if job.method in ("percentile-adjusted", "frequency-calibrated"):
-        job = job.model_copy(update={"transform": "log", "shift": 1, "fit": "ml"})
-    note = {} if record["fit"] == job.fit else {"note": _NEAREST_MODEL}
-    return partial(_refitted, survey, job, withheld, note)
-
-
-def _refitted(survey: Survey, job: Job, withheld: Array, note: Entry) -> Entry:
-    fitted = FittedSurvey(survey, job, Notes(shown=False))
-    return evidence.nested_error_evidence(fitted, job, withheld) | note

@@ -1,9 +1,9 @@
 """A job from start to end: check everything, then do the long work, then record how."""
 
 import functools
-import pkgutil
 import platform
-from contextlib import nullcontext
+from collections.abc import Iterable
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -12,14 +12,13 @@ import pandas as pd
 import sae_dist
 from sae_dist.census.store import Census, fingerprint
 from sae_dist.cluster import Cluster
+from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.disclosure.withholding import check_withholding, choose_withheld
-from sae_dist.engine.population.comparison import RunNotes
-from sae_dist.engine.population.pieces import area_labels
-from sae_dist.engine.population.population import Population
+from sae_dist.engine import Request, area_labels, evaluate
 from sae_dist.errors import InputError, Notes
-from sae_dist.job import METHODS, Job, check_runnable, describe, method_of, require, runs_of
-from sae_dist.job.job import check_size
+from sae_dist.job import Job, check_runnable, describe, method_of, require, runs_of
 from sae_dist.methods.estimator import Estimator
+from sae_dist.methods.expectations import paths_of
 from sae_dist.models.model import Model
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.maps.boundaries import Boundaries
@@ -30,6 +29,7 @@ from sae_dist.support.stopwatch import Stopwatch
 from sae_dist.workflow.resuming import Resumption
 from sae_dist.workflow.review import fitted_model, review_files
 from sae_dist.workflow.sources import Sources
+from sae_dist.workflow.steps import check, scan_for, start
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy", "zarr")
 
@@ -40,10 +40,10 @@ def fit_job(job: Job, cluster: Cluster) -> Model:
     with Sources(job, cluster, notes) as sources:
         for label, run in runs_of(job).items():
             require(run, "survey", "formula", "area")
-            estimator = start(run, sources, notes)
-            if run.method == "fay-herriot" and not estimator.model:
-                METHODS[run.method].check(run)
-                estimator.check(sources.census(run), cluster)  # its covariates are census means
+            estimator = start(run, sources.survey(run), notes)
+            if estimator.traits.is_area_level and not estimator.model:  # it needs census means
+                method_of(run).check(run)
+                check(estimator, scan_for({label: estimator}, sources.census, cluster).get(label))
             if estimator.model:
                 return fitted_model(label, estimator)
     raise InputError(
@@ -55,33 +55,27 @@ def fit_job(job: Job, cluster: Cluster) -> Model:
 def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) -> Result:
     check_runnable(job)
     check_withholding(job)
-    notes, clock, runs = RunNotes(), Stopwatch(), runs_of(job)
+    notes, clock, runs = Notes(), Stopwatch(), runs_of(job)
     cluster.warnings = notes.notices
     boundaries = Boundaries(job, notes)
     with Sources(job, cluster, notes) as sources:
         cluster.begin("Fitting the model")
-        estimators = {label: start(run, sources, notes) for label, run in runs.items()}
+        estimators = {label: start(run, sources.survey(run), notes) for label, run in runs.items()}
         clock.finished("fit")
         cluster.begin("Opening the census")
-        censuses = [sources.census(run) for run in runs.values()]
+        census = sources.census
         clock.finished("ingest")
         cluster.begin("Checking the inputs")
-        comparisons: dict[str, Any] = {}
-        populations: dict[str, Population | None] = {}
-        for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
-            notes.comparison = notes.population = None
-            check(estimator, census, cluster)
-            comparisons[label], populations[label] = notes.comparison, notes.population
-        boundaries.check(_areas(censuses[0], next(iter(estimators.values()))))
+        findings = scan_for(estimators, census, cluster)
+        for label, estimator in estimators.items():
+            check(estimator, findings.get(label))
+        boundaries.check(_areas(census, next(iter(estimators.values()))))
         clock.finished("check")
-        estimates = {}
-        for (label, estimator), census in zip(estimators.items(), censuses, strict=True):
-            cluster.begin(f"Estimating by {label}")
-            with resumption.of(estimator, census, cluster, notes) if resumption else nullcontext():
-                estimates[label] = estimator.estimate(cluster, clock)
-            clock.finished("estimate")
+        kept = {k: resumption.of(e, census) for k, e in estimators.items()} if resumption else {}
+        estimates = _estimate(estimators, kept, cluster, clock)
         cluster.begin("Reviewing the results")
-        withholding = choose_withheld(job, estimators, estimates, populations, cluster)
+        populations = {label: each.population for label, each in findings.items()}
+        withholding = choose_withheld(job, estimators, estimates, populations)
         attachments = review_files(estimators, estimates, withholding)
         attachments |= boundaries.files([each.domains for each in estimates.values()])
 
@@ -92,7 +86,10 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         for label, model in models.items()
     }
     methods = {
-        label: {"fit": files.get(label), "comparison": comparisons[label] or {}}
+        label: {
+            "fit": files.get(label),
+            "comparison": findings[label].means if label in findings else {},
+        }
         | _describe(estimators[label], each, notes)
         for label, each in estimates.items()
     }
@@ -103,7 +100,7 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         "versions": _versions(),
         "fingerprints": {
             "survey": next(iter(estimators.values())).survey.fingerprint,
-            "census": None if censuses[0] is None else fingerprint(censuses[0]),
+            "census": None if census is None else fingerprint(census),
         },
         "read": sources.detected(),
         "seconds": clock.seconds,
@@ -115,23 +112,38 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
     }
     replicates = {label: each.replicates for label, each in estimates.items() if each.replicates}
     fits = {files[label]: model for label, model in models.items()}
-    store = censuses[0].path if censuses[0] else None
+    store = census.path if census else None
     contents = Contents(table, record, fits, replicates, attachments, store)
     return Result(publishable(job, contents, estimates, withholding, notes))
 
 
-def estimator_of(run: Job) -> type[Estimator]:
-    return pkgutil.resolve_name(method_of(run).estimator)
+def _estimate(
+    estimators: dict[str, Estimator],
+    checkpoints: dict[str, Checkpoints],
+    cluster: Cluster,
+    clock: Stopwatch,
+) -> dict[str, Estimates]:
+    """One graph answers the requests of all methods."""
 
+    def with_checkpoints(label: str, requests: Iterable[Request]) -> list[Request]:
+        return [replace(request, checkpoints=checkpoints.get(label)) for request in requests]
 
-def start(run: Job, sources: Sources, notes: Notes) -> Estimator:
-    return estimator_of(run)(run, sources.survey(run), notes)
+    def evaluate_for(label: str, requests: Iterable[Request], title: str) -> None:
+        evaluate(with_checkpoints(label, requests), cluster, title)
 
-
-def check(estimator: Estimator, census: Census | None, cluster: Cluster) -> None:
-    # For the methods that scan no census. The scan knows the domains of the others.
-    check_size(estimator.job, len(estimator.survey.areas), estimator.survey.area.size)
-    estimator.check(census, cluster)
+    requests, estimates = {}, {}
+    for label, estimator in estimators.items():
+        cluster.begin(f"Estimating by {label}")
+        requests[label] = with_checkpoints(label, estimator.requests())
+    clock.finished("refit")
+    evaluate([request for own in requests.values() for request in own], cluster, "Estimating")
+    for label, estimator in estimators.items():
+        cluster.begin(f"Estimating by {label}")
+        own = estimator.estimate(functools.partial(evaluate_for, label))
+        paths = {"paths": paths_of(requests[label])} if requests[label] else {}
+        estimates[label] = replace(own, details=paths | own.details)
+    clock.finished("estimate")
+    return estimates
 
 
 def _areas(census: Census | None, estimator: Estimator) -> list[tuple[str, ...]]:

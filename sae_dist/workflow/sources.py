@@ -37,7 +37,8 @@ class Sources:
     def survey(self, run: Job) -> TableFile:
         return checked_welfare(self._with_means[0], run, self._notes)
 
-    def census(self, run: Job) -> Census | None:
+    @property
+    def census(self) -> Census | None:
         return self._with_means[1] or self._census
 
     def detected(self) -> dict[str, Any]:
@@ -101,8 +102,9 @@ class Sources:
             return None
         if self._job.census_is_sample:
             self._notes.warn(
-                f"The `census` is a sample, whose weight {self._job.census_count!r} estimates each "
-                "area's households. Every MSE treats those counts as known, so it is too small."
+                "The `census` is a sample, whose weight {name!r} estimates each area's households. "
+                "Every MSE treats those counts as known, so it is too small.",
+                name=self._job.census_count,
             )
         census = self._opened.enter_context(census_of(self._job, self._cluster, self._notes))
         self._cluster.check_workers(census.path)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.population import scan
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.routes.route import Route
 from sae_dist.errors import InputError
@@ -37,24 +36,24 @@ Block = tuple[range, ...]  # the draws of each set of scenarios
 class Leaf:
     pieces: tuple[int, ...]  # several where cells are joined over an area's pieces
     households: int
-    stretch: tuple[int, int] | None = None  # of a piece of cell counts
+    stretch: tuple[int, int] | None = None  # of a piece of counts
 
 
 def leaves_of(population: Population, route: Route) -> list[Leaf]:
     leaves = []
-    for number, (ids, sums) in enumerate(
-        zip(population.domain_ids, population.piece_sums, strict=True)
+    for number, (ids, households) in enumerate(
+        zip(population.domain_ids, population.piece_households, strict=True)
     ):
         served = (ids >= 0) & (route.needed[ids] > 0)
         if not served.any() and not route.nation:  # national ranks rest on every piece
             continue
-        total = int(sums[: population.pieces[number].area_rows.size, scan.HOUSEHOLDS].sum())
-        if population.recipe.count and route.draws_households:
+        total = int(households[: population.pieces[number].area_rows.size].sum())
+        if population.spec.count and route.draws_households:
             for start in range(0, total, _HOUSEHOLDS_AT_ONCE):
                 stop = min(start + _HOUSEHOLDS_AT_ONCE, total)
                 leaves.append(Leaf((number,), stop - start, (start, stop)))
         else:
-            leaves.append(Leaf((number,), min(total, int(sums[served, scan.HOUSEHOLDS].sum()))))
+            leaves.append(Leaf((number,), min(total, int(households[served].sum()))))
     if not route.on_cells:
         return leaves
     first_areas = np.array([piece.first_area for piece in population.pieces])
@@ -69,7 +68,7 @@ def shares(population: Population, route: Route, sets: Sequence[Scenarios]) -> l
     A domain's values in all draws are held until its node of the merging tree has them all.
     """
     slots = sum(len(each) * route.adapt(each).batches for each in sets)
-    most = max(_TALLY_BYTES // (_BYTES_A_VALUE * slots * len(route.statistics.measures)), 1)
+    most = max(_TALLY_BYTES // (_BYTES_A_VALUE * slots * route.width), 1)
     served = np.flatnonzero(route.needed)
     if served.size <= most:
         return [route]

@@ -1,14 +1,14 @@
 """The Dask graph: read each piece, evaluate each route on it, and merge in a fixed tree."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from sae_dist.cluster import Cluster, Graph
+from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.engine.execution import tasks
 from sae_dist.engine.execution.blocks import (
     FAN_IN,
@@ -19,11 +19,13 @@ from sae_dist.engine.execution.blocks import (
     leaves_of,
     shares,
 )
+from sae_dist.engine.execution.reads import Reads
 from sae_dist.engine.execution.saved import SavedRoute
-from sae_dist.engine.execution.trees import Forest
+from sae_dist.engine.execution.trees import Finished, Forest
 from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.population.cells import join_cells
 from sae_dist.engine.population.population import Population
+from sae_dist.engine.routes.plan import plan_routes
+from sae_dist.engine.routes.planned import Estimands
 from sae_dist.engine.routes.route import Route
 from sae_dist.support.arrays import Array
 
@@ -32,99 +34,103 @@ from sae_dist.support.arrays import Array
 class Request:
     """Sets of scenarios whose values a method wants together, and what it makes of them."""
 
+    population: Population
     stage: str
     sets: list[Scenarios]
-    routes: list[Route]
+    routes: Sequence[Route]
     finish: Callable[..., Any]  # runs on workers, with one `Values` for each set
-    extendable: bool = False  # a longer bootstrap would begin with these very scenarios
+    # Runs on the driver, with some domains, the places of some measures, and what `finish` made.
+    take: Callable[[Array, list[int], Any], None]
+    extendable: bool = True  # a longer bootstrap would begin with these very scenarios
+    checkpoints: Checkpoints | None = None
+
+    @classmethod
+    def planned(
+        cls,
+        estimands: Estimands,
+        stage: str,
+        sets: list[Scenarios],
+        finish: Callable[..., Any],
+        take: Callable[[Array, list[int], Any], None],
+    ) -> Self:
+        return cls(estimands.population, stage, sets, plan_routes(estimands, sets), finish, take)
 
 
-@dataclass(frozen=True)
-class Answer:
-    request: Request
-    domains: Array
-    places: list[int]  # of the measures
-    value: Any  # what `finish` returned
-
-
-def evaluate(
-    population: Population, requests: Sequence[Request], cluster: Cluster, title: str
-) -> Iterator[Answer]:
-    """Answers for a few domains at a time, in the order in which they are ready."""
-    builder, checkpoints = _Builder(population), cluster.checkpoints
-    forests = []
+def evaluate(requests: Sequence[Request], cluster: Cluster, title: str) -> None:
+    """Answer them in one graph, a few domains at a time, in the order in which they are ready."""
+    if not requests:
+        return
+    builder, forests = _Builder([request.population for request in requests]), []
     for request in requests:
-        remember = None
-        if checkpoints is not None:
-            length = None if request.extendable else (checkpoints.bootstrap, checkpoints.graphs)
-            remember = partial(SavedRoute, checkpoints, (request.stage, length))
         for whole in request.routes:
-            for route in divided(population, whole, request.sets):
+            for route in divided(request.population, whole, request.sets):
                 before: list[TaskRef] = []
-                for share in shares(population, route, request.sets):
-                    forest, before = builder.add(request, share, remember, before)
+                for share in shares(request.population, route, request.sets):
+                    forest, before = builder.add(request, share, before)
                     forests.append((request, share, forest))
-    if checkpoints is not None:
+    stores = dict.fromkeys(request.checkpoints for request in requests if request.checkpoints)
+    for checkpoints in stores:
         checkpoints.graphs += 1
         checkpoints.announce()
 
-    def answers(owner: int, found: Iterator[tuple[Array, Any]]) -> Iterator[Answer]:
+    def deliver(owner: int, finished: Finished) -> None:
         request, route, _ = forests[owner]
-        return (Answer(request, ids, route.places, value) for ids, value in found if ids.size)
+        for domains, value in finished:
+            if domains.size:
+                request.take(domains, route.places, value)
 
     outputs = [(owner, ref) for owner, (*_, own) in enumerate(forests) for ref in own.outputs]
     for owner, (*_, forest) in enumerate(forests):
-        yield from answers(owner, forest.restored())
+        deliver(owner, forest.restored())
     arrivals = cluster.stream(builder.graph, [ref for _, ref in outputs], title) if outputs else ()
     for place, value in arrivals:
         owner, output = outputs[place]
-        yield from answers(owner, forests[owner][2].take(output, value))
-    if checkpoints is not None:
+        deliver(owner, forests[owner][2].take(output, value))
+    for checkpoints in stores:
         checkpoints.flush()
 
 
 class _Builder:
-    def __init__(self, population: Population) -> None:
-        self.population, self.graph = population, Graph()
-        self._shared = tasks.Shared(population.recipe, [])
+    def __init__(self, populations: Sequence[Population]) -> None:
+        distinct = {id(each): each for each in populations}
+        self.graph, self._places = Graph(), {key: place for place, key in enumerate(distinct)}
+        self._shared = tasks.Shared([each.gauge for each in distinct.values()], [])
         self._node = self.graph.data("plan", self._shared)
-        self._inputs: dict[tuple[Any, ...], TaskRef] = {}
+        self._reads = Reads(self.graph, self._node, list(distinct.values()))
 
     def add(
-        self,
-        request: Request,
-        route: Route,
-        remember: Callable[..., SavedRoute] | None,
-        before: list[TaskRef],
+        self, request: Request, route: Route, before: list[TaskRef]
     ) -> tuple[Forest, list[TaskRef]]:
         """Add the tasks for whatever of a route is not saved, and give the last of them.
 
         If they must wait for tasks `before`, they read the census anew after those.
         """
-        population = self.population
-        sets = [route.adapt(scenarios.framed(population.recipe)) for scenarios in request.sets]
+        population, sets = request.population, list(map(route.adapt, request.sets))
         leaves, number = leaves_of(population, route), len(self._shared.routes)
         shapes = [scenarios.restricted(*[np.zeros(0, int)] * 2) for scenarios in sets]
         self._shared.routes.append((route, shapes, request.finish))
-        works = [tasks.Work(number, leaf.stretch, self._slice(sets, leaf)) for leaf in leaves]
+        works = [
+            tasks.Work(number, leaf.stretch, _slice(population, sets, leaf)) for leaf in leaves
+        ]
         blocks, in_waves = cut_draws(population, route, sets, leaves)
-        # Nothing can tell whether a user's function is still the same.
-        saved = remember(route, sets, leaves) if remember and not route.statistics.customs else None
-        blocks = saved.continued(blocks) if saved else blocks
+        saved, checkpoints = None, request.checkpoints
+        if checkpoints and not route.runs_user_code:
+            length = None if request.extendable else (checkpoints.bootstrap, checkpoints.graphs)
+            saved = SavedRoute(checkpoints, (request.stage, length), route, sets, leaves)
+            blocks = saved.continued(blocks)
         forest = Forest(self.graph, self._shared, self._node, number, len(leaves), blocks, saved)
-        name = "bootstrap" if "bootstrap" in request.stage else "simulate"
         ends: list[TaskRef] = []
         for block in blocks:
             # Summaries too large to hold for all draws at once are made in waves, each of which
             # reads the census again when an earlier one has ended.
             after = (ends[-2:-1] or before) if in_waves else None
-            make = self._leaf_maker(name, route, leaves, works, block, before, after)
+            make = self._leaf_maker(request, route, leaves, works, block, before, after)
             ends += forest.grow(block, make)
         return forest, ends[-1:] or before
 
     def _leaf_maker(
         self,
-        name: str,
+        request: Request,
         route: Route,
         leaves: Sequence[Leaf],
         works: Sequence[tasks.Work],
@@ -132,15 +138,22 @@ class _Builder:
         before: list[TaskRef],
         after: list[TaskRef] | None,
     ) -> Callable[[int], TaskRef]:
-        nation: list[TaskRef] = []
+        name = "bootstrap" if "bootstrap" in request.stage else "simulate"
+        reads, population, nation = self._reads, self._places[id(request.population)], list[Any]()
 
         def make(place: int) -> TaskRef:
-            leaf, about = leaves[place], ""
-            if route.nation is None:
-                own: list[Any] = [self._input(leaf, route, before, after)]
+            pieces, about = leaves[place].pieces, ""
+            if route.nation:
+                nation[:] = nation or [
+                    self._rank(population, leaves, works, block, after or before)
+                ]
+                own, about = [reads.unread(population, pieces[0]), *nation], reads.about(pieces[0])
+            elif route.on_cells:
+                own = [reads.cells(population, pieces, before)]
+            elif after is None:
+                own = [reads.units(population, pieces[0], before)]
             else:
-                nation[:] = nation or [self._rank(leaves, works, block, after or before)]
-                own, about = [self._unread(leaf.pieces[0]), *nation], self._about(leaf.pieces[0])
+                own = [reads.fresh(population, pieces[0], after)]
             arguments = self._node, works[place], block, *own
             return self.graph.task(name, tasks.summarise, *arguments, about=about)
 
@@ -148,6 +161,7 @@ class _Builder:
 
     def _rank(
         self,
+        population: int,
         leaves: Sequence[Leaf],
         works: Sequence[tasks.Work],
         block: Block,
@@ -155,53 +169,16 @@ class _Builder:
     ) -> TaskRef:
         graph, parts = self.graph, []
         for leaf, work in zip(leaves, works, strict=True):
-            arguments = self._node, work, block, self._unread(leaf.pieces[0]), *after
-            parts.append(
-                graph.task("rank", tasks.rank, *arguments, about=self._about(leaf.pieces[0]))
-            )
+            piece = leaf.pieces[0]
+            arguments = self._node, work, block, self._reads.unread(population, piece), *after
+            parts.append(graph.task("rank", tasks.rank, *arguments, about=self._reads.about(piece)))
         while len(parts) > 1:
             groups = (parts[i : i + FAN_IN] for i in range(0, len(parts), FAN_IN))
             parts = [graph.task("reduce-ranks", tasks.merge_ranks, *group) for group in groups]
         return graph.task("reduce-ranks", tasks.cumulate, self._node, works[0].route, block, *parts)
 
-    def _slice(self, sets: Sequence[Scenarios], leaf: Leaf) -> list[Scenarios]:
-        piece = self.population.pieces[leaf.pieces[0]]
-        rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
-        return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]
 
-    def _input(
-        self, leaf: Leaf, route: Route, before: list[TaskRef], after: list[TaskRef] | None
-    ) -> TaskRef:
-        if route.on_cells:
-            return self._cells(leaf.pieces, before)
-        number = leaf.pieces[0]
-        return self._units(number, before) if after is None else self._read(number, *after)
-
-    def _unread(self, number: int) -> tasks.Unread:
-        return tasks.Unread(self.population.pieces[number], self.population.domain_ids[number])
-
-    def _about(self, number: int) -> str:
-        return self.population.pieces[number].description
-
-    def _read(self, number: int, *after: TaskRef) -> TaskRef:
-        arguments = self._node, self._unread(number), *after
-        return self.graph.task("read", tasks.read, *arguments, about=self._about(number))
-
-    def _units(self, number: int, before: list[TaskRef]) -> TaskRef:
-        key = "units", number, *(task.key for task in before)
-        if key not in self._inputs:
-            self._inputs[key] = self._read(number, *before)
-        return self._inputs[key]
-
-    def _cells(self, numbers: tuple[int, ...], before: list[TaskRef]) -> TaskRef:
-        key = "cells", numbers, *(task.key for task in before)
-        if key not in self._inputs:
-            rows = np.sum([self.population.pieces[n].area_rows for n in numbers], axis=0)
-            step = tasks.condense if len(numbers) > 1 else tasks.condense_whole
-            sums = [
-                self.graph.task("condense", step, self._node, self._units(n, before), rows)
-                for n in numbers
-            ]
-            joined = self.graph.task("reduce-cells", join_cells, *sums) if sums[1:] else sums[0]
-            self._inputs[key] = joined
-        return self._inputs[key]
+def _slice(population: Population, sets: Sequence[Scenarios], leaf: Leaf) -> list[Scenarios]:
+    piece = population.pieces[leaf.pieces[0]]
+    rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
+    return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]

@@ -15,7 +15,7 @@ import numpy as np
 from sae_dist.cluster.checkpoints import SUFFIX, Checkpoints, pack, unpack
 from sae_dist.engine.execution.blocks import Block, Leaf
 from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.routes.route import Progress, Route
+from sae_dist.engine.routes.route import NodeState, Route
 from sae_dist.engine.routes.summaries import Summary, Tally
 from sae_dist.errors import InputError
 from sae_dist.support.arrays import Array
@@ -28,7 +28,7 @@ _SAME_PARAMETERS = 1e-7
 
 
 @dataclass(frozen=True)
-class Label:
+class Packing:
     """Tells a worker how to pack a node."""
 
     name: str
@@ -36,7 +36,7 @@ class Label:
     parameters: Array
 
 
-def packed(label: Label, progress: Progress) -> dict[str, bytes]:
+def packed(label: Packing, progress: NodeState) -> dict[str, bytes]:
     """On a worker: the node's files, by name."""
     tallies = {"domains": progress.finished, "parameters": label.parameters}
     for number, tally in enumerate(progress.tallies):
@@ -53,7 +53,7 @@ def packed(label: Label, progress: Progress) -> dict[str, bytes]:
     return {name: pack(name, arrays) for name, arrays in files.items()}
 
 
-def _open_arrays(progress: Progress) -> dict[str, Array]:
+def _open_arrays(progress: NodeState) -> dict[str, Array]:
     own = list(progress.unfinished.values())
     arrays = {
         "domains": np.array(list(progress.unfinished), np.int64),
@@ -69,7 +69,7 @@ def _open_arrays(progress: Progress) -> dict[str, Array]:
     return arrays
 
 
-def _tallies_in(arrays: dict[str, Array]) -> Progress:
+def _tallies_in(arrays: dict[str, Array]) -> NodeState:
     sets = range(sum(name.startswith("total.") for name in arrays))
     tallies = [
         Tally(
@@ -77,10 +77,10 @@ def _tallies_in(arrays: dict[str, Array]) -> Progress:
         )
         for n in sets
     ]
-    return Progress(arrays["domains"], tallies, {}, is_leaf=False)
+    return NodeState(arrays["domains"], tallies, {}, is_leaf=False)
 
 
-def _open_in(arrays: dict[str, Array], sets: int) -> Progress:
+def _open_in(arrays: dict[str, Array], sets: int) -> NodeState:
     domains = arrays["domains"].tolist()
     unfinished: dict[int, list[Summary]] = {domain: [] for domain in domains}
     for number in range(sets):
@@ -94,7 +94,7 @@ def _open_in(arrays: dict[str, Array], sets: int) -> Progress:
         for place, domain in enumerate(domains):
             seen, weight = int(arrays["seen"][place]), arrays["weight"][place]
             unfinished[domain].append(Summary(seen, weight, **held[place]))
-    return Progress(np.zeros(0, np.int64), [], unfinished, is_leaf=False)
+    return NodeState(np.zeros(0, np.int64), [], unfinished, is_leaf=False)
 
 
 class SavedRoute:
@@ -134,10 +134,10 @@ class SavedRoute:
             done = stops
         return result
 
-    def label(self, block: Block, node: Node, with_open: bool) -> Label:
-        return Label(self._name(block, node), with_open, self._parameters(block))
+    def label(self, block: Block, node: Node, with_open: bool) -> Packing:
+        return Packing(self._name(block, node), with_open, self._parameters(block))
 
-    def tallies(self, block: Block, node: Node) -> Progress | None:
+    def tallies(self, block: Block, node: Node) -> NodeState | None:
         arrays = self._checkpoints.load(self._tallies_file(block, node))
         if arrays is None:
             return None
@@ -146,11 +146,11 @@ class SavedRoute:
         same = saved.shape == own.shape and np.allclose(saved, own, _SAME_PARAMETERS, room, True)
         return _tallies_in(arrays) if same else None
 
-    def open(self, block: Block, node: Node) -> Progress | None:
+    def open(self, block: Block, node: Node) -> NodeState | None:
         arrays = self._checkpoints.load(self._open_file(block, node))
         return None if arrays is None else _open_in(arrays, len(self._sets))
 
-    def reload(self, block: Block, node: Node) -> Progress:
+    def reload(self, block: Block, node: Node) -> NodeState:
         """Tallies that were there when the graph was planned."""
         if (progress := self.tallies(block, node)) is None:
             raise InputError(
@@ -159,7 +159,7 @@ class SavedRoute:
             )
         return progress
 
-    def tallies_among(self, files: dict[str, bytes], block: Block, node: Node) -> Progress:
+    def tallies_among(self, files: dict[str, bytes], block: Block, node: Node) -> NodeState:
         name = self._tallies_file(block, node)
         arrays = unpack(name, files[name])
         assert arrays is not None
@@ -193,8 +193,8 @@ class SavedRoute:
         """A few numbers of each scenario: a second guard, beside the folder's name."""
         parts = []
         for each, draws in zip(self._sets, block, strict=True):
-            own = slice(draws.start // each.draws, -(-draws.stop // each.draws))
-            parts += [each.beta[own].sum(axis=1), each.sigma[own], each.unsurveyed_sd[own]]
+            own, law = range(draws.start // each.draws, -(-draws.stop // each.draws)), each.law
+            parts += [part.signature(own) for part in (law.mean, law.errors, law.effects)]
         return np.concatenate(parts)
 
 

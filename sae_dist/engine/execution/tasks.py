@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from sae_dist.engine.execution.saved import Label, packed
+from sae_dist.census.formats import PartitionFile
+from sae_dist.engine.execution.saved import Packing, packed
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.population.cells import Cells, join_cells, sum_cells
-from sae_dist.engine.population.rows import Piece, Recipe
+from sae_dist.engine.population.gauge import Gauge
+from sae_dist.engine.population.rows import Piece, read_table
 from sae_dist.engine.population.units import Units, load_units
 from sae_dist.engine.routes.nation import Distributions, Partials, merge_partials
-from sae_dist.engine.routes.route import Progress, Route
+from sae_dist.engine.routes.route import NodeState, Route
 from sae_dist.engine.routes.summaries import Values, average
 from sae_dist.support.arrays import Array
 
@@ -23,7 +26,7 @@ class Shared:
     before the others existed, and would then hold every piece in memory while it waited.
     """
 
-    recipe: Recipe
+    gauges: list[Gauge]  # of each population
     # For each route: it, its scenarios without their areas' effects, and its request's `finish`.
     routes: list[tuple[Route, list[Scenarios], Callable[..., Any]]]
 
@@ -32,6 +35,7 @@ class Shared:
 class Unread:
     """A piece that the task reads itself, so that it does not wait in memory between passes."""
 
+    population: int
     piece: Piece
     domain_ids: Array
 
@@ -41,29 +45,37 @@ class Work:
     """A leaf's share of one route."""
 
     route: int
-    stretch: tuple[int, int] | None  # the households, of a piece of cell counts
+    stretch: tuple[int, int] | None  # the households, of a piece of counts
     sets: list[Scenarios]
 
 
 def read(shared: Shared, unread: Unread, *_after: Any) -> Units:
-    return load_units(unread.piece, shared.recipe, unread.domain_ids)
+    return parse(shared, unread, read_table(unread.piece.files))
 
 
-def condense(shared: Shared, units: Units, stored_rows: Array) -> Cells:
-    return sum_cells(units, shared.recipe, stored_rows)
+def read_columns(_shared: Shared, files: Sequence[PartitionFile]) -> pa.Table:
+    return read_table(files)
 
 
-def condense_whole(shared: Shared, units: Units, stored_rows: Array) -> Cells:
-    return join_cells(condense(shared, units, stored_rows))
+def parse(shared: Shared, unread: Unread, table: pa.Table) -> Units:
+    return load_units(table, unread.piece, shared.gauges[unread.population].spec, unread.domain_ids)
+
+
+def condense(shared: Shared, population: int, units: Units, stored_rows: Array) -> Cells:
+    return sum_cells(units, shared.gauges[population], stored_rows)
+
+
+def condense_whole(shared: Shared, population: int, units: Units, stored_rows: Array) -> Cells:
+    return join_cells(condense(shared, population, units, stored_rows))
 
 
 def rank(
     shared: Shared, work: Work, blocks: Sequence[range], unread: Unread, *_after: Any
 ) -> Partials:
-    nation, units = shared.routes[work.route][0].nation, _households(shared, work, unread)
-    assert nation is not None
+    route, units = shared.routes[work.route][0], _households(shared, work, unread)
+    assert route.nation is not None
     pairs = zip(work.sets, blocks, strict=True)
-    return [nation.tally(shared.recipe, units, scenarios, draws) for scenarios, draws in pairs]
+    return [route.nation.tally(route.gauge, units, scenarios, draws) for scenarios, draws in pairs]
 
 
 def merge_ranks(*parts: Partials) -> Partials:
@@ -84,24 +96,23 @@ def summarise(
     blocks: Sequence[range],
     units: Units | Unread,
     distributions: list[Distributions] | None = None,
-) -> Progress:
+) -> NodeState:
     sets = work.sets
     if distributions is not None:
         sets = [replace(s, distributions=d) for s, d in zip(sets, distributions, strict=True)]
     return shared.routes[work.route][0].summarise(_households(shared, work, units), sets, blocks)
 
 
-def merge(shared: Shared, number: int, blocks: Sequence[range], *parts: Progress) -> Progress:
+def merge(shared: Shared, number: int, blocks: Sequence[range], *parts: NodeState) -> NodeState:
     route, sets, _ = shared.routes[number]
     return route.merge(sets, blocks, parts)
 
 
-def finish(shared: Shared, number: int, *blocks: Progress) -> tuple[Array, Any]:
+def finish(shared: Shared, number: int, *blocks: NodeState) -> tuple[Array, Any]:
     route, sets, conclude = shared.routes[number]
-    strict = np.array([m.indicator.needs_positive_welfare for m in route.statistics.measures])
     values: list[Values] = []
     for place, scenarios in enumerate(sets):
-        own = average([block.tallies[place] for block in blocks], scenarios, strict)
+        own = average([block.tallies[place] for block in blocks], scenarios, route.needs_every_draw)
         if route.is_exact:
             own = replace(own, variance=np.broadcast_to(0.0, own.mean.shape))
         values.append(route.conclude(own))
@@ -109,12 +120,12 @@ def finish(shared: Shared, number: int, *blocks: Progress) -> tuple[Array, Any]:
 
 
 def finish_and_pack(
-    shared: Shared, number: int, label: Label | None, *blocks: Progress
+    shared: Shared, number: int, label: Packing | None, *blocks: NodeState
 ) -> tuple[tuple[Array, Any], dict[str, bytes]]:
     return finish(shared, number, *blocks), packed(label, blocks[0]) if label else {}
 
 
-def pack_only(label: Label, progress: Progress) -> tuple[None, dict[str, bytes]]:
+def pack_only(label: Packing, progress: NodeState) -> tuple[None, dict[str, bytes]]:
     return None, packed(label, progress)
 
 

@@ -9,7 +9,7 @@ from sae_dist.cluster import Graph
 from sae_dist.engine.execution import tasks
 from sae_dist.engine.execution.blocks import FAN_IN, Block
 from sae_dist.engine.execution.saved import Node, SavedRoute
-from sae_dist.engine.routes.route import Progress
+from sae_dist.engine.routes.route import NodeState
 from sae_dist.support.arrays import Array
 
 # With this many blocks, whole ones are checkpoints enough, and open summaries can be very large.
@@ -43,7 +43,7 @@ class Forest:
             for height, width in enumerate(self._widths)
             for place in range(width if height else 0)
         }
-        self._arrived: dict[Node, dict[Block, Progress]] = {node: {} for node in self._fresh}
+        self._arrived: dict[Node, dict[Block, NodeState]] = {node: {} for node in self._fresh}
         self._jobs: dict[Any, tuple[Node, Block | None, bool]] = {}  # what each output brings
         self.outputs: list[TaskRef] = []
 

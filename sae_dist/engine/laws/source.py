@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sae_dist.engine.laws.generated import Generated
+from sae_dist.engine.laws.law import Households
 from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.units import Units
 from sae_dist.kernels.draws import Draws
 from sae_dist.kernels.inverse import take_scenarios
@@ -17,25 +17,25 @@ from sae_dist.support.arrays import Array
 
 _CALL_VALUES = 4_000_000
 _EFFECTS_AT_ONCE = 2_000_000
-_APART = 2**30  # keeps the errors of rows drawn in full from being those of an area's blocks
+_APART = 2**30  # keeps the errors of rows drawn in full from being those of an area's stretches
 
 
 class Source:
     """`units` are the rows that get values: the piece's own, or the slots of a subsample."""
 
-    def __init__(self, recipe: Recipe, units: Units, scenarios: Scenarios) -> None:
-        self._recipe, self._all, self._scenarios = recipe, units, scenarios
+    def __init__(self, gauge: Gauge, units: Units, scenarios: Scenarios) -> None:
+        self._gauge, self._all, self._scenarios = gauge, units, scenarios
         self.units, self._slots = units, None
         if scenarios.subsample is not None:
             total = units.area_totals[units.segments.area]
             wanted, in_full = scenarios.subsample.sizes(units)
             self._slots = find_slots(units.segments.start, np.array(units.position), total, wanted)
-            first, segment, block = self._slots[:, :3].T
+            first, segment, stretch = self._slots[:, :3].T
             slots = replace(units, x=units.x[:0]).take(
                 first, replace(units.segments, length=np.bincount(segment))
             )
             self.units = replace(
-                slots, position=(block + _APART * in_full[segment]).astype(np.uint32)
+                slots, position=(stretch + _APART * in_full[segment]).astype(np.uint32)
             )
         self._keys = self.units.row_keys()
 
@@ -47,23 +47,18 @@ class Source:
     def draws(self, draws: range, step: int, scenarios: Scenarios | None = None) -> Iterator[Draws]:
         """The kernels' input for each `step` draws. `scenarios` may be the source's `score`."""
         scenarios = self._scenarios if scenarios is None else scenarios
-        units, recipe = self.units, self._recipe
-        at_once = step * max(_EFFECTS_AT_ONCE // (step * units.group_area.size), 1)
+        units, law, groups = self.units, scenarios.law, self.units.groups.area.size
         current, mean, k = range(0), _absent(0), _absent(0)
-        for stretch in split(draws, at_once):
-            effects = scenarios.engine_effects(stretch, units)
-            for chunk in split(stretch, step):
-                numbers = np.array(chunk) // scenarios.draws
-                if isinstance(scenarios, Generated):
-                    yield self._generated(scenarios, chunk, numbers)
-                    continue
+        for several in split(draws, step * max(_EFFECTS_AT_ONCE // (step * groups), 1)):
+            effects = law.effects_in(scenarios, several, units)
+            for chunk in split(several, step):
+                numbers = scenarios.scenario_of(chunk)
                 if current != range(numbers[0], numbers[-1] + 1):
                     current = range(numbers[0], numbers[-1] + 1)
-                    mean, k = scenarios.rows_in(current, self._all, recipe)
-                frames, errors = (
-                    scenarios.frames_in(current),
-                    scenarios.errors(chunk, units, recipe),
-                )
+                    mean, k = law.rows_in(current, self._all, self._gauge.spec)
+                effect = effects[chunk.start - several.start : chunk.stop - several.start]
+                errors = law.errors.draw(Households(units, chunk, scenarios, self._gauge, effect))
+                frames = law.transform.take(current)
                 made = Draws(
                     stream=scenarios.stream("errors"),
                     first=chunk.start,
@@ -71,16 +66,15 @@ class Source:
                     positions=np.require(units.position, np.uint32, "W"),
                     scenario=numbers - current.start,
                     mean=mean,
-                    sigma=(scenarios.sigma[current] / frames.unit).astype(np.float32),
+                    sigma=(law.errors.sigma_in(current) / frames.unit).astype(np.float32),
                     k=k,
                     observed=scenarios.observed_in(current),
                     inverse=frames.inverse,
-                    effect=effects[chunk.start - stretch.start : chunk.stop - stretch.start],
-                    errors=_absent(0)
-                    if errors is None
-                    else np.require(errors, np.float32, ["C", "W"]),
+                    effect=effect,
+                    errors=_absent(0) if errors is None else errors,
                     weights=np.require(units.weight, np.float32, "W")[None],
                 )
+                made = _in_single_precision(made)
                 yield made if self._slots is None else self._sampled(made)
 
     def _sampled(self, draws: Draws) -> Draws:
@@ -104,25 +98,26 @@ class Source:
             weights=weights,
         )
 
-    def _generated(self, scenarios: Generated, chunk: range, numbers: Array) -> Draws:
-        assert self._recipe.transform.name == "none"
-        units, count = self.units, len(chunk)
-        welfare = np.require(scenarios.welfare(units, self._recipe, chunk), np.float32, ["C", "W"])
-        return Draws(
-            stream=np.uint64(0),
-            first=chunk.start,
-            area_keys=self._keys,
-            positions=np.require(units.position, np.uint32, "W"),
-            scenario=np.arange(count),
-            mean=welfare,
-            sigma=np.zeros(count, np.float32),
-            k=_absent(count),
-            observed=scenarios.observed_in(numbers),
-            inverse=scenarios.frames_in(numbers).inverse,
-            effect=np.zeros((count, units.group_area.size), np.float32),
-            errors=np.zeros_like(welfare),
-            weights=np.require(units.weight, np.float32, "W")[None],
+
+def _in_single_precision(draws: Draws) -> Draws:
+    """A mean in double precision gets its errors first, so that their sum is rounded only once.
+
+    A survey household's own fitted value and residual then give exactly its welfare.
+    """
+    errors, own = draws.errors, draws.scenario
+    if draws.mean.dtype == float and errors.size:
+        total = errors * draws.sigma[own, None] * (draws.k[own] if draws.k.size else 1)
+        total += draws.mean[own]
+        draws = draws._replace(
+            scenario=np.arange(own.size),
+            mean=total,
+            sigma=np.zeros(own.size, np.float32),
+            k=_absent(own.size),
+            observed=draws.observed[own],
+            inverse=take_scenarios(draws.inverse, own),
         )
+    mean, errors = (np.require(each, np.float32, ["C", "W"]) for each in (draws.mean, errors))
+    return draws._replace(mean=mean, errors=errors)
 
 
 def split(draws: range, step: int) -> Iterator[range]:

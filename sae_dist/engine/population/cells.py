@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.units import Segments, Units
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.kernels.cells import cell_sums, quadratic_forms, scatter_matrices
@@ -40,20 +40,20 @@ class Cells(Units):
         return self.area_keys[self.segments.area] + self.segments.rank
 
 
-def sum_cells(units: Units, recipe: Recipe, stored_rows: Array) -> Cells:
+def sum_cells(units: Units, gauge: Gauge, stored_rows: Array) -> Cells:
     """A piece's cells, with `scatter` the plain sum of x x'. `stored_rows` are whole areas'."""
     segments = units.segments
     is_binned = stored_rows >= _ROWS_PER_TERM * len(units.x)
-    middle = np.float32(recipe.middle)
-    bins = np.floor((units.fitted - middle) * np.float32(BINS_PER_SD / recipe.sigma))
+    middle = np.float32(gauge.middle)
+    bins = np.floor((gauge.fitted(units.x) - middle) * np.float32(BINS_PER_SD / gauge.sigma))
     bins = np.clip(bins, -(2**30), 2**30).astype(np.int64)
-    if recipe.scale is not None:
-        k = recipe.error_scales(units.x, [recipe.scale])[0] / np.float32(recipe.typical_k)
+    if gauge.scale is not None:
+        k = gauge.spec.error_scales(units.x, [gauge.scale])[0] / np.float32(gauge.typical_k)
         bins += np.floor(np.log(k) * np.float32(_BINS_PER_LOG_K)).astype(np.int64) << 32
     # Linked rows stay apart, as each has a welfare of its own.
     apart = segments.linked | ~is_binned[segments.area]
     if apart.any():
-        # Cell counts that round to nothing share a position, but their areas are never split.
+        # Counts that round to nothing share a position, but their areas are never split.
         own = units.position if units.copies is None else np.arange(bins.size)
         bins = np.where(np.repeat(apart, segments.length), own, bins)
     segment = np.repeat(np.arange(segments.length.size), segments.length)
@@ -110,7 +110,6 @@ def _pool(units: Units, segments: Segments, segment: Array, bins: Array) -> Unit
         surveyed=units.surveyed,
         has_subareas=units.has_subareas,
         x=x.T.astype(np.float32, order="C"),
-        fitted=np.zeros(first.size, np.float32),
         weight=weight.astype(np.float32),
         squared_weight=np.bincount(cell, units.squared_weight).astype(np.float32),
         position=bins[first],

@@ -7,24 +7,22 @@ areas the survey covers, nor how it shares its rows among them.
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Self
 
 import numpy as np
 
 from sae_dist.engine.population.pieces import Areas
-from sae_dist.engine.population.rows import Piece, Recipe
-from sae_dist.engine.population.scan import Scan
-from sae_dist.errors import Notes, counted_listing
+from sae_dist.engine.population.rows import Piece
+from sae_dist.engine.population.spec import ReadSpec
+from sae_dist.engine.population.totals import CovariateSums, by_domain
+from sae_dist.errors import Notice, counted_listing
 from sae_dist.indicators.sample import Members
 from sae_dist.inputs.formula.design import Design, Factor
-from sae_dist.inputs.survey import Survey
+from sae_dist.inputs.survey import Survey, TermMeans
 from sae_dist.inputs.values.columns import numbers
 from sae_dist.job import Job
 from sae_dist.models.sampling.design import Clusters
 from sae_dist.support.arrays import Array
-
-if TYPE_CHECKING:
-    from sae_dist.engine.population.population import Population
 
 # A gap is flagged if chance cannot explain it, and it is also large. With no weights it must be
 # larger, as the survey may have favoured some households.
@@ -34,17 +32,7 @@ _MULTIPLE = 3  # a ratio of means that is large whatever their deviations
 _ROUNDING = 1e-4
 # From this many surveyed areas on, their spread reveals clusters that the job does not name.
 _ENOUGH_AREAS = 20
-
-
-class RunNotes(Notes):
-    """Notes that also keep what the latest scan of the census saw, even if it ended in errors."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.areas: Areas | None = None
-        self.comparison: dict[str, dict[str, Any]] | None = None
-        self.population: Population | None = None  # of a scan that ended without errors
-        self.doubts: list[str] = []  # of every scan: warnings, unless errors came first
+_WEIGHTS_ADVICE = Notice(" If the survey has weights, set `survey_weight`.")
 
 
 @dataclass(frozen=True)
@@ -55,18 +43,17 @@ class _CensusMeans:
     variance: Array  # by term, over the surveyed areas
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece], scans: Sequence[Scan], areas: int) -> "_CensusMeans":
-        found = [scan.covariates for scan in scans]
-        sums, (rows, households) = np.zeros((found[0].total.size, areas)), np.zeros((2, areas))
-        for piece, each in zip(pieces, found, strict=True):
-            own = piece.survey_area[each.areas]
-            sums[:, own] += each.sums
-            rows[own] += each.area_rows
-            households[own] += each.area_households
+    def of(cls, pieces: Sequence[Piece], found: Sequence[CovariateSums], areas: int) -> Self:
+        pairs = zip(pieces, found, strict=True)
+        area = np.concatenate([piece.survey_area[each.keys[:, :1]] for piece, each in pairs])
+        both = np.concatenate(
+            [np.hstack([each.sizes[:, :2], each.of_households]) for each in found]
+        )
+        (rows, households), sums = np.vsplit(by_domain(both, area, areas).T, [2])
         covered = households.sum() or 1
         squares = np.sum([each.squares for each in found], axis=0) / covered
         return cls(
-            np.sum([each.total for each in found], axis=0) / sum(each.households for each in found),
+            both[:, 2:].sum(axis=0) / both[:, 1].sum(),
             sums / np.where(households > 0, households, 1),
             rows,
             np.maximum(squares - (sums.sum(axis=1) / covered) ** 2, 0),
@@ -75,10 +62,10 @@ class _CensusMeans:
 
 @np.errstate(invalid="ignore", over="ignore")  # an undefined term is an error of its own
 def compare_means(
-    job: Job, survey: Survey, recipe: Recipe, pieces: Sequence[Piece], scans: Sequence[Scan]
-) -> dict[str, dict[str, Any]]:
+    job: Job, survey: Survey, spec: ReadSpec, pieces: Sequence[Piece], sums: Sequence[CovariateSums]
+) -> dict[str, TermMeans]:
     """By term, what run.json records."""
-    census = _CensusMeans.of(pieces, scans, len(survey.areas))
+    census = _CensusMeans.of(pieces, sums, len(survey.areas))
     weight = _design_weights(job, survey) * (census.area_rows[survey.area] > 0)
     if not weight.any() or not any(survey.design.columns.values()):
         return {}
@@ -98,7 +85,7 @@ def compare_means(
     for k, (term, parts) in enumerate(survey.design.columns.items()):
         if not parts or not np.isfinite(census.whole[k] + census.variance[k]):
             continue
-        x, centre = survey.x[:, k], recipe.conditioning.centre[k]
+        x, centre = survey.x[:, k], spec.conditioning.centre[k]
         mean = np.sum(weight * x)
         expected = centre + np.sum(area_weight * census.by_area[k])
         gap = mean - expected
@@ -112,21 +99,23 @@ def compare_means(
         large = abs(gap) > max(least * deviation, _ROUNDING * (abs(mean) + abs(centre)))
         flagged = large and abs(gap) > critical * se
         if abs(gap) > _ROUNDING * abs(centre) and _is_multiple(mean, expected):
-            # Other units also scale the errors, which can hide the gap but not the ratio.
+            # Other units also stretch the errors, which can hide the gap but not the ratio.
             relative = max(errors[0] / abs(mean), errors[1] / abs(expected))
             flagged |= abs(np.log(mean / expected)) > critical * relative
-        figures = {"survey": mean, "expected": expected, "census": centre + census.whole[k]}
-        record[term] = {name: float(f"{value:.6g}") for name, value in figures.items()} | {
-            "se": float(f"{se:.3g}"),
-            "flagged": bool(flagged),
-        }
+        record[term] = TermMeans(
+            survey=float(f"{mean:.6g}"),
+            expected=float(f"{expected:.6g}"),
+            census=float(f"{centre + census.whole[k]:.6g}"),
+            se=float(f"{se:.3g}"),
+            flagged=bool(flagged),
+        )
     return record
 
 
 def report_gaps(
-    comparison: dict[str, dict[str, Any]], job: Job, design: Design, miscoded: set[str]
-) -> list[str]:
-    """A message for each flagged term, unless a part's gap or a `miscoded` factor explains it."""
+    comparison: dict[str, TermMeans], job: Job, design: Design, miscoded: set[str]
+) -> list[Notice]:
+    """A notice for each flagged term, unless a part's gap or a `miscoded` factor explains it."""
     explained = {
         text for text, f in design.factors.items() if isinstance(f, Factor) and f.column in miscoded
     }
@@ -134,37 +123,46 @@ def report_gaps(
     for term, figures in comparison.items():
         if figures["flagged"]:
             flagged[frozenset(text for text, _ in design.columns[term])].append(term)
-    messages = []
+    notices = []
     for factors, terms in flagged.items():
         if factors & explained or any(others < factors for others in flagged):
             continue
         term = max(terms, key=lambda t: abs(comparison[t]["survey"] - comparison[t]["expected"]))
         ours, theirs = comparison[term]["survey"], comparison[term]["expected"]
-        unweighted = "" if job.survey_weight else " If the survey has weights, set `survey_weight`."
-        messages.append(
-            f"{term!r} averages {ours:,.6g} in the survey and {theirs:,.6g} in the census of the "
-            f"same areas, which is more than sampling explains{_ratio(ours, theirs)}. Check that "
-            f"both files give it the same units and codes.{unweighted}"
+        notice = Notice(
+            "{term!r} averages {ours:,.6g} in the survey and {theirs:,.6g} in the census of the "
+            "same areas, which is more than sampling explains{ratio}. Check that both files give "
+            "it the same units and codes.{advice}",
+            term=term,
+            ours=ours,
+            theirs=theirs,
+            ratio=_ratio(ours, theirs) if _is_multiple(ours, theirs) else "",
+            advice="" if job.survey_weight else _WEIGHTS_ADVICE,
         )
-    return messages
+        notices.append(notice)
+    return notices
 
 
 def report_survey_only_levels(
-    survey: Survey, areas: Areas, scans: Sequence[Scan], unseen: Counter[tuple[str, str]]
-) -> list[str]:
+    survey: Survey, areas: Areas, found: Sequence[CovariateSums], unseen: Counter[tuple[str, str]]
+) -> list[Notice]:
     """Levels that no census row has, though survey rows of the census's areas do."""
     inside = survey.x[areas.of_survey[survey.area] >= 0]
     ours = _rows_by_level(survey.design, np.count_nonzero(inside, axis=0), len(inside), Counter())
-    found = [scan.covariates for scan in scans]
-    nonzero, rows = np.sum([each.nonzero for each in found], axis=0), sum(f.rows for f in found)
+    nonzero = np.sum([each.nonzero for each in found], axis=0)
+    rows = int(sum(each.sizes[:, 0].sum() for each in found))
     theirs = _rows_by_level(survey.design, nonzero, rows, unseen)
     lacking: dict[str, dict[str, int]] = defaultdict(dict)
     for (column, level), count in ours.items():
         if count and theirs[column, level] <= 0:
             lacking[column][level] = count
     return [
-        f"{column!r} has levels in the survey that the census never has: {counted_listing(levels)}"
-        ". Check that both files code it alike."
+        Notice(
+            "{column!r} has levels in the survey that the census never has: {levels}. Check that "
+            "both files code it alike.",
+            column=column,
+            levels=counted_listing(levels),
+        )
         for column, levels in lacking.items()
     ]
 
@@ -204,8 +202,8 @@ def _is_multiple(ours: float, theirs: float) -> bool:
     return ours * theirs > 0 and not 1 / _MULTIPLE < theirs / ours < _MULTIPLE
 
 
-def _ratio(ours: float, theirs: float) -> str:
-    if not _is_multiple(ours, theirs):
-        return ""
-    larger, ratio = ("census", theirs / ours) if theirs / ours > 1 else ("survey", ours / theirs)
-    return f": the {larger}'s is {float(f'{ratio:.3g}'):,g} times as large"
+def _ratio(ours: float, theirs: float) -> Notice:
+    times = float(f"{max(theirs / ours, ours / theirs):.3g}")
+    if theirs / ours > 1:
+        return Notice(": the census's is {times:,g} times as large", times=times)
+    return Notice(": the survey's is {times:,g} times as large", times=times)

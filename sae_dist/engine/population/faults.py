@@ -1,14 +1,23 @@
 """On the driver: turn what the scan found into errors and warnings, before any long work."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
-from sae_dist.engine.population.pieces import Areas, survey_subarea_keys
+from sae_dist.engine.population.pieces import Areas, survey_groups
 from sae_dist.engine.population.rows import Problems
-from sae_dist.engine.population.scan import Scan
-from sae_dist.errors import Faults, InputError, Notes, counted_listing, listing, plural
+from sae_dist.errors import (
+    Faults,
+    InputError,
+    Notes,
+    Notice,
+    counted_listing,
+    domain_list,
+    joined,
+    listing,
+    plural,
+)
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Survey, report_missing
 from sae_dist.inputs.values.spelling import near_spellings
 from sae_dist.job import Job, as_list
@@ -16,25 +25,32 @@ from sae_dist.support.arrays import Array
 
 # More unknown labels than this may be identifiers or names, which no message may show.
 _MOST_LEVELS_SHOWN = 100
+# A household is outsized with this many times its area's mean size, and this share of its people.
+_OUTSIZED, _OUTSIZED_SHARE = 15, 0.1
 
 
 def check_areas(areas: Areas, faults: Faults, notes: Notes) -> None:
-    pairs = [f"{ours!r} may be {theirs!r}" for ours, theirs in areas.strangers.items() if theirs]
-    more = f", and {len(pairs) - 10:,} more are near" * (len(pairs) > 10)
-    near = f" By their spelling, {', '.join(pairs[:10])}{more}." * bool(pairs)
+    strangers = areas.strangers
+    pairs = [Notice("{a!r} may be {b!r}", a=a, b=b) for a, b in strangers.items() if b]
+    more = Notice(", and {more:,} more are near", more=len(pairs) - 10) if pairs[10:] else ""
+    near = Notice(" By their spelling, {pairs}{more}.", pairs=joined(", ", pairs[:10]), more=more)
+    hints = [near] * bool(pairs)
     if (areas.of_survey < 0).all():
         faults.add(
             f"The survey and the census have no area in common. The survey has "
-            f"{listing(areas.strangers, 4)}; the census has {listing(areas.unsurveyed, 4)}. Give "
-            f"both the same codes or names.{near}"
+            f"{listing(strangers, 4)}; the census has {listing(areas.unsurveyed, 4)}. Give "
+            f"both the same codes or names.{joined('', hints)}"
         )
-    elif areas.strangers:
-        unsurveyed = areas.unsurveyed
-        if unsurveyed and not all(areas.strangers.values()):
-            near += f" The census's areas with no survey are {listing(unsurveyed)}."
+    elif strangers:
+        if areas.unsurveyed and not all(strangers.values()):
+            others = listing(areas.unsurveyed)
+            hints.append(Notice(" The census's areas with no survey are {names}.", names=others))
         notes.warn(
-            f"The census lacks {plural(len(areas.strangers), 'area')} of the survey: "
-            f"{listing(areas.strangers, 50)}. They serve the fit and get no estimate.{near}"
+            "The census lacks {count} of the survey: {names}. They serve the fit and get no "
+            "estimate.{hints}",
+            count=plural(len(strangers), "area"),
+            names=listing(strangers, 50),
+            hints=joined("", hints),
         )
 
 
@@ -73,8 +89,9 @@ def check_rows(
         )
     if problems.overdrawn and job.census_is_sample:
         notes.warn(
-            "The sample that stands in for the census has no room in its cells for "
-            f"{plural(problems.overdrawn.total(), 'survey row')}, which are added to it."
+            "The sample that stands in for the census has no room in its cells for {rows}, "
+            "which are added to it.",
+            rows=plural(problems.overdrawn.total(), "survey row"),
         )
     elif problems.overdrawn and not faults.messages:  # else it follows from those
         by_area = {":".join(areas.labels[area]): n for area, n in problems.overdrawn.items()}
@@ -106,9 +123,10 @@ def _near_levels(survey: Survey, column: str, unseen: list[str]) -> str:
 def check_links(found: Array, job: Job, survey: Survey, areas: Areas, notes: Notes) -> None:
     """`found` counts the census rows that each survey row was linked to."""
 
-    def by_area(rows: Array) -> str:
+    def by_area(rows: Array) -> Notice:
         counts = Counter(":".join(survey.areas[area]) for area in survey.area[rows])
-        return f"{plural(int(rows.sum()), 'survey row')} (by area {counted_listing(counts, 5)})"
+        total = plural(counts.total(), "survey row")
+        return Notice("{rows} (by area {areas})", rows=total, areas=counted_listing(counts, 5))
 
     if (found > 1).any():
         raise InputError(
@@ -118,17 +136,23 @@ def check_links(found: Array, job: Job, survey: Survey, areas: Areas, notes: Not
     lost = (found == 0) & (areas.of_survey[survey.area] >= 0)
     if not lost.any():
         return
-    problem = f"No complete census row has the area and {job.unit_id!r} of {by_area(lost)}."
+    problem = Notice(
+        "No complete census row has the area and {name!r} of {rows}.",
+        name=job.unit_id,
+        rows=by_area(lost),
+    )
     if survey.kept_in_census:
         raise InputError(
             f"{problem} Method {job.method!r} needs every link: correct the identifiers, or use "
             "'census-eb'."
         )
-    notes.warn(f"{problem} The bootstrap treats them as separate from the census.")
+    notes.warn("{problem} The bootstrap treats them as separate from the census.", problem=problem)
 
 
-def check_subareas(scans: Sequence[Scan], survey: Survey, areas: Areas, notes: Notes) -> None:
-    keys = survey_subarea_keys(survey, areas)
+def check_subareas(found: Array, survey: Survey, areas: Areas, notes: Notes) -> None:
+    """`found` are the keys of the census's subareas."""
+    keys = survey_groups(survey, areas).subarea_keys
+    assert keys is not None
     names = np.array([":".join(label) for label in survey.subareas], object)
     distinct, counts = np.unique(keys, return_counts=True)
     if (counts > 1).any():
@@ -136,13 +160,33 @@ def check_subareas(scans: Sequence[Scan], survey: Survey, areas: Areas, notes: N
             f"The survey's subareas {listing(names[np.isin(keys, distinct[counts > 1])])} differ "
             "only in zeros or spaces. Spell each subarea one way."
         )
-    lost = ~np.isin(keys, np.concatenate([scan.subareas for scan in scans]))
+    lost = ~np.isin(keys, found)
     lost &= areas.of_survey[survey.subarea_area] >= 0
     if lost.any():
         notes.warn(
-            f"The census lacks {int(lost.sum()):,} of the survey's {plural(keys.size, 'subarea')}: "
-            f"{listing(names[lost])}. They serve the fit and their areas' effects, but their own "
-            "effects reach no census row. If they are there, give both files the same codes."
+            "The census lacks {lost:,} of the survey's {count}: {names}. They serve the fit and "
+            "their areas' effects, but their own effects reach no census row. If they are there, "
+            "give both files the same codes.",
+            lost=int(lost.sum()),
+            count=plural(keys.size, "subarea"),
+            names=listing(names[lost]),
+        )
+
+
+def warn_of_outsized(largest: Array, column: str, domains: Domains, notes: Notes) -> None:
+    """`largest` is the size of each domain's largest household."""
+    people, others = domains.people, domains.n_census - 1
+    outsized = largest * others > _OUTSIZED * (people - largest)
+    outsized &= (others >= 1) & (largest > _OUTSIZED_SHARE * people)
+    if (areas := np.flatnonzero(outsized[: len(domains.areas)])).size:
+        notes.warn(
+            "One census household has a {column!r} of over {times} times the others', and over "
+            "{share:.0%} of the people, in {where}. It weighs that much in every estimate there. "
+            "If it is an error or an institution, correct the row or take it out.",
+            column=column,
+            times=_OUTSIZED,
+            share=_OUTSIZED_SHARE,
+            where=domain_list(np.array(domains.names)[areas], most=8),
         )
 
 

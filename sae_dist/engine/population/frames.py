@@ -38,6 +38,7 @@ class Frames:
     origin: Array
     unit: Array
     inverse: Inverse
+    has_light_tail: bool  # in every scenario, and under the fit
 
     @classmethod
     def of(cls, transforms: Sequence[Transform], fitted: Transform, median: float) -> Self:
@@ -65,12 +66,14 @@ class Frames:
                 start, cap = -y[0] * step, welfare[-1]
             power = each.power or _NEARLY_ZERO
             parameters[place] = start, step, power, factor, each.shift, cap
-        return cls(origin, unit, Inverse(kind, parameters, table))
+        is_light = all(each.has_light_tail for each in (fitted, *transforms))
+        return cls(origin, unit, Inverse(kind, parameters, table), is_light)
 
     def take(self, scenarios: Array | range) -> Self:
         """Some scenarios' frames. A single frame serves every scenario."""
         rows = np.minimum(scenarios, self.unit.size - 1)
-        return type(self)(self.origin[rows], self.unit[rows], take_scenarios(self.inverse, rows))
+        inverse = take_scenarios(self.inverse, rows)
+        return type(self)(self.origin[rows], self.unit[rows], inverse, self.has_light_tail)
 
 
 def _value_and_slope(transform: Transform, welfare: float) -> tuple[float, float]:

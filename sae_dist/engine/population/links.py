@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 from sae_dist.engine.population.rows import (
     Piece,
     Problems,
-    Recipe,
     Rows,
     SurveyRows,
     make_rows,
     parse_columns,
 )
+from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.support.arrays import Array
 
@@ -62,22 +62,22 @@ def _match_ids(area: Array, ids: pa.ChunkedArray, wanted: pa.Array, survey: Surv
 
 
 def add_survey(
-    rows: Rows, piece: Piece, recipe: Recipe, problems: Problems, *, subtract: bool
+    rows: Rows, piece: Piece, spec: ReadSpec, problems: Problems, *, subtract: bool
 ) -> Rows:
-    """Append the survey's rows. With `subtract`, take each out of its cell's count."""
+    """Append the survey's rows. With `subtract`, take each off the count of its kind."""
     survey = piece.survey_rows
     assert survey is not None
     columns = dict(zip(survey.table.column_names, survey.table.columns, strict=True))
-    if recipe.count:
-        columns[recipe.count] = pa.chunked_array([np.ones(survey.area.size)])
+    if spec.count:
+        columns[spec.count] = pa.chunked_array([np.ones(survey.area.size)])
     rank = np.arange(survey.area.size) - np.searchsorted(survey.area, survey.area)
     position = (_FIRST_ADDED_POSITION + rank).astype(np.uint32)
     added = make_rows(
-        survey.area, position, *parse_columns(columns, recipe, problems), recipe, problems
+        survey.area, position, *parse_columns(columns, spec, problems), spec, problems
     )
     both = _concatenate(rows, added)
     if subtract:
-        both = _subtract_from_cells(both, piece, problems)
+        both = _subtract_from_counts(both, piece, problems)
     return both.take(np.argsort(both.area, kind="stable"))
 
 
@@ -96,40 +96,40 @@ def _concatenate(rows: Rows, added: Rows) -> Rows:
     return replace(rows, level_labels=level_labels, **joined)
 
 
-def _subtract_from_cells(rows: Rows, piece: Piece, problems: Problems) -> Rows:
+def _subtract_from_counts(rows: Rows, piece: Piece, problems: Problems) -> Rows:
     assert rows.count is not None
     assert rows.link is not None
-    cell, first = _find_cells(rows)
+    kind, first = _find_kinds(rows)
     surveyed = rows.link >= 0
-    taken = np.bincount(cell, surveyed, first.size)
-    held = np.bincount(cell, rows.count * ~surveyed, first.size)
+    taken = np.bincount(kind, surveyed, first.size)
+    held = np.bincount(kind, rows.count * ~surveyed, first.size)
     for short in np.flatnonzero(taken > held * (1 + 1e-9)):
         area = piece.first_area + int(rows.area[first[short]])
         problems.overdrawn[area] += int(np.ceil(taken[short] - held[short]))
-    # Rows that differ only in columns that the job ignores are one cell: its first row keeps all.
+    # Rows that differ only in columns that the job ignores are one kind: its first row keeps all.
     count = np.where(surveyed, 1.0, 0.0)
     count[first] += np.maximum(held - taken, 0)
     return replace(rows, count=count).take(np.flatnonzero(count > 1e-9))
 
 
-def _find_cells(rows: Rows) -> tuple[Array, Array]:
-    """Each row's cell, and a first row of each. Only equal rows of the census share one."""
+def _find_kinds(rows: Rows) -> tuple[Array, Array]:
+    """Each row's kind, and a first row of each. Only equal rows of the census share one."""
     assert rows.link is not None
     group = combine_codes([rows.area, *rows.level_codes], rows.area.size)[0]
     measured = [*rows.x, rows.size, *rows.lines]
     codes = (pd.factorize(column + 0.0, use_na_sentinel=False)[0] for column in measured)
-    cell, first = combine_codes([group, *codes], group.size)
-    lost = np.flatnonzero(rows.link[first[cell]] >= 0)
+    kind, first = combine_codes([group, *codes], group.size)
+    lost = np.flatnonzero(rows.link[first[kind]] >= 0)
     if not lost.size:
-        return cell, first
+        return kind, first
     from scipy.spatial import KDTree
 
-    # One file may hold a column with fewer digits, so a survey row takes a cell that is very near.
-    cells = first[(rows.link[first] < 0) & np.isin(group[first], group[lost])]
+    # One file may hold a column with fewer digits, so a survey row takes a kind that is very near.
+    kinds = first[(rows.link[first] < 0) & np.isin(group[first], group[lost])]
     with np.errstate(all="ignore"):
         amounts = np.log([rows.size, *rows.lines])
     points = np.nan_to_num(np.column_stack([group, *rows.x, *amounts]), posinf=0, neginf=0)
-    nearest = KDTree(points[cells]).query(points[lost], p=np.inf, distance_upper_bound=_NEAR)[1]
-    found = nearest < cells.size
-    cell[lost[found]] = cell[cells[nearest[found]]]
-    return cell, first
+    nearest = KDTree(points[kinds]).query(points[lost], p=np.inf, distance_upper_bound=_NEAR)[1]
+    found = nearest < kinds.size
+    kind[lost[found]] = kind[kinds[nearest[found]]]
+    return kind, first

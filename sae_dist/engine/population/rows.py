@@ -9,101 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.census.formats import PartitionFile
-from sae_dist.engine.population.frames import Frames
-from sae_dist.indicators.lines import Line
-from sae_dist.inputs.formula.conditioning import Conditioning
-from sae_dist.inputs.formula.design import Design
+from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.formula.expressions import Labelled
 from sae_dist.inputs.values.columns import factorise, numbers
-from sae_dist.kernels.arithmetic import linear_predictor
-from sae_dist.models.nested_error.fit import ErrorScale
-from sae_dist.models.transforms.transform import Transform
 from sae_dist.support.arrays import Array
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a job reads the census, and the fitted scales by which its rows are grouped."""
-
-    design: Design
-    levels: list[list[str]]  # the columns of each level beyond the areas
-    lines: list[Line]
-    size: str | None
-    count: str | None
-    unit_id: str | None
-    needs_links: bool  # every survey row must be found in the census
-    cells_hold_survey: bool  # survey rows that are added must first leave their cells' counts
-    stored_names: dict[str, str]  # where the census calls a column something else
-    subarea: str | None
-    scale_design: Design | None  # its columns follow the design's in every `x`
-    transform: Transform
-    median: float  # of the survey's welfare
-    frames: Frames
-    conditioning: Conditioning  # of the design's columns, so that single precision suffices
-    scale_conditioning: Conditioning
-    beta: Array
-    scale: ErrorScale | None
-    typical_k: float  # known k may come in any unit
-    # On the engine's scale: the survey's mean fitted value, a typical error's sd, and the survey's.
-    middle: float
-    sigma: float
-    spread: float
-    fitted_range: tuple[float, float]  # of the survey's x'beta
-    term_range: Array  # (2, terms): the survey's least and greatest x, on its own scale
-    typical_welfare: float
-    floor: float  # for indicators that need positive welfare
-
-    @property
-    def line_columns(self) -> list[str]:
-        return [line.text for line in self.lines if line.value is None]
-
-    @property
-    def positive_columns(self) -> list[str]:
-        return [name for name in (self.size, *self.line_columns) if name]
-
-    @property
-    def number_columns(self) -> list[str]:
-        covariates = (name for design in self.designs for name in design.numeric_columns)
-        names = [*covariates, *self.positive_columns, self.count]
-        return [name for name in dict.fromkeys(names) if name]
-
-    @property
-    def level_columns(self) -> list[str]:
-        """Those whose labels each row keeps."""
-        names = [*(name for level in self.levels for name in level), self.subarea]
-        return [name for name in dict.fromkeys(names) if name]
-
-    @property
-    def label_columns(self) -> list[str]:
-        factors = [name for design in self.designs for name in design.label_columns]
-        return list(dict.fromkeys(factors + self.level_columns))
-
-    @property
-    def stored_columns(self) -> list[str]:
-        names = [*self.number_columns, *self.label_columns, self.unit_id]
-        return [self.stored_names.get(name, name) for name in names if name]
-
-    @property
-    def designs(self) -> list[Design]:
-        return [self.design] + ([self.scale_design] if self.scale_design else [])
-
-    def predict(self, x: Array, beta: Array, frames: Frames | None = None) -> Array:
-        """x'beta (scenarios, rows) on the engine's scale, for conditioned x (terms, rows)."""
-        frames, (slopes, constant) = frames or self.frames, self.conditioning.coefficients(beta)
-        offset = (constant - frames.origin) / frames.unit
-        return _linear(x[: len(self.conditioning)], slopes / frames.unit[:, None], offset)
-
-    def error_scales(self, x: Array, scales: Sequence[ErrorScale]) -> Array:
-        """k, shaped (scenarios, rows)."""
-        alpha = np.array([scale.alpha for scale in scales])
-        k = _linear(x[len(self.conditioning) :], *self.scale_conditioning.coefficients(alpha))
-        for row, scale in zip(k, scales, strict=True):
-            row[:] = scale.k(row)
-        return k
-
-
-def _linear(x: Array, beta: Array, offset: Array) -> Array:
-    return linear_predictor(x, np.array(beta, np.float32, order="C"), offset.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -117,7 +26,7 @@ class SurveyRows:
 
 @dataclass(frozen=True)
 class Piece:
-    """What one task reads: a partition, or for cell counts all those that share an area."""
+    """What one task reads: a partition, or in a census of counts all those that share an area."""
 
     files: list[PartitionFile]
     first_area: int
@@ -144,7 +53,7 @@ class Problems:
     unseen: Counter[tuple[str, str]] = field(default_factory=Counter)  # by column and level
     not_positive: Counter[str] = field(default_factory=Counter)  # by column
     not_finite: Counter[str] = field(default_factory=Counter)  # by term
-    overdrawn: Counter[int] = field(default_factory=Counter)  # survey rows beyond their cell
+    overdrawn: Counter[int] = field(default_factory=Counter)  # survey rows beyond their count
 
     def add(self, other: Self) -> None:
         for entry in fields(self):
@@ -158,7 +67,6 @@ class Rows:
     area: Array  # among the piece's areas
     position: Array  # within the whole area
     x: Array  # conditioned
-    fitted: Array  # x'beta
     size: Array
     count: Array | None
     lines: Array  # (line columns, rows)
@@ -174,18 +82,22 @@ class Rows:
         return type(self)(**taken)
 
 
-def read_rows(
-    piece: Piece, recipe: Recipe, problems: Problems
+def read_table(files: Sequence[PartitionFile]) -> pa.Table:
+    # A column with no gap in one partition is stored there as one that can have none.
+    return pa.concat_tables([file.read() for file in files], promote_options="default")
+
+
+def complete_rows(
+    table: pa.Table, piece: Piece, spec: ReadSpec, problems: Problems
 ) -> tuple[Rows, pa.ChunkedArray | None]:
     """The piece's complete rows, ready for the model, and their `unit_id`."""
-    # A column with no gap in one partition is stored there as one that can have none.
-    table = pa.concat_tables([file.read() for file in piece.files], promote_options="default")
     area = np.repeat(np.arange(piece.area_rows.size), piece.area_rows)
     first_rows = (np.cumsum(piece.area_rows) - piece.area_rows - piece.offset).astype(np.uint32)
     position = np.arange(area.size, dtype=np.uint32) - np.repeat(first_rows, piece.area_rows)
-    stored = {name: table[recipe.stored_names.get(name, name)] for name in _columns(recipe)}
-    values, labelled = parse_columns(stored, recipe, problems)
-    ids = table[recipe.unit_id] if recipe.unit_id else None
+    names = spec.number_columns + spec.label_columns
+    stored = {name: table[spec.stored_names.get(name, name)] for name in names}
+    values, labelled = parse_columns(stored, spec, problems)
+    ids = table[spec.unit_id] if spec.unit_id else None
 
     gaps = {name: codes < 0 for name, (codes, _) in labelled.items() if stored[name].null_count}
     for name, column in values.items():
@@ -200,29 +112,25 @@ def read_rows(
     unwanted = list(gaps.values())
     if gaps:
         problems.incomplete["rows"] = int(np.any(unwanted, axis=0).sum())
-    if recipe.count:
-        unwanted.append(values[recipe.count] == 0)  # an empty cell stands for nobody
+    if spec.count:
+        unwanted.append(values[spec.count] == 0)  # a count of 0 stands for nobody
     if unwanted:
         kept = ~np.any(unwanted, axis=0)
         area, position = area[kept], position[kept]
         ids = None if ids is None else ids.filter(kept)
         values = {name: column[kept] for name, column in values.items()}
         labelled = {name: (codes[kept], labels) for name, (codes, labels) in labelled.items()}
-    return make_rows(area, position, values, labelled, recipe, problems), ids
-
-
-def _columns(recipe: Recipe) -> list[str]:
-    return recipe.number_columns + recipe.label_columns
+    return make_rows(area, position, values, labelled, spec, problems), ids
 
 
 def parse_columns(
-    columns: dict[str, pa.ChunkedArray], recipe: Recipe, problems: Problems
+    columns: dict[str, pa.ChunkedArray], spec: ReadSpec, problems: Problems
 ) -> tuple[dict[str, Array], dict[str, Labelled]]:
     values = {}
-    for name in recipe.number_columns:
+    for name in spec.number_columns:
         values[name], unreadable = numbers(columns[name])
         problems.not_numbers.update({(name, text): rows for text, rows in unreadable.items()})
-    return values, {name: factorise(columns[name]) for name in recipe.label_columns}
+    return values, {name: factorise(columns[name]) for name in spec.label_columns}
 
 
 def make_rows(
@@ -230,27 +138,19 @@ def make_rows(
     position: Array,
     values: dict[str, Array],
     labelled: dict[str, Labelled],
-    recipe: Recipe,
+    spec: ReadSpec,
     problems: Problems,
 ) -> Rows:
     rows = area.size
-    for design in recipe.designs:
+    for design in spec.designs:
         problems.unseen |= design.unseen_levels(labelled)
-    for name in filter(None, [*recipe.positive_columns, recipe.count]):
+    for name in filter(None, [*spec.positive_columns, spec.count]):
         if rows and not 0 < values[name].min() <= values[name].max() < np.inf:
             problems.not_positive[name] = int(np.sum((values[name] <= 0) | np.isinf(values[name])))
-    terms = [term for design in recipe.designs for term in design.columns]
-    x, own = np.empty((len(terms), rows), np.float32), len(recipe.conditioning)
-    recipe.conditioning.fill(x[:own], recipe.design.evaluated(values, labelled))
-    if recipe.scale_design:
-        recipe.scale_conditioning.fill(x[own:], recipe.scale_design.evaluated(values, labelled))
-    fitted = recipe.predict(x, recipe.beta[None])[0]
-    if not (np.isfinite(fitted).all() and np.isfinite(x[own:]).all()):
-        partners = [*recipe.conditioning.partners]
-        partners += [own + each for each in recipe.scale_conditioning.partners]
-        for term, column, earlier in zip(terms, x, partners, strict=True):
-            first = ~np.isfinite(column) & np.isfinite(x[earlier]).all(axis=0)
-            problems.not_finite[term] = int(np.count_nonzero(first))
+    x, own = np.empty((len(spec.terms), rows), np.float32), len(spec.conditioning)
+    spec.conditioning.fill(x[:own], spec.design.evaluated(values, labelled))
+    if spec.scale_design:
+        spec.scale_conditioning.fill(x[own:], spec.scale_design.evaluated(values, labelled))
 
     def stack(columns: list[Array], dtype: type) -> Array:
         return np.array(columns, dtype).reshape(len(columns), rows)
@@ -259,11 +159,10 @@ def make_rows(
         area=area,
         position=position,
         x=x,
-        fitted=fitted,
-        size=values[recipe.size].astype(np.float32) if recipe.size else np.ones(rows, np.float32),
-        count=values[recipe.count].astype(float) if recipe.count else None,
-        lines=stack([values[name] for name in recipe.line_columns], np.float32),
-        level_codes=stack([labelled[name][0] for name in recipe.level_columns], np.int32),
+        size=values[spec.size].astype(np.float32) if spec.size else np.ones(rows, np.float32),
+        count=values[spec.count].astype(float) if spec.count else None,
+        lines=stack([values[name] for name in spec.line_columns], np.float32),
+        level_codes=stack([labelled[name][0] for name in spec.level_columns], np.int32),
         link=None,
-        level_labels=[labelled[name][1] for name in recipe.level_columns],
+        level_labels=[labelled[name][1] for name in spec.level_columns],
     )

@@ -1,16 +1,67 @@
-"""One pass over the census for the sums that linear estimators need."""
+"""The census's sums of the model's columns. The scan makes them for every use."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine.population.population import Population
-from sae_dist.engine.population.rows import Piece, Recipe
-from sae_dist.engine.population.units import load_units
+from sae_dist.engine.population.spec import ReadSpec
+from sae_dist.engine.population.units import Units
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.support.arrays import Array
+
+_NEUTRAL: dict[np.ufunc, float] = {np.add: 0.0, np.minimum: np.inf, np.maximum: -np.inf}
+
+
+def by_domain(values: Array, domains: Array, count: int, combine: np.ufunc = np.add) -> Array:
+    """Combine each row of `values` into its `domains` (rows, levels), of which -1 is none."""
+    result = np.full((count + 1, *values.shape[1:]), _NEUTRAL[combine])
+    width, flat = result[0].size, values.astype(float).ravel()  # `at` is quick on one axis only
+    for domain in domains.T:
+        combine.at(result.ravel(), (domain[:, None] * width + np.arange(width)).ravel(), flat)
+    return result[:-1]
+
+
+def by_part(keys: Array, *values: Array) -> list[Array]:
+    """The distinct rows of `keys`, and for those the sums of each array's rows."""
+    part, first = combine_codes(list(keys.T), len(keys))
+    return [keys[first], *(by_domain(own, part[:, None], first.size) for own in values)]
+
+
+@dataclass(frozen=True)
+class CovariateSums:
+    """One piece's, of the centred columns. Rows are areas, or if people are summed, parts."""
+
+    keys: Array  # the area, and for a part its further domains and whether it is linked
+    sizes: Array  # (rows, 4): census rows, households, people, and squared household sizes
+    of_households: Array  # (rows, terms)
+    of_people: Array
+    squares: Array  # by term, over the households of the surveyed areas
+    nonzero: Array  # by term: for a factor's level, the rows that have it
+
+    @classmethod
+    @np.errstate(all="ignore")  # an undefined term is an error of its own
+    def of(cls, units: Units, spec: ReadSpec, *, with_people: bool) -> Self:
+        segments, conditioning, count = units.segments, spec.conditioning, units.count
+        terms, surveyed = len(conditioning), units.surveyed[segments.area]
+        households, people = (np.zeros((surveyed.size, n)) for n in (terms, terms * with_people))
+        squares, nonzero = np.zeros(terms), np.zeros(terms, int)
+        for k, parts in enumerate(spec.design.columns.values()):
+            if not parts or not surveyed.size:
+                continue
+            x, unit = conditioning.unmixed(units.x, k), conditioning.unit[k]
+            counted, starts = x if count is None else x * count, segments.start[:-1]
+            households[:, k] = unit * np.add.reduceat(counted, starts)
+            squares[k] = unit**2 * np.add.reduceat(counted * x, starts)[surveyed].sum(dtype=float)
+            nonzero[k] = np.count_nonzero(x > float((0.5 - conditioning.centre[k]) / unit))
+            if with_people:
+                people[:, k] = unit * units.by_segment(units.weight.astype(float) * x)
+        sizes = [segments.length, segments.length if count is None else units.by_segment(count)]
+        sizes += [units.by_segment(units.weight), units.by_segment(units.squared_weight)]
+        keys = np.column_stack([segments.domains, segments.linked])[:, : None if with_people else 1]
+        keys, *sums = by_part(keys, np.column_stack(sizes), households, people)
+        return cls(keys, sums[0], sums[1], sums[2], squares, nonzero)
 
 
 @dataclass(frozen=True)
@@ -22,43 +73,19 @@ class Totals:
     squared_sizes: Array
     x: Array  # (parts, terms): the model's columns, summed over people
 
+    @classmethod
+    def of(
+        cls, pieces: Sequence[CovariateSums], domain_ids: Sequence[Array], centre: Array
+    ) -> tuple[Self, Self]:
+        """Of all households, and of those that are not linked to the survey."""
+        pairs = zip(pieces, domain_ids, strict=True)
+        domains = np.concatenate([ids[each.keys[:, :-1]] for each, ids in pairs])
+        sums = np.concatenate([np.hstack([each.sizes[:, 2:], each.of_people]) for each in pieces])
+        is_unlinked = np.concatenate([each.keys[:, -1:] == 0 for each in pieces])
+        parts, *both = by_part(domains, sums, sums * is_unlinked)
+        whole, rest = (cls(parts, s[:, 0], s[:, 1], s[:, 2:] + s[:, :1] * centre) for s in both)
+        return whole, rest
+
     def by_domain(self, values: Array) -> Array:
         """Add an array whose first axis runs over parts into one that runs over domains."""
-        sums = np.zeros((self.domains.max() + 1, *values.shape[1:]))
-        for domain in self.domains.T:
-            np.add.at(sums, domain, values)
-        return sums
-
-
-def sum_pieces(
-    population: Population, cluster: Cluster, summed: Callable[..., tuple[Array, ...]]
-) -> list[Array]:
-    """The arrays that `summed(piece, recipe, domain_ids)` gives, each joined over the pieces."""
-    graph = Graph()
-    recipe = graph.data("recipe", population.recipe)
-    tasks = [
-        graph.task("read", summed, piece, recipe, ids, about=piece.description)
-        for piece, ids in zip(population.pieces, population.domain_ids, strict=True)
-    ]
-    pieces = cluster.gather(graph, tasks, "Summing the census")
-    return list(map(np.concatenate, zip(*pieces, strict=True)))
-
-
-def census_totals(population: Population, cluster: Cluster) -> Totals:
-    domains, sums = _merged(*sum_pieces(population, cluster, _sum_piece))
-    people, squared_sizes = sums[:, 0], sums[:, 1]
-    x = population.recipe.conditioning.totals(sums[:, 2:], people)
-    return Totals(domains, people, squared_sizes, x)
-
-
-def _sum_piece(piece: Piece, recipe: Recipe, domain_ids: Array) -> tuple[Array, Array]:
-    units = load_units(piece, recipe, domain_ids)
-    weight = units.weight.astype(float)
-    sums = [units.by_segment(weight), units.by_segment(units.squared_weight)]
-    sums += [units.by_segment(weight * column) for column in units.x[: len(recipe.conditioning)]]
-    return _merged(units.segments.domains, np.column_stack(sums))
-
-
-def _merged(domains: Array, sums: Array) -> tuple[Array, Array]:
-    part, first = combine_codes(list(domains.T), len(domains))
-    return domains[first], np.column_stack([np.bincount(part, column) for column in sums.T])
+        return by_domain(values, self.domains, self.domains.max() + 1)

@@ -1,14 +1,19 @@
 """On a worker: a piece's rows in segments, the form that the kernels take."""
 
+import re
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
-from sae_dist.engine.laws.subareas import subarea_keys
 from sae_dist.engine.population.links import add_survey, link_by_id
-from sae_dist.engine.population.rows import Piece, Problems, Recipe, Rows, read_rows
+from sae_dist.engine.population.rows import Piece, Problems, Rows, complete_rows
+from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.values.columns import combine_codes
+from sae_dist.kernels.random import label_keys
 from sae_dist.kernels.tiles import Tiling, cut_into_runs
 from sae_dist.support.arrays import Array, bytes_held
 
@@ -37,6 +42,16 @@ class Segments:
 
 
 @dataclass(frozen=True)
+class Groups:
+    """Sets of rows, of the census or the survey, that share their random effects."""
+
+    area_keys: Array
+    surveyed: Array  # for each area
+    area: Array  # of each group
+    subarea_keys: Array | None  # likewise
+
+
+@dataclass(frozen=True)
 class Units:
     """Rows that each stand for one household or for several alike."""
 
@@ -46,27 +61,35 @@ class Units:
     surveyed: Array  # for each area
     has_subareas: bool
     x: Array  # (terms, rows), conditioned
-    fitted: Array
     weight: Array  # people in all
     squared_weight: Array  # the sum of the squared sizes of the row's households
     position: Array
     link: Array
-    copies: Array | None = None  # for cell counts, the whole number of households to simulate
+    # In a census of counts: each row's households, and the whole number of them to simulate.
+    count: Array | None = None
+    copies: Array | None = None
 
     def __sizeof__(self) -> int:
         # Dask goes by this when it chooses between moving a task's input and waiting.
         return bytes_held(self) + bytes_held(self.segments)
 
     @property
-    def group_area(self) -> Array:
-        """The area of each group of rows that share their effects: an area, or a segment."""
-        return self.segments.area if self.has_subareas else np.arange(self.area_keys.size)
+    def groups(self) -> Groups:
+        """The areas, or if they have subareas the segments."""
+        if self.has_subareas:
+            return Groups(self.area_keys, self.surveyed, self.segments.area, self.segments.subarea)
+        return Groups(self.area_keys, self.surveyed, np.arange(self.area_keys.size), None)
+
+    @property
+    def segment_group(self) -> Array:
+        area = self.segments.area
+        return np.arange(area.size) if self.has_subareas else np.array(area, np.int64)
 
     def row_keys(self) -> Array:
         return np.repeat(self.area_keys[self.segments.area], self.segments.length)
 
     def take(self, rows: Array, segments: Segments) -> Self:
-        names = ("x", "fitted", "weight", "squared_weight", "position", "link", "copies")
+        names = ("x", "weight", "squared_weight", "position", "link", "count", "copies")
         taken: dict[str, Any] = {
             name: np.take(getattr(self, name), rows, axis=-1)
             for name in names
@@ -84,7 +107,7 @@ class Units:
         return self.take(rows, segments)
 
     def households(self, start: int, stop: int) -> Self:
-        """Households `start` to `stop` of a piece of cell counts, each as a row of its own."""
+        """Households `start` to `stop` of a piece of counts, each as a row of its own."""
         assert self.copies is not None
         ends = np.cumsum(self.copies)
         numbers = np.arange(start, min(stop, ends[-1] if ends.size else 0))
@@ -94,7 +117,9 @@ class Units:
         taken = self.take(rows, replace(self.segments.take(kept), length=length, seen=length))
         size = taken.squared_weight / taken.weight
         position = taken.position + (numbers - (ends - self.copies)[rows]).astype(np.uint32)
-        return replace(taken, weight=size, squared_weight=size**2, position=position, copies=None)
+        return replace(
+            taken, weight=size, squared_weight=size**2, position=position, count=None, copies=None
+        )
 
     def by_segment(self, values: Array) -> Array:
         if not values.size:
@@ -106,9 +131,7 @@ class Units:
         segments = self.segments
         return Tiling(
             *cut_into_runs(segments.start),
-            np.arange(segments.area.size)
-            if self.has_subareas
-            else np.array(segments.area, np.int64),
+            self.segment_group,
             np.array(domains, np.int64, order="C"),
             np.array(segments.lines, np.float32, order="C"),
             np.array(segments.linked),
@@ -116,29 +139,29 @@ class Units:
         )
 
 
-def load_units(piece: Piece, recipe: Recipe, domain_ids: Array) -> Units:
+def load_units(table: pa.Table, piece: Piece, spec: ReadSpec, domain_ids: Array) -> Units:
     """`domain_ids`, from the scan, gives the piece's domains their numbers in the whole census."""
-    units, _ = group_rows(linked_rows(piece, recipe, Problems()), piece, recipe)
+    units, _ = group_rows(linked_rows(table, piece, spec, Problems()), piece, spec)
     return replace(
         units, segments=replace(units.segments, domains=domain_ids[units.segments.domains])
     )
 
 
-def linked_rows(piece: Piece, recipe: Recipe, problems: Problems) -> Rows:
-    rows, ids = read_rows(piece, recipe, problems)
+def linked_rows(table: pa.Table, piece: Piece, spec: ReadSpec, problems: Problems) -> Rows:
+    rows, ids = complete_rows(table, piece, spec, problems)
     if piece.survey_rows is None:
         return rows
     if ids is not None:
-        return link_by_id(rows, ids, piece.survey_rows, trim=recipe.needs_links)
-    return add_survey(rows, piece, recipe, problems, subtract=recipe.cells_hold_survey)
+        return link_by_id(rows, ids, piece.survey_rows, trim=spec.needs_links)
+    return add_survey(rows, piece, spec, problems, subtract=spec.counts_hold_survey)
 
 
-def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[list[Any]]]:
+def group_rows(rows: Rows, piece: Piece, spec: ReadSpec) -> tuple[Units, list[list[Any]]]:
     """Units whose domains are numbered within the piece, and the labels of each further level.
 
     The numbers run through the piece's areas first, then through each level's labels.
     """
-    units = _as_units(rows, piece, recipe)
+    units = _as_units(rows, piece, spec)
     linked = units.link >= 0
     keys = [*rows.level_codes, *(line.view(np.int32) for line in rows.lines)]
     if rows.link is not None:
@@ -147,8 +170,8 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
     length = np.diff(first, append=rows.area.size) if segment is None else np.bincount(segment)
 
     domains, labels, known = [rows.area[first]], [], piece.area_rows.size
-    for level in recipe.levels:
-        places = [recipe.level_columns.index(name) for name in level]
+    for level in spec.levels:
+        places = [spec.level_columns.index(name) for name in level]
         codes = rows.level_codes[places][:, first] if places else np.zeros((0, first.size), int)
         domain, example = combine_codes(list(codes), first.size)
         domains.append(known + domain)
@@ -156,14 +179,14 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
         names = [rows.level_labels[place] for place in places]
         labels.append([tuple(map(list.__getitem__, names, codes[:, i])) for i in example])
 
-    columns = dict(zip(recipe.line_columns, rows.lines[:, first], strict=True))
-    lines = np.empty((first.size, len(recipe.lines)), np.float32)
-    for place, line in enumerate(recipe.lines):
+    columns = dict(zip(spec.line_columns, rows.lines[:, first], strict=True))
+    lines = np.empty((first.size, len(spec.lines)), np.float32)
+    for place, line in enumerate(spec.lines):
         lines[:, place] = columns[line.text] if line.value is None else line.value
     subarea = np.zeros(first.size, np.uint64)
-    if recipe.subarea:
+    if spec.subarea:
         place, area_keys = (
-            recipe.level_columns.index(recipe.subarea),
+            spec.level_columns.index(spec.subarea),
             piece.area_keys[rows.area[first]],
         )
         subarea = subarea_keys(area_keys, rows.level_codes[place, first], rows.level_labels[place])
@@ -183,6 +206,13 @@ def group_rows(rows: Rows, piece: Piece, recipe: Recipe) -> tuple[Units, list[li
     return units.take(order, segments), labels
 
 
+def subarea_keys(area_keys: Array, codes: Array, labels: Sequence[str]) -> Array:
+    """Keys that agree between files which write 7, 007 and 7.0."""
+    plain = (unicodedata.normalize("NFC", label.strip()) for label in labels)
+    own = label_keys(re.sub(r"^0*(\d+?)(\.0+)?$", r"\1", label) for label in plain)
+    return area_keys ^ (own[codes] * np.uint64(3))  # so that a label equal to its area's counts
+
+
 def _find_segments(area: Array, keys: list[Array]) -> tuple[Array | None, Array]:
     """Each row's segment (None if segments are the areas), and a row of each segment."""
     new_area = area[1:] != area[:-1]
@@ -192,7 +222,7 @@ def _find_segments(area: Array, keys: list[Array]) -> tuple[Array | None, Array]
     return None, np.append(0, np.flatnonzero(new_area) + 1)[: area.size]
 
 
-def _as_units(rows: Rows, piece: Piece, recipe: Recipe) -> Units:
+def _as_units(rows: Rows, piece: Piece, spec: ReadSpec) -> Units:
     weight, position, copies, totals = rows.size, rows.position, None, piece.area_totals
     if rows.count is not None:
         weight = (rows.size * rows.count).astype(np.float32)
@@ -206,15 +236,15 @@ def _as_units(rows: Rows, piece: Piece, recipe: Recipe) -> Units:
         area_keys=piece.area_keys,
         area_totals=totals,
         surveyed=piece.survey_area >= 0,
-        has_subareas=recipe.subarea is not None,
+        has_subareas=spec.subarea is not None,
         x=rows.x,
-        fitted=rows.fitted,
         weight=weight,
         squared_weight=weight * rows.size,
         position=position,
         link=np.full(weight.size, -1, np.int32)
         if rows.link is None
         else rows.link.astype(np.int32),
+        count=rows.count,
         copies=copies,
     )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.laws.source import Source
-from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.units import Units
 from sae_dist.kernels import national
 from sae_dist.kernels.draws import Draws, draw_values
@@ -31,10 +31,10 @@ _FEWEST_BITS, _MOST_BITS, _BINS_PER_BIT = 9, 14, 8
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RankedOutcome:
     """Welfare or the deprivation score, as the survey shows it."""
 
-    centre: float  # on the engine's scale
+    centre: float  # in the engine's frame
     spread: float
     mean: float  # on its own
     floor: float = 0.0
@@ -62,7 +62,9 @@ class Nation:
     draw_bytes: int
 
     @classmethod
-    def of(cls, outcomes: dict[int, Outcome], households: int, people: float, linked: int) -> Self:
+    def of(
+        cls, outcomes: dict[int, RankedOutcome], households: int, people: float, linked: int
+    ) -> Self:
         """`households` is how many get a value in a draw."""
         axes, few = {}, households <= _ALL_LISTED
         for which, outcome in outcomes.items():
@@ -96,7 +98,7 @@ class Nation:
             yield dict(zip(self.axes, zip(chunks, buffers, strict=True), strict=True))
 
     def tally(
-        self, recipe: Recipe, units: Units, scenarios: Scenarios, draws: range
+        self, gauge: Gauge, units: Units, scenarios: Scenarios, draws: range
     ) -> dict[int, Partial]:
         partials = {
             which: Partial(
@@ -106,7 +108,7 @@ class Nation:
         }
         if not units.weight.size:
             return partials
-        source = Source(recipe, units, scenarios)
+        source = Source(gauge, units, scenarios)
         surveyed = (source.units.link >= 0) & (scenarios.observed is not None)
         listed = np.empty(surveyed.size, np.uint64)
         for outcomes in self.values(source, scenarios, draws):
@@ -180,4 +182,4 @@ def _outcome(scenarios: Scenarios, which: int) -> Scenarios:
 
 
 def _inverse_in(scenarios: Scenarios, draw: int) -> Inverse:
-    return scenarios.frames_in(np.array([draw // scenarios.draws])).inverse
+    return scenarios.law.transform.take(np.array([draw // scenarios.draws])).inverse

@@ -1,4 +1,4 @@
-"""A route is one way to evaluate some measures for some domains. This is what they all share."""
+"""A route is one way to get values for some domains. This is how they summarise and merge."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -8,19 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.population.rows import Recipe
+from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.nation import Nation
 from sae_dist.engine.routes.summaries import Summary, Tally, Values
-from sae_dist.indicators.definitions import Average
-from sae_dist.indicators.measures import Statistics
-from sae_dist.kernels.ranks import Ranks
-from sae_dist.kernels.terms import Terms
 from sae_dist.support.arrays import Array, bytes_held
 
 
 @dataclass(frozen=True)
-class Served:
+class LocalDomains:
     """The domains of one piece that a route serves."""
 
     ids: Array  # their numbers in the whole census, ascending
@@ -52,7 +48,7 @@ class Chunk:
 
 
 @dataclass(frozen=True)
-class Progress:
+class NodeState:
     """The state of some pieces in one block of draws. Lists run over the sets of scenarios."""
 
     finished: Array  # domains
@@ -67,20 +63,31 @@ class Progress:
 
 @dataclass(frozen=True)
 class Route(ABC):
-    name: ClassVar[str]
+    name: ClassVar[str]  # part of its checkpoints' names
     draws_households: ClassVar[bool] = False  # its work grows with households times draws
     is_exact: ClassVar[bool] = False  # it has no Monte Carlo error
-    recipe: Recipe
-    statistics: Statistics
-    places: list[int]  # of its measures among the job's
+    gauge: Gauge
+    places: list[int]  # of its values among the request's
     # For each domain, the rows or households that make it whole; 0 if the route does not serve it.
     needed: Array
     _: KW_ONLY
     nation: Nation | None = None  # where a first pass must rank the whole country
+    on_cells: bool = False
 
     @property
-    def on_cells(self) -> bool:
-        return False
+    def width(self) -> int:
+        """How many values it gives for a domain in a draw."""
+        return len(self.places)
+
+    @property
+    def needs_every_draw(self) -> Array:
+        """By value: whether one draw that lacks it leaves it undefined."""
+        return np.zeros(self.width, bool)
+
+    @property
+    @abstractmethod
+    def runs_user_code(self) -> bool:
+        """Nothing can tell whether that is still the same, so no checkpoint is kept."""
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -97,7 +104,7 @@ class Route(ABC):
 
     @abstractmethod
     def chunks(
-        self, units: Units, served: Served, scenarios: Scenarios, draws: range
+        self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]: ...
 
     @abstractmethod
@@ -112,43 +119,18 @@ class Route(ABC):
         """A last step, on the averages over draws."""
         return values
 
-    def terms(self, *further: Average) -> Terms:
-        averages = [*self.statistics.averages, *((average, -1) for average in further)]
-        return Terms(
-            np.array([average.kind for average, _ in averages], np.int64),
-            np.array([average.parameter for average, _ in averages], float),
-            np.array([line for _, line in averages], np.int64),
-            self.recipe.typical_welfare,
-            self.recipe.floor if self._needs_floor() else 0.0,
-            float(self.recipe.transform.lowest_welfare),
-            float(self.recipe.transform.cap),
-        )
-
-    def ranks(self) -> Ranks:
-        ranks, channels = self.statistics.ranks, self.statistics.channels
-        return Ranks(
-            np.array([rank.kind for rank, _ in ranks], np.int64),
-            np.array([rank.share for rank, _ in ranks], float),
-            np.array([channels.index(line) for _, line in ranks], np.int64),
-        )
-
-    def _needs_floor(self) -> bool:
-        return any(m.indicator.needs_positive_welfare for m in self.statistics.measures)
-
     def summarise(
         self, units: Units, sets: Sequence[Scenarios], blocks: Sequence[range]
-    ) -> Progress:
+    ) -> NodeState:
         """Evaluate one block of draws of each set of scenarios on one piece."""
         units = units.select(self.needed[units.segments.domains].max(axis=1, initial=0) > 0)
-        served = self._served(units)
-        others = np.flatnonzero(~served.whole)
-        tallies, unfinished = [], {int(domain): list[Summary]() for domain in served.ids[others]}
+        local = self._local(units)
+        others = np.flatnonzero(~local.whole)
+        tallies, unfinished = [], {int(domain): list[Summary]() for domain in local.ids[others]}
         for scenarios, draws in zip(sets, blocks, strict=True):
-            tally = Tally.empty(
-                scenarios, draws, int(served.whole.sum()), len(self.statistics.measures)
-            )
+            tally = Tally.empty(scenarios, draws, int(local.whole.sum()), self.width)
             parts: list[dict[str, Array]] = [{} for _ in others]
-            for chunk in self.chunks(units, served, scenarios, draws) if served.ids.size else ():
+            for chunk in self.chunks(units, local, scenarios, draws) if local.ids.size else ():
                 tally.add(scenarios.slots(np.array(chunk.draws)), chunk.values)
                 here = slice(chunk.draws.start - draws.start, chunk.draws.stop - draws.start)
                 for held, part in zip(parts, chunk.parts, strict=True):
@@ -158,13 +140,13 @@ class Route(ABC):
                         held[name][here] = array
             tallies.append(tally)
             for place, held in zip(others, parts, strict=True):
-                summary = Summary(int(served.seen[place]), served.weight[place], **held)
-                unfinished[served.ids[place]].append(summary)
-        return Progress(served.ids[served.whole], tallies, unfinished, is_leaf=True)
+                summary = Summary(int(local.seen[place]), local.weight[place], **held)
+                unfinished[local.ids[place]].append(summary)
+        return NodeState(local.ids[local.whole], tallies, unfinished, is_leaf=True)
 
     def merge(
-        self, sets: Sequence[Scenarios], blocks: Sequence[range], parts: Sequence[Progress]
-    ) -> Progress:
+        self, sets: Sequence[Scenarios], blocks: Sequence[range], parts: Sequence[NodeState]
+    ) -> NodeState:
         """Add up neighbours in a fixed order, and finish the domains that this makes whole."""
         merged: dict[int, list[Summary]] = {}
         for part in parts:
@@ -178,19 +160,19 @@ class Route(ABC):
         leaves = [part for part in parts if part.is_leaf]
         tallies = []
         for number, (scenarios, draws) in enumerate(zip(sets, blocks, strict=True)):
-            tally = Tally.empty(scenarios, draws, len(whole), len(self.statistics.measures))
+            tally = Tally.empty(scenarios, draws, len(whole), self.width)
             for place, summaries in enumerate(finished if draws else ()):
                 values = self.read(summaries[number], scenarios, draws)[None]
                 tally.add(scenarios.slots(np.array(draws)), values, slice(place, place + 1))
             tallies.append(Tally.stacked([tally, *(leaf.tallies[number] for leaf in leaves)]))
         domains = np.concatenate([np.array(whole, np.int64), *(leaf.finished for leaf in leaves)])
-        return Progress(domains, tallies, merged, is_leaf=False)
+        return NodeState(domains, tallies, merged, is_leaf=False)
 
-    def _served(self, units: Units) -> Served:
+    def _local(self, units: Units) -> LocalDomains:
         domains = units.segments.domains
         wanted = self.needed[domains] > 0
         ids = np.unique(domains[wanted])
         of_segment = np.where(wanted, np.searchsorted(ids, domains), -1)
-        served = Served(ids, of_segment, ids, ids, ids)
-        seen, weight = served.sum(units.segments.seen), served.sum(units.by_segment(units.weight))
-        return replace(served, seen=seen, weight=weight, whole=seen == self.needed[ids])
+        local = LocalDomains(ids, of_segment, ids, ids, ids)
+        seen, weight = local.sum(units.segments.seen), local.sum(units.by_segment(units.weight))
+        return replace(local, seen=seen, weight=weight, whole=seen == self.needed[ids])

@@ -71,19 +71,19 @@ _EB = (*MODEL_OPTIONS, *FUZZY_OPTIONS, *_OWN)
 _ESTIMATOR = "sae_dist.methods.eb.estimator:"
 METHODS = {
     "census-eb": Method(
-        f"{_ESTIMATOR}EmpiricalBest",
+        f"{_ESTIMATOR}CensusEb",
         _EB,
         Traits(f"{LEARNS}, and predicts it for the census's households."),
         check=check_prediction,
     ),
     "eb": Method(
-        f"{_ESTIMATOR}EmpiricalBest",
+        f"{_ESTIMATOR}Eb",
         (*_EB, "census_excludes_survey"),
         Traits(f"{LEARNS}, and predicts it for every household that was not surveyed."),
         check=_check_eb,
     ),
     "fast-eb": Method(
-        f"{_ESTIMATOR}EmpiricalBest",
+        f"{_ESTIMATOR}FastEb",
         (*_EB, "fast_sample"),
         Traits(f"{LEARNS}, and predicts it for samples of the census."),
         check=check_prediction,

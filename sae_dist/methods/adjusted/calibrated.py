@@ -1,28 +1,21 @@
-"""The survey's own cells, calibrated to each area's totals, stand in for the census."""
+"""The survey's own rows, calibrated to each area's totals, stand in for the census."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.laws.source import split
-from sae_dist.engine.population.totals import census_totals
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.engine import CensusNeeds, Population, RoughFit, by_domain, split
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.domain_totals import read_domain_totals
-from sae_dist.inputs.survey import label_rows
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import combine_codes, match_labels, natural_key
+from sae_dist.inputs.values.columns import combine_codes, match_labels
 from sae_dist.job import Job, levels_of
 from sae_dist.methods.adjusted.estimator import Adjusted, Samples
-from sae_dist.methods.adjusted.percentile import scan_for
-from sae_dist.methods.adjusted.points import Points, Reading
+from sae_dist.methods.adjusted.points import Points, Readout
 from sae_dist.methods.adjusted.predictions import Adjustment
-from sae_dist.methods.domains import domains_of
-from sae_dist.methods.placement import enclosing_by_rows, is_integer
 from sae_dist.models.sampling.calibration import calibrate
-from sae_dist.results.estimates import Domains
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _VALUES_AT_ONCE = 1_000_000
@@ -42,31 +35,36 @@ class FrequencyCalibrated(Adjusted):
             )
         self._calibrated: tuple[Samples, Array] | None = None
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
+    def census_needs(self) -> CensusNeeds | None:
         if self.job.domain_totals is not None:
+            return None
+        fit = replace(RoughFit.of(self.predictor.fit), transform=self.predictor.transform)
+        return CensusNeeds(self.job, self.survey, fit, totals=True)
+
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        if population is None:
             self._take_table()
         else:
-            assert census is not None
-            population = scan_for(self, census, cluster)
-            self.domains = domains_of(self.job, population)
-            totals = census_totals(population, cluster)
+            self.domains, totals = population.domains, population.totals()
             self._totals = totals.by_domain(totals.x)[population.of_areas]
         self._lay_out()
         areas = self.domains.names[: len(self._totals)]
         covered = self._estimable()
         if empty := [name for name, known in zip(areas, covered, strict=False) if not known]:
-            above = " The larger levels leave them out." * (len(self.domains.labels) > 1)
+            above = Notice(" The larger levels leave them out.")
             self.notes.warn(
                 "Method 'frequency-calibrated' needs survey rows, and gives no estimate for "
-                f"{plural(len(empty), 'area')}: {listing(empty)}.{above}"
+                "{count}: {names}.{above}",
+                count=plural(len(empty), "area"),
+                names=listing(empty),
+                above=above if len(self.domains.labels) > 1 else "",
             )
             self._forget_people_above(np.flatnonzero(~covered[: len(areas)]))
 
     def _forget_people_above(self, left_out: Array) -> None:
         """A rate that leaves out some of a domain's areas gives no number of its poor."""
         domains = self.domains
-        assert domains.people is not None
-        assert domains.enclosing is not None
         people = domains.people.copy()
         larger = list(domains.labels)[1:]
         for level, above in zip(larger, domains.enclosing[left_out, 1:].T, strict=True):
@@ -85,41 +83,26 @@ class FrequencyCalibrated(Adjusted):
             )
         if strangers:
             self.notes.warn(
-                f"`domain_totals` lacks {plural(len(strangers), 'area')} of the survey: "
-                f"{listing(strangers, 50)}. They serve the fit and get no estimate."
+                "`domain_totals` lacks {count} of the survey: {names}. They serve the fit and get "
+                "no estimate.",
+                count=plural(len(strangers), "area"),
+                names=listing(strangers, 50),
             )
-        labels: dict[str, list[tuple[str, ...]]] = {}
-        counts = []
-        for level, columns in levels.items():
-            place, found = label_rows(survey.table, columns)
-            place = place[known[survey.area]]
-            own = [found[each] for each in np.unique(place)] if labels else table.areas
-            labels[level] = sorted(own, key=lambda label: list(map(natural_key, label)))
-            counts.append(np.bincount(match_labels(found, labels[level])[place], None, len(own)))
-        n_survey = np.concatenate(counts).astype(float)
-        n_census = np.full(n_survey.size, np.nan)
+        domains = Domains.of_survey(survey, levels, table.areas)
+        n_census = domains.n_census.copy()
         if not job.household_size:  # with sizes the table counts people, and not households
             n_census[: len(table.areas)] = table.totals[:, 0]
-        integer = {
-            level: [all(map(is_integer, parts)) for parts in zip(*own, strict=True)]
-            for level, own in labels.items()
-        }
-        self.domains = Domains(levels, labels, integer, n_survey, n_census, {})
-        of_row = [
-            self.domain_of_rows(level) + self.domains.of_level(level).start for level in levels
-        ]
-        enclosing = enclosing_by_rows(np.array(of_row), len(table.areas))
-        area, level_of = np.nonzero(enclosing >= 0)
-        people = np.bincount(enclosing[area, level_of], table.totals[area, 0], n_survey.size)
-        people = np.where(people > 0, people, np.nan)
-        self.domains = replace(self.domains, people=people, enclosing=enclosing)
+        people = by_domain(table.totals[:, 0], domains.enclosing, len(domains))
+        self.domains = replace(
+            domains, n_census=n_census, people=np.where(people > 0, people, np.nan)
+        )
         self._totals = table.totals
 
     def _lay_out(self) -> None:
         """Put the survey's rows in segments that share their domains and their lines."""
         survey, first, columns = self.survey, 0, []
         for level, labels in self.domains.labels.items():
-            place = self.domain_of_rows(level)
+            place = self.domains.place_by_columns(survey, level)
             columns.append(np.where(place < 0, -1, place + first))
             first += len(labels)
             if lost := np.count_nonzero((place < 0) & (columns[0] >= 0)):
@@ -134,35 +117,34 @@ class FrequencyCalibrated(Adjusted):
         self._area = columns[0][self._rows]
         self._start = np.append(0, np.cumsum(np.bincount(segment)))
         self._lines, self._domains = lines.T[example], domains.T[example]
-        lowest, highest = (np.full((first, len(lines)), value) for value in (np.inf, -np.inf))
-        np.minimum.at(lowest, self._domains, self._lines[:, None])
-        np.maximum.at(highest, self._domains, self._lines[:, None])
+        lowest = by_domain(self._lines, self._domains, first, np.minimum)
+        highest = by_domain(self._lines, self._domains, first, np.maximum)
         self.regional_lines = np.where(lowest == highest, lowest, np.nan)
 
     def _estimable(self) -> Array:
-        return np.bincount(self._domains.ravel(), minlength=len(self.domains.n_census)) > 0
+        return np.bincount(self._domains.ravel(), minlength=len(self.domains)) > 0
 
     def read(
         self,
         samples: Samples,
-        reading: Reading,
+        readout: Readout,
         adjustment: Adjustment | None,
         wanted: Array,
-        cluster: Cluster,
-    ) -> Iterator[tuple[Array, Array]]:
+        take: Callable[[Array, Array], None],
+    ) -> None:
         ids = np.flatnonzero(wanted & self._estimable())
         if not ids.size:
             return
         own = np.where(wanted[self._domains], np.searchsorted(ids, self._domains), -1)
         weight, never = self._weights(samples), np.zeros(wanted.size, bool)
-        values = np.empty((ids.size, len(samples), reading.width))
+        values = np.empty((ids.size, len(samples), readout.width))
         for draws in split(range(len(samples)), max(_VALUES_AT_ONCE // self._rows.size, 1)):
             welfare = np.array([self.predict_survey(samples, k)[self._rows] for k in draws])
             points = Points(welfare, weight[draws], self._start, self._lines, own)
             if adjustment is not None:
                 points = adjustment.apply(points, self._domains, draws, never, 1)
-            values[:, draws] = reading.of(points, draws, ids.size)
-        yield ids, values
+            values[:, draws] = readout.of(points, draws, ids.size)
+        take(ids, values)
 
     def _weights(self, samples: Samples) -> Array:
         if self._calibrated and self._calibrated[0] is samples:
@@ -187,8 +169,10 @@ class FrequencyCalibrated(Adjusted):
         self.details |= {"uncalibrated_areas": names, "share_of_negative_weights": negative_share}
         if names:
             self.notes.warn(
-                f"The survey has too few combinations of categories to calibrate "
-                f"{plural(len(names), 'area')}, which keep their survey weights: {listing(names)}."
+                "The survey has too few combinations of categories to calibrate {count}, which "
+                "keep their survey weights: {names}.",
+                count=plural(len(names), "area"),
+                names=listing(names),
             )
 
 

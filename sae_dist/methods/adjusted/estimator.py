@@ -1,32 +1,32 @@
 """The predictors of Veijanen and Lehtonen (2011), whatever stands for the population."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sae_dist.cluster import Cluster
+from sae_dist.engine import Evaluator
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.measures import Measure, Statistics, measures_of
-from sae_dist.inputs.survey import Needs, label_rows, prepare_survey
+from sae_dist.indicators.measures import Measure, measures_of
+from sae_dist.inputs.domains import Domains
+from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job import Job, as_list, indicators_of, levels_of
 from sae_dist.kernels.random import stream_key
 from sae_dist.methods.adjusted.freedom import adjusted_freedom
-from sae_dist.methods.adjusted.points import Indicators, Percentiles, Points, Reading
+from sae_dist.methods.adjusted.points import Indicators, Percentiles, Points, Readout
 from sae_dist.methods.adjusted.predictions import Adjustment, predicted_welfare
-from sae_dist.methods.estimator import Estimator
+from sae_dist.methods.estimator import Estimator, Evaluate
 from sae_dist.models.nested_error.log_predictor import LogPredictor
 from sae_dist.models.sampling.design import Clusters, design_columns
 from sae_dist.models.sampling.intervals import student
-from sae_dist.results.estimates import Domains, Estimates
+from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.freedom import FREEDOM, freedom_record
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.stopwatch import Stopwatch
 
 # The median poverty gap rests on the lower half alone.
 _PERCENTILES, _PERCENTILES_OF_GAP = 99, 50
@@ -70,25 +70,25 @@ class Adjusted(Estimator):
     def read(
         self,
         samples: Samples,
-        reading: Reading,
+        readout: Readout,
         adjustment: Adjustment | None,
         wanted: Array,
-        cluster: Cluster,
-    ) -> Iterator[tuple[Array, Array]]:
-        """Some of the `wanted` domains at a time, with their values (domains, samples, any)."""
+        take: Callable[[Array, Array], None],
+    ) -> None:
+        """Hand `take` some `wanted` domains at a time, with values (domains, samples, any)."""
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        job, survey, fit = self.job, self.survey, self.predictor.fit
+    def estimate(self, evaluate: Evaluate) -> Estimates:
+        job, survey, fit, self._evaluate = self.job, self.survey, self.predictor.fit, evaluate
         measures = measures_of(indicators_of(job), len(survey.lines))
         whole = Samples(
             (survey.weight * survey.size)[None], fit.beta[None], fit.effect[None], False
         )
-        estimate = self._measure(whole, measures, cluster)[..., 0]
+        estimate = self._measure(whole, measures)[..., 0]
         variance, replicates, interval = np.full(estimate.shape, np.nan), None, None
         if job.bootstrap:
             self._warn_of_bias(estimate)
             clusters = Clusters.of(survey, job)
-            variance, errors = _spread(self._replicate(clusters, measures, cluster))
+            variance, errors = _spread(self._replicate(clusters, measures))
             freedom = adjusted_freedom(job, survey, clusters, self.domains, self.notes)
             variance[freedom == 0] = errors[freedom == 0] = np.nan
             self.details[FREEDOM] = freedom_record(self.domains, freedom)
@@ -113,24 +113,29 @@ class Adjusted(Estimator):
             details=self.details,
         )
 
+    def _diagnosed_job(self) -> Job:
+        model = {"transform": "log", "shift": 1, "fit": "ml"}
+        return super()._diagnosed_job().model_copy(update=model)
+
     def _estimable(self) -> Array:
-        return np.ones(len(self.domains.n_census), bool)
+        return np.ones(len(self.domains), bool)
 
     def _warn_of_bias(self, estimate: Array) -> None:
         empty = np.flatnonzero((self.domains.n_survey == 0) & np.isfinite(estimate).any(axis=1))
         if empty.size:
-            names = self.domains.names
             self.notes.warn(
-                f"The `mse` of {self.job.method!r} is a variance that excludes the bias. In "
-                f"{plural(empty.size, 'domain')} with no survey "
-                f"({listing((names[d] for d in empty), 5)}) the true error is far larger."
+                "The `mse` of {method!r} is a variance that excludes the bias. In {count} with no "
+                "survey ({names}) the true error is far larger.",
+                method=self.job.method,
+                count=plural(empty.size, "domain"),
+                names=listing(np.array(self.domains.names)[empty], 5),
             )
 
-    def _replicate(self, clusters: Clusters, measures: list[Measure], cluster: Cluster) -> Array:
+    def _replicate(self, clusters: Clusters, measures: list[Measure]) -> Array:
         job, survey = self.job, self.survey
         stream = int(stream_key(job.seed, "rao-wu"))
-        domains = len(self.domains.n_census)
-        surveyed = np.count_nonzero(np.unique(self.domain_of_rows(self._level)) >= 0)
+        domains, of_row = len(self.domains), self.domains.place_by_columns(survey, self._level)
+        surveyed = np.count_nonzero(np.unique(of_row) >= 0)
         width = 4 * survey.area.size + _PERCENTILES * surveyed + domains * len(measures)
         step = max(_VALUES_AT_ONCE // int(width), 1)
         values = np.empty((domains, len(measures), job.bootstrap))
@@ -141,10 +146,10 @@ class Adjusted(Estimator):
             with one_blas_thread():
                 beta, effect = map(np.array, zip(*map(self.predictor.refit, factors), strict=True))
             samples = Samples(factors * survey.weight * survey.size, beta, effect, True)
-            values[..., numbers] = self._measure(samples, measures, cluster)
+            values[..., numbers] = self._measure(samples, measures)
         return values
 
-    def _measure(self, samples: Samples, measures: list[Measure], cluster: Cluster) -> Array:
+    def _measure(self, samples: Samples, measures: list[Measure]) -> Array:
         """Shaped (domains, measures, samples)."""
         survey, everywhere = self.survey, self._estimable()
         by_percentiles: dict[int, list[int]] = {}
@@ -153,26 +158,20 @@ class Adjusted(Estimator):
             count = _PERCENTILES_OF_GAP if is_gap else _PERCENTILES
             by_percentiles.setdefault(count, []).append(place)
         values = np.full((everywhere.size, len(measures), len(samples)), np.nan)
-        adjustments = self._adjustments(samples, list(by_percentiles), cluster)
+        adjustments = self._adjustments(samples, list(by_percentiles))
+
+        def take(places: list[int], domains: Array, own: Array) -> None:
+            values[domains[:, None], places] = own.transpose(0, 2, 1)
+
         for places, adjustment in zip(by_percentiles.values(), adjustments, strict=True):
-            statistics = Statistics([measures[place] for place in places])
-            reading = Indicators(
-                statistics, survey.welfare.mean(), max(survey.bottom_code or 0, 0.0)
-            )
-            for domains, own in self.read(samples, reading, adjustment, everywhere, cluster):
-                values[domains[:, None], places] = own.transpose(0, 2, 1)
+            own, floor = [measures[place] for place in places], max(survey.bottom_code or 0, 0.0)
+            readout = Indicators(Evaluator(own, survey.welfare.mean(), floor))
+            self.read(samples, readout, adjustment, everywhere, partial(take, places))
             if adjustment is not None:
                 values[:, places] += np.where(np.isfinite(adjustment.factor[:, 0]), 0, np.nan)
         return values
 
-    def domain_of_rows(self, level: str) -> Array:
-        """Each survey row's place among a level's domains, or -1."""
-        place, labels = label_rows(self.survey.table, self.domains.columns[level])
-        return match_labels(labels, self.domains.labels[level])[place]
-
-    def _adjustments(
-        self, samples: Samples, counts: list[int], cluster: Cluster
-    ) -> list[Adjustment | None]:
+    def _adjustments(self, samples: Samples, counts: list[int]) -> list[Adjustment | None]:
         """One for each number of percentiles."""
         if self.job.adjustment == "none":
             return [None]
@@ -181,7 +180,7 @@ class Adjusted(Estimator):
         shape = (len(samples), sizes[level])
         plain = Adjustment(level, sum(sizes[:level]), np.ones(shape), np.ones(len(samples)))
         if self.job.adjustment == "percentile":
-            return list(self._match_percentiles(samples, counts, plain, cluster))
+            return list(self._match_percentiles(samples, counts, plain))
         predicted = [self.predict_survey(samples, number) for number in range(len(samples))]
         ratio = np.einsum("sr,r->s", samples.weight, self.survey.welfare)
         ratio /= np.einsum("sr,sr->s", samples.weight, predicted) + 1e-300
@@ -195,9 +194,10 @@ class Adjusted(Estimator):
         return predicted_welfare(fitted, self.predictor.transform.shift)
 
     def _match_percentiles(
-        self, samples: Samples, counts: list[int], plain: Adjustment, cluster: Cluster
+        self, samples: Samples, counts: list[int], plain: Adjustment
     ) -> Iterator[Adjustment]:
-        domain, first, size = self.domain_of_rows(self._level), plain.first, plain.factor.shape[1]
+        domain = self.domains.place_by_columns(self.survey, self._level)
+        first, size = plain.first, plain.factor.shape[1]
         surveyed = np.unique(domain[domain >= 0])
         if not surveyed.size:
             raise InputError(
@@ -209,15 +209,17 @@ class Adjusted(Estimator):
         zeros /= np.maximum(samples.weight.sum(axis=1), 1e-300)
 
         cuts, predicted = np.zeros((size, len(samples), 2)), np.full_like(observed, np.nan)
-        numbers = np.arange(self.domains.n_census.size) - first
+        numbers = np.arange(len(self.domains)) - first
         has_survey, in_level = np.isin(numbers, surveyed), (numbers >= 0) & (numbers < size)
+
+        def take(ids: Array, values: Array) -> None:
+            cuts[ids - first] = np.nan_to_num(values[..., :2], nan=np.inf, posinf=np.inf)
+            if values.shape[-1] > 2:
+                predicted[np.searchsorted(surveyed, ids - first)] = np.log(values[..., 2:])
+
         # A domain with no survey needs only its cut, and that only if there are zeros.
         for count, wanted in (max(counts), has_survey), (0, in_level & ~has_survey & zeros.any()):
-            reading = Percentiles(count, zeros)
-            for ids, values in self.read(samples, reading, None, wanted, cluster):
-                cuts[ids - first] = np.nan_to_num(values[..., :2], nan=np.inf, posinf=np.inf)
-                if count:
-                    predicted[np.searchsorted(surveyed, ids - first)] = np.log(values[..., 2:])
+            self.read(samples, Percentiles(count, zeros), None, wanted, take)
         if zeros.any():
             plain = replace(plain, cut=cuts[..., 0].T, tied_share=cuts[..., 1].T)
 
@@ -242,8 +244,8 @@ class Adjusted(Estimator):
             lines=np.zeros((surveyed.size, 0), np.float32),
             domains=np.arange(surveyed.size)[:, None],
         )
-        reading = Percentiles(count, np.zeros(len(samples)))
-        return np.log(reading.of(points, range(len(samples)), surveyed.size)[..., 2:], dtype="f4")
+        readout = Percentiles(count, np.zeros(len(samples)))
+        return np.log(readout.of(points, range(len(samples)), surveyed.size)[..., 2:], dtype="f4")
 
     def _record_power(self, count: int, power: float, zeros: float) -> None:
         if np.isnan(power):

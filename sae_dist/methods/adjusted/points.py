@@ -9,11 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from sae_dist.errors import InputError
-from sae_dist.indicators.measures import Statistics
+from sae_dist.engine import Evaluator, by_domain
 from sae_dist.kernels.points import cut_lowest, pack_points, sum_terms
-from sae_dist.kernels.ranks import PADDING, Ranks, read_sorted, unpack
-from sae_dist.kernels.terms import Terms
+from sae_dist.kernels.ranks import Ranks, read_sorted
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array
 
@@ -31,13 +29,6 @@ class Points:
     def by_row(self, of_segment: Array) -> Array:
         return np.repeat(of_segment, np.diff(self.start), axis=-1)
 
-    def total(self, by_segment: Array, count: int) -> Array:
-        """Add an array whose first axis runs over segments into one over `count` domains."""
-        result = np.zeros((count + 1, *by_segment.shape[1:]))
-        for domain in self.domains.T:
-            np.add.at(result, domain, by_segment)
-        return result[:-1]
-
     def segment_weights(self) -> Array:
         """Shaped (segments, draws)."""
         return np.add.reduceat(self.weight, self.start[:-1], axis=1, dtype=float).T
@@ -52,7 +43,7 @@ class Points:
             start=self.start + np.arange(self.start.size),
         )
 
-    def by_domain(self, channels: list[int], count: int) -> tuple[Array, Array]:
+    def packed(self, channels: list[int], count: int) -> tuple[Array, Array]:
         """Packed points (draws, channels, any), unsorted, and where each domain's begin.
 
         A channel is welfare (-1), or the welfare of the poor over one of the lines.
@@ -75,11 +66,12 @@ class Points:
         return taken, np.append(0, np.cumsum(sizes))
 
 
-class Reading(ABC):
+class Readout(ABC):
     """What is wanted of each domain: something of its sums and of its sorted points."""
 
     channels: list[int]
     width: int  # how many numbers it gives
+    runs_user_code = False
 
     @abstractmethod
     def sums(self, points: Points, draws: range) -> Array:
@@ -97,60 +89,31 @@ class Reading(ABC):
 
     def of(self, points: Points, draws: range, count: int) -> Array:
         """For `count` domains, all of whose points are here."""
-        packed, edges = points.by_domain(self.channels, count)
-        sums = points.total(self.sums(points, draws), count)
+        packed, edges = points.packed(self.channels, count)
+        sums = by_domain(self.sums(points, draws), points.domains, count)
         return self.read(sums, packed, edges[:-1], np.diff(edges))
 
 
-class Indicators(Reading):
-    def __init__(self, statistics: Statistics, typical_welfare: float, floor: float) -> None:
-        self._statistics, self.channels = statistics, statistics.channels
-        self.width = len(statistics.measures)
-        averages, ranks = statistics.averages, statistics.ranks
-        self._terms = Terms(
-            np.array([average.kind for average, _ in averages], np.int64),
-            np.array([average.parameter for average, _ in averages], float),
-            np.array([line for _, line in averages], np.int64),
-            typical_welfare,
-            floor,
-            0.0,
-            np.inf,
-        )
-        self._ranks = Ranks(
-            np.array([rank.kind for rank, _ in ranks], np.int64),
-            np.array([rank.share for rank, _ in ranks], float),
-            np.array([self.channels.index(line) for _, line in ranks], np.int64),
-        )
+class Indicators(Readout):
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self.channels = evaluator, evaluator.channels
+        self.width, self.runs_user_code = len(evaluator.measures), bool(evaluator.customs)
 
     def sums(self, points: Points, draws: range) -> Array:
         arrays = (points.welfare, points.weight, points.start, points.lines)
         welfare, weight, start, lines = (
             np.require(each, requirements=["C", "W"]) for each in arrays
         )
-        terms = sum_terms(welfare, weight, start, lines, self._terms)
+        terms = sum_terms(welfare, weight, start, lines, self._evaluator.terms())
         return np.dstack([points.segment_weights(), terms])
 
     def _read(self, sums: Array, packed: Array, start: Array, length: Array) -> Array:
-        functions = [custom.function for custom, _ in self._statistics.customs]
-        customs = np.full((*sums.shape[:2], len(functions)), np.nan)
-        for domain, draw, place in np.ndindex(customs.shape):
-            own = packed[draw, 0, start[domain] : start[domain] + length[domain]]
-            try:
-                if sums[domain, draw, 0]:
-                    customs[domain, draw, place] = functions[place](*unpack(own[own != PADDING]))
-            except Exception as error:
-                raise InputError(
-                    f"The indicator function {getattr(functions[place], '__name__', '?')!r} failed "
-                    f"with {error!r}. It must turn welfare and weights into one number."
-                ) from error
-        ranks = read_sorted(packed, start, length, self._ranks)
-        values = self._statistics.combine(
-            np.dstack([sums[..., 1:] / sums[..., :1], ranks, customs])
-        )
+        ranked = self._evaluator.read_sorted(packed, start, length)
+        values = self._evaluator.combine(np.dstack([sums[..., 1:] / sums[..., :1], ranked]))
         return np.where(sums[..., :1] > 0, values, np.nan)
 
 
-class Percentiles(Reading):
+class Percentiles(Readout):
     """Where the lowest share of a domain is cut off, then the first percentiles of the rest.
 
     The cut is a value and the share of its ties that fall below. Zeros always do.

@@ -5,14 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.laws.source import split
-from sae_dist.engine.population.units import Units
-from sae_dist.engine.routes.route import Chunk, Route, Served
-from sae_dist.engine.routes.summaries import Summary
+from sae_dist.engine import Chunk, LocalDomains, Route, Scenarios, Summary, Units, split
 from sae_dist.kernels.points import pack_points
 from sae_dist.kernels.ranks import PADDING, unpack
-from sae_dist.methods.adjusted.points import Points, Reading
+from sae_dist.methods.adjusted.points import Points, Readout
 from sae_dist.support.arrays import Array
 
 _VALUES_AT_ONCE = 1_000_000
@@ -30,7 +26,7 @@ def bins_of(values: Array, typical: float) -> Array:
 
 
 def predicted_welfare(y: Array, shift: float) -> Array:
-    """From the scale of ln(welfare + shift). A negative prediction becomes 0."""
+    """From ln(welfare + shift). A negative prediction becomes 0."""
     return np.maximum(np.exp(y, dtype=float) - shift, 0).astype(np.float32)
 
 
@@ -65,19 +61,18 @@ class Adjustment:
 
 @dataclass(frozen=True)
 class Prediction(Route):
-    """A scenario's `beta` and `effect_mean` predict ln(welfare + shift)."""
+    """A law's mean and effects predict ln(welfare + shift)."""
 
     name = "predict"
     is_exact = True
-    reading: Reading
+    readout: Readout
     adjustment: Adjustment | None
-    use_cells: bool
     points: Array  # for each domain, about how many rows or cells it has
     most_sorted: int
 
     @property
-    def on_cells(self) -> bool:
-        return self.use_cells
+    def runs_user_code(self) -> bool:
+        return self.readout.runs_user_code
 
     @property
     def _binned(self) -> Array:
@@ -85,21 +80,21 @@ class Prediction(Route):
 
     def summary_bytes(self, domains: Array) -> Array:
         ranked = np.where(self._binned[domains], 16 * BINS, 8 * self.points[domains])
-        return 8 * len(self.statistics) + len(self.reading.channels) * ranked
+        return 8 + len(self.readout.channels) * ranked
 
     def chunks(
-        self, units: Units, served: Served, scenarios: Scenarios, draws: range
+        self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
-        reading, binned, whole = self.reading, self._binned[served.ids], served.whole
-        binned = binned & bool(reading.channels)
-        width = units.weight.size + reading.width * served.ids.size + BINS * binned.sum()
+        readout, binned, whole = self.readout, self._binned[local.ids], local.whole
+        binned = binned & bool(readout.channels)
+        width = units.weight.size + readout.width * local.ids.size + BINS * binned.sum()
         for chunk in split(draws, max(int(_VALUES_AT_ONCE // width), 1)):
-            points = self._points(units, served, scenarios, chunk)
-            sums = served.sum(reading.sums(points, chunk))
-            packed, edges = points.by_domain(reading.channels, served.ids.size)
-            values = np.empty((served.ids.size, len(chunk), reading.width))
+            points = self._points(units, local, scenarios, chunk)
+            sums = local.sum(readout.sums(points, chunk))
+            packed, edges = points.packed(readout.channels, local.ids.size)
+            values = np.empty((local.ids.size, len(chunk), readout.width))
             plain = np.flatnonzero(whole & ~binned)
-            values[plain] = reading.read(sums[plain], packed, edges[plain], np.diff(edges)[plain])
+            values[plain] = readout.read(sums[plain], packed, edges[plain], np.diff(edges)[plain])
             parts = []
             for domain in np.flatnonzero(binned | ~whole):
                 own = packed[..., edges[domain] : edges[domain + 1]]
@@ -124,19 +119,21 @@ class Prediction(Route):
             flat = (array.astype(np.float32).ravel() for array in (means, weight))
             packed = pack_points(*flat).reshape(weight.shape)
         whole = np.array([0]), np.array([packed.shape[-1]])
-        return self.reading.read(summary.sums[None], packed, *whole)[0]
+        return self.readout.read(summary.sums[None], packed, *whole)[0]
 
-    def _points(self, units: Units, served: Served, scenarios: Scenarios, draws: range) -> Points:
-        segments = units.segments
-        effects = scenarios.effect_law(draws, units.surveyed)[0][:, segments.area]
-        y = self.recipe.predict(units.x, scenarios.beta[draws])
+    def _points(
+        self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
+    ) -> Points:
+        segments, law = units.segments, scenarios.law
+        effects = law.effects.draw(scenarios, draws, units.groups)[:, units.segment_group]
+        y = law.rows_in(draws, units, self.gauge.spec)[0]
         y = y + np.repeat(effects, segments.length, axis=1)
-        welfare = predicted_welfare(y, self.recipe.transform.shift)
+        welfare = predicted_welfare(y, self.gauge.transform.shift)
         weight = np.tile(units.weight, (len(draws), 1))
-        points = Points(welfare, weight, segments.start, segments.lines, served.of_segment)
+        points = Points(welfare, weight, segments.start, segments.lines, local.of_segment)
         if self.adjustment is None:
             return points
-        typical = self.recipe.typical_welfare
+        typical = self.gauge.typical_welfare
         return self.adjustment.apply(points, segments.domains, draws, self._binned, typical)
 
     def _histograms(self, packed: Array) -> Array:
@@ -145,8 +142,8 @@ class Prediction(Route):
         for draw, channel in np.ndindex(packed.shape[:2]):
             own = packed[draw, channel]
             values, weights = unpack(own[own != PADDING])
-            is_welfare = self.reading.channels[channel] < 0
-            bins = bins_of(values, self.recipe.typical_welfare if is_welfare else 1)
+            is_welfare = self.readout.channels[channel] < 0
+            bins = bins_of(values, self.gauge.typical_welfare if is_welfare else 1)
             for place, amount in enumerate((weights, weights * values)):
                 result[draw, channel, :, place] = np.bincount(bins, amount, BINS)
         return result

@@ -4,24 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.population.totals import census_totals
-from sae_dist.errors import Notes, listing, plural
+from sae_dist.engine import CensusNeeds, Population
+from sae_dist.errors import Notes, Notice, domain_list, listing, plural
 from sae_dist.indicators.definitions import Average, Indicator
 from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.indicators.sample import Members, Sample
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Needs, Survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, as_list, indicators_of
+from sae_dist.job import Job, as_list, indicators_of, levels_of
 from sae_dist.methods.direct.designs import design_of
-from sae_dist.methods.estimator import Estimator
-from sae_dist.methods.placement import (
-    Placement,
-    place_in_census,
-    place_in_survey,
-    prepare_for_placing,
-)
+from sae_dist.methods.estimator import Estimator, Evaluate
+from sae_dist.methods.placement import needs_for_placing, place_and_warn, prepare_for_placing
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.sampling.design import design_columns
 from sae_dist.models.sampling.intervals import is_yes_no, share_interval, student, without_rounding
@@ -29,7 +23,6 @@ from sae_dist.results.estimates import WHY_UNDEFINED, Estimates
 from sae_dist.results.stored.freedom import FREEDOM, freedom_record
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, finite_mean
-from sae_dist.support.stopwatch import Stopwatch
 
 _STREAM = 5801  # keeps these replicates apart from other methods' under the same seed
 _MOST_WEIGHT_MISMATCH = 0.2
@@ -64,19 +57,18 @@ class DirectSurvey:
     """A survey in its domains, with the design that its variances follow."""
 
     def __init__(
-        self, job: Job, survey: Survey, placement: Placement, people: Array | None, notes: Notes
+        self, job: Job, survey: Survey, domains: Domains, of_row: Array, notes: Notes
     ) -> None:
-        """`people` are the domains' populations, which Horvitz-Thompson needs."""
+        """`of_row` is that of a `Placement`, for some or all of the levels."""
         self._job, self._survey = job, survey
-        self._people = people if job.direct_estimator == "horvitz-thompson" else None
+        self._people = domains.people if job.direct_estimator == "horvitz-thompson" else None
         self._weights = survey.weight * survey.size
-        of_row = np.where(survey.weight > 0, placement.of_row, -1)
-        self.members = Members(of_row, placement.domains.n_survey.size)
+        self.members = Members(np.where(survey.weight > 0, of_row, -1), len(domains))
         self.measures = measures_of(indicators_of(job), len(survey.lines))
         self.fuzzy = FuzzySurvey.of(survey, job, notes)
-        self.design = design_of(job, survey, placement, notes)
+        self.design = design_of(job, survey, domains, of_row[0], notes)
         if self._people is not None:
-            self._compare_weights(self._people, np.array(placement.domains.levels), notes)
+            self._compare_weights(self._people, np.array(domains.levels), notes)
 
     def _compare_weights(self, people: Array, levels: Array, notes: Notes) -> None:
         weighted = self.members.sum(self._weights[self.members.row])
@@ -85,9 +77,11 @@ class DirectSurvey:
             ratio = weighted[surveyed].sum() / people[surveyed].sum()
             if abs(ratio - 1) > _MOST_WEIGHT_MISMATCH:
                 notes.warn(
-                    f"In the surveyed domains of {level!r} the weights add up to {ratio:.3g} times "
+                    "In the surveyed domains of {level!r} the weights add up to {ratio:.3g} times "
                     "the census's population, and Horvitz-Thompson estimates are out by that "
-                    'factor. Check `survey_weight`, or use direct_estimator = "hajek".'
+                    'factor. Check `survey_weight`, or use direct_estimator = "hajek".',
+                    level=level,
+                    ratio=ratio,
                 )
 
     def sample(self, measures: list[Measure]) -> Sample:
@@ -164,25 +158,27 @@ class Direct(Estimator):
         super().__init__(job, file, notes)
         self.survey = direct_survey(file, job, notes, covariates=False)
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        job, survey, people = self.job, self.survey, None
-        if census is None:
-            placement = place_in_survey(job, survey)
-        else:
-            population, placement = place_in_census(job, survey, census, cluster, self.notes)
-            placement.require_all_levels("direct")
-            if job.direct_estimator == "horvitz-thompson":
-                totals = census_totals(population, cluster)
-                people = totals.by_domain(totals.people)
-            if job.levels and (outside := int(np.count_nonzero(placement.of_row[0] < 0))):
-                self.notes.warn(
-                    f"Direct estimates of {listing(job.levels)} cover the census's areas only, and "
-                    f"leave out {plural(outside, 'survey row')} of other areas."
-                )
-        self.domains = placement.domains
-        self.direct = DirectSurvey(job, survey, placement, people, self.notes)
+    def census_needs(self) -> CensusNeeds:
+        return needs_for_placing(self.job, self.survey, fit=None, totals=False)
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        job, survey = self.job, self.survey
+        self.domains = (
+            population.domains if population else Domains.of_survey(survey, levels_of(job))
+        )
+        placement = place_and_warn(survey, self.domains, self.notes)
+        placement.require_all_levels("direct")
+        if job.levels and (outside := np.count_nonzero(placement.of_row[0] < 0)):
+            self.notes.warn(
+                "Direct estimates of {levels} cover the census's areas only, and leave out {rows} "
+                "of other areas.",
+                levels=listing(job.levels),
+                rows=plural(int(outside), "survey row"),
+            )
+        self.direct = DirectSurvey(job, survey, self.domains, placement.of_row, self.notes)
+
+    def estimate(self, evaluate: Evaluate) -> Estimates:
         job, direct = self.job, self.direct
         found = direct.estimate(move_lines=True, keep_errors=job.keep_replicates)
         variance = found.known_variance
@@ -210,27 +206,26 @@ class Direct(Estimator):
         )
 
     def _warn(self, flagged: Array, undefined: Array) -> None:
-        def where(marked: Array) -> tuple[str, str]:
+        def about(marked: Array) -> dict[str, object]:
             measures = zip(self.direct.measures, marked.T, strict=True)
-            indicators = dict.fromkeys(m.indicator.name for m, found in measures if found.any())
+            names = dict.fromkeys(m.indicator.name for m, found in measures if found.any())
             domains = np.array(self.domains.names)[marked.any(axis=1)]
-            return str(
-                listing(indicators)
-            ), f"{plural(domains.size, 'domain')} ({listing(domains, 5)})"
+            return {"names": listing(names), "where": domain_list(domains)}
 
         if flagged.any():
-            indicators, domains = where(flagged)
             self.notes.warn(
-                f"The direct variance of {indicators} cannot be estimated in {domains}, where the "
-                "survey has one row or one cluster, or shows no variation, as when nobody is poor. "
-                "`mse` is left empty there."
+                "The direct variance of {names} cannot be estimated in {where}, where the survey "
+                "has one row or one cluster, or shows no variation, as when nobody is poor. `mse` "
+                "is left empty there.",
+                **about(flagged),
             )
         needs = np.array([_need_of(measure.indicator) for measure in self.direct.measures])
         for need in dict.fromkeys(needs[undefined.any(axis=0)]):
-            indicators, domains = where(undefined & (needs == need))
             self.notes.warn(
-                f"The direct estimate of {indicators} does not exist in {domains}, and is left "
-                f"empty: {need}."
+                "The direct estimate of {names} does not exist in {where}, and is left empty: "
+                "{why}.",
+                why=Notice(need),
+                **about(undefined & (needs == need)),
             )
 
 
@@ -255,9 +250,9 @@ def replicates_matching(errors: Array | None, mse: Array) -> Replicates | None:
     """The errors (domains, measures, replicates), scaled so that their mean square is `mse`."""
     if errors is None:
         return None
-    scale = np.where(np.isnan(mse), np.nan, np.sqrt(_ratio(mse, mean_square(errors))))
+    factor = np.where(np.isnan(mse), np.nan, np.sqrt(_ratio(mse, mean_square(errors))))
     replicates = Replicates(*errors.shape)
-    scaled = errors * scale[..., None].astype(np.float32)
+    scaled = errors * factor[..., None].astype(np.float32)
     replicates.put(np.arange(len(errors)), range(errors.shape[1]), scaled)
     return replicates
 

@@ -2,35 +2,37 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.execution.graph import Answer
-from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.population.pieces import Scales
-from sae_dist.engine.population.population import scan_census
-from sae_dist.engine.routes.summaries import Values
+from sae_dist.engine import (
+    CensusNeeds,
+    Estimands,
+    Population,
+    Request,
+    RoughFit,
+    Scenarios,
+    Values,
+    Wanted,
+)
 from sae_dist.errors import Notes
 from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, indicators_of
 from sae_dist.kernels.random import stream_key
-from sae_dist.methods.domains import domains_of
-from sae_dist.methods.eb.predictor import Laws
-from sae_dist.methods.estimator import Estimator
-from sae_dist.methods.questions import Clipped, Question, Topic, ask
+from sae_dist.methods.estimator import Estimator, Evaluate
+from sae_dist.methods.expectations import ClippedShare
+from sae_dist.methods.fitted_laws import FittedLaws
 from sae_dist.methods.ranked import ranked_outcomes
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.stopwatch import Stopwatch
 
 _TAIL = 0.025
 _DRAWS_FOR_TAILS = 39  # the least and the greatest of this many draws bound 95%
@@ -48,39 +50,44 @@ class DrawnCensuses(Estimator):
         self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
 
     @abstractmethod
-    def censuses(self, laws: Laws, generator: np.random.Generator) -> Scenarios:
-        """A realised scenario for each draw."""
+    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
+        """A scenario for each draw."""
 
     @abstractmethod
-    def typical(self, laws: Laws) -> Scenarios:
+    def typical(self, laws: FittedLaws) -> Scenarios:
         """One scenario at `fit`, for the share of values that the transformation clips."""
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        assert census is not None
-        job, survey, notes = self.job, self.survey, self.notes
-        population = scan_census(job, survey, Scales.of(self.fit), census, cluster, notes)
-        self._domains = domains_of(job, population)
-        outcomes = ranked_outcomes(population.recipe, survey, self._fuzzy, None, notes)
-        measures = measures_of(indicators_of(job), len(survey.lines))
-        self._topic = Topic(population, measures, True, outcomes)
+    def census_needs(self) -> CensusNeeds:
+        return CensusNeeds(self.job, self.survey, RoughFit.of(self.fit))
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        job, population = self.job, self._topic.population
-        laws = Laws(job, self.survey, population)
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        ranked = ranked_outcomes(self.population.gauge, self.survey, self._fuzzy, None, self.notes)
+        measures = measures_of(indicators_of(self.job), len(self.survey.lines))
+        self._estimands = Estimands(self.population, measures, ranked=ranked)
+        if self.job.draws < _DRAWS_FOR_TAILS:
+            self.interval = None
+
+    def requests(self) -> list[Request]:
+        job, population = self.job, self.population
+        laws = FittedLaws(job, self.survey, population)
         generator = np.random.default_rng(int(stream_key(job.seed, f"{job.method}/parameters")))
         with one_blas_thread():
-            censuses = self.censuses(laws, generator)
-        interval = self.interval if job.draws >= _DRAWS_FOR_TAILS else None
-        spread = _Spread(self._topic, censuses, interval, job.keep_replicates)
-        clips = job.transform in ("box-cox", "ordernorm")
-        clipped = [Clipped(population, self.typical(laws))] if clips else []
-        details: dict[str, Any] = {"paths": ask(population, [spread, *clipped], cluster)}
-        for question in clipped:
-            details["outside_domain"] = question.report(self.notes)
+            censuses = replace(self.censuses(laws, generator), wanted=Wanted.CENSUS)
+        self._spread = _Spread(self._estimands, censuses, self.interval, job.keep_replicates)
+        clips = self.fit.transform.clips
+        self._clipped = ClippedShare(population, self.typical(laws)) if clips else None
+        return [each.request for each in (self._spread, self._clipped) if each]
+
+    def estimate(self, evaluate: Evaluate) -> Estimates:
+        job, population, spread, interval = self.job, self.population, self._spread, self.interval
+        details: dict[str, Any] = {}
+        if self._clipped:
+            details["outside_domain"] = self._clipped.report(self.notes)
         mean, variance, count, lower, upper = spread.figures
         return Estimates(
-            domains=self._domains,
-            measures=self._topic.measures,
+            domains=population.domains,
+            measures=self._estimands.measures,
             observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=population.regional_lines,
@@ -96,23 +103,25 @@ class DrawnCensuses(Estimator):
         )
 
 
-class _Spread(Question):
-    def __init__(self, topic: Topic, censuses: Scenarios, interval: str | None, keep: bool) -> None:
-        self.requests = [topic.request("estimate", [censuses], partial(_describe, interval, keep))]
-        self.figures = np.full((5, *topic.shape), np.nan)
-        self.replicates = Replicates(*topic.shape, len(censuses)) if keep else None
-        self._strict = np.array([m.indicator.needs_positive_welfare for m in topic.measures])
-        self._draws = len(censuses)
+class _Spread:
+    def __init__(
+        self, estimands: Estimands, censuses: Scenarios, interval: str | None, keep: bool
+    ) -> None:
+        finish, self._draws = partial(_describe, interval, keep), len(censuses)
+        self.request = Request.planned(estimands, "estimate", [censuses], finish, self._take)
+        self.figures = np.full((5, *estimands.shape), np.nan)
+        self.replicates = Replicates(*estimands.shape, len(censuses)) if keep else None
+        self._strict = np.array([m.indicator.needs_positive_welfare for m in estimands.measures])
 
-    def take(self, answer: Answer) -> None:
-        figures, deviations = answer.value
+    def _take(self, domains: Array, places: list[int], found: Any) -> None:
+        figures, deviations = found
         # As in EB, one census with welfare of 0 or less leaves an indicator of logs undefined.
-        void = self._strict[answer.places] & (figures[2] < self._draws)
+        void = self._strict[places] & (figures[2] < self._draws)
         figures = np.where(void & (np.arange(5) != 2)[:, None, None], np.nan, figures)
-        self.figures[:, answer.domains[:, None], answer.places] = figures
+        self.figures[:, domains[:, None], places] = figures
         if self.replicates is not None:
             deviations = np.where(void[..., None], np.float32(np.nan), deviations)
-            self.replicates.put(answer.domains, answer.places, deviations)
+            self.replicates.put(domains, places, deviations)
 
 
 def _describe(interval: str | None, keep: bool, values: Values) -> tuple[Array, Array | None]:
@@ -129,9 +138,8 @@ def _describe(interval: str | None, keep: bool, values: Values) -> tuple[Array, 
         ordered = np.sort(draws, axis=-1)  # those that do not exist come last
         for length in np.unique(count[count > 1]):
             bounds[:, count == length] = credible(ordered[count == length, :length], interval)
-    return np.array([mean, variance, count, *bounds]), deviations.astype(
-        np.float32
-    ) if keep else None
+    kept = deviations.astype(np.float32) if keep else None
+    return np.array([mean, variance, count, *bounds]), kept
 
 
 def credible(ordered: Array, kind: str) -> Array:

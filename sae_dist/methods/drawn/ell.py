@@ -4,14 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from sae_dist.engine.laws.resampled import Resampled
-from sae_dist.engine.laws.scenarios import Scenarios
-from sae_dist.engine.laws.subareas import SubareaLaw
+from sae_dist.engine import (
+    Effects,
+    Errors,
+    Law,
+    LinearMean,
+    NormalEffects,
+    NormalErrors,
+    ResampledEffects,
+    ResampledErrors,
+    Scenarios,
+    Wanted,
+)
 from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 from sae_dist.methods.drawn.censuses import DrawnCensuses
-from sae_dist.methods.eb.predictor import Evidence, Laws
+from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits
 from sae_dist.models.nested_error.cluster_model import ClusterModel
 from sae_dist.models.nested_error.fitted import FittedSurvey, describe_fit
 from sae_dist.support.arrays import one_blas_thread
@@ -79,25 +88,27 @@ class Ell(DrawnCensuses):
                 "small. Remove `subarea`, or use the two-fold model of 'census-eb'."
             )
 
-    def typical(self, laws: Laws) -> Scenarios:
-        return replace(self._at_the_fit(laws, 1), realised=False, draws=self.job.draws)
+    def typical(self, laws: FittedLaws) -> Scenarios:
+        return replace(self._at_the_fit(laws, 1), wanted=Wanted.EXPECTATION, draws=self.job.draws)
 
-    def censuses(self, laws: Laws, generator: np.random.Generator) -> Scenarios:
+    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
         job, model, count = self.job, self._clustered, self.job.draws
         fixed = self._at_the_fit(laws, count)
         if model is None:
             return fixed
         beta, scales = model.draw_beta(generator, count), model.draw_scales(generator, count)
-        drawn = replace(fixed, beta=beta, scales=scales)
-        if job.ell_errors != "normal":
-            errors, pools = model.standard_errors(by_cluster=job.ell_errors != "empirical")
-            effects = model.standard_effects() * self.fit.sigma2_u**0.5
-            return Resampled(**vars(drawn), cluster_effects=effects, residuals=errors, pools=pools)
-        sd = np.sqrt(model.draw_sigma2_u(generator, count))
-        if job.subarea:
-            drawn, sd = replace(drawn, subareas=SubareaLaw.unconditional(sd)), np.zeros(count)
-        by_area = np.broadcast_to(sd[:, None].astype(np.float32), drawn.effect_sd.shape)
-        return replace(drawn, effect_sd=by_area, unsurveyed_sd=sd)
+        sigma, sd = (np.sqrt(np.full(count, v)) for v in (self.fit.sigma2_e, self.fit.sigma2_u))
+        effects: Effects
+        if job.ell_errors == "normal":
+            errors: Errors = NormalErrors(sigma, scales=scales)
+            sd, areas = np.sqrt(model.draw_sigma2_u(generator, count)), len(self.survey.areas)
+            of_areas, of_subareas = (0 * sd, sd) if job.subarea else (sd, None)
+            effects = NormalEffects.unconditional(of_areas, areas, of_subareas)
+        else:
+            pooled = model.standard_errors(by_cluster=job.ell_errors != "empirical")
+            errors = ResampledErrors(sigma, *pooled, scales=scales)
+            effects = ResampledEffects(sd, model.standard_effects())
+        return replace(fixed, law=Law(LinearMean(beta), effects, errors, fixed.law.transform))
 
-    def _at_the_fit(self, laws: Laws, count: int) -> Scenarios:
-        return laws.behind([Evidence([self.fit], [])] * count, "ell")
+    def _at_the_fit(self, laws: FittedLaws, count: int) -> Scenarios:
+        return laws.behind([SurveyFits([self.fit], [])] * count, "ell")

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.engine.laws.scenarios import Scenarios
+from sae_dist.engine import Law, LinearMean, NormalEffects, NormalErrors, Scenarios
 from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 from sae_dist.job.methods.hb_and_ell import check_known_scale
 from sae_dist.methods.drawn.censuses import DrawnCensuses
-from sae_dist.methods.eb.predictor import Evidence, Laws
+from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits
 from sae_dist.models.diagnostics.influence import ROW
 from sae_dist.models.nested_error.fitted import FittedSurvey, describe_fit
 from sae_dist.models.nested_error.posterior import Posterior
@@ -39,24 +39,21 @@ class HierarchicalBayes(DrawnCensuses):
         self.model["icc"] = self.model["rho"]["mean"]
         del self.model["loglik"], self.model["on_boundary"]
 
-    def censuses(self, laws: Laws, generator: np.random.Generator) -> Scenarios:
+    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
         count, welfare = self.job.draws, self.survey.welfare.astype(np.float32)
         drawn, linked = self._posterior.draw(generator, count), self.survey.kept_in_census
-        return Scenarios(
-            beta=drawn.beta,
-            sigma=np.sqrt(drawn.sigma2_e),
-            effect_mean=drawn.effect,
-            effect_sd=drawn.effect_sd,
-            unsurveyed_sd=np.sqrt(drawn.sigma2_u),
-            observed=np.broadcast_to(welfare, (count, welfare.size)) if linked else None,
-            seed=self.job.seed,
-            purpose="hb",
-            realised=True,
-            scales=(self.fit.scale,) * count if self.fit.scale else (),
+        scales = (self.fit.scale,) * count if self.fit.scale else ()
+        law = Law(
+            LinearMean(drawn.beta),
+            NormalEffects(drawn.effect, drawn.effect_sd, np.sqrt(drawn.sigma2_u)),
+            NormalErrors(np.sqrt(drawn.sigma2_e), scales=scales),
+            self.population.gauge.frames,
         )
+        observed = np.broadcast_to(welfare, (count, welfare.size)) if linked else None
+        return Scenarios(law, observed=observed, seed=self.job.seed, purpose="hb")
 
-    def typical(self, laws: Laws) -> Scenarios:
-        return laws.given([Evidence([self.fit], [])], "hb")
+    def typical(self, laws: FittedLaws) -> Scenarios:
+        return laws.given([SurveyFits([self.fit], [])], "hb")
 
     def _cross_validation(self) -> dict[str, Any]:
         residual, log_cpo = self._posterior.cross_validate()

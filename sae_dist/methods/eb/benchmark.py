@@ -4,14 +4,14 @@ Each group of areas gets one affine map. It is applied to the group's areas and 
 another domain that lies in the group, so that all levels stay consistent with each other.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.engine.population import scan
-from sae_dist.engine.population.population import Population
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.engine import Population
+from sae_dist.errors import InputError, Notes, domain_list, listing, plural
 from sae_dist.indicators.measures import Measure
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import NATIONAL, Job, columns_of, levels_of
 from sae_dist.methods.eb.targets import DirectTargets, official_targets
@@ -52,17 +52,18 @@ class Benchmark:
         if not self._linear:
             raise InputError("`benchmark` adjusts means, FGT and Watts, and the job asks for none.")
         if others := dict.fromkeys(m.indicator.name for m in measures if not m.indicator.linear):
-            notes.warn(f"`benchmark` leaves {listing(others)} as they are, as they do not add up.")
-        level, counts = str(job.benchmark), [len(own) for own in population.labels.values()]
-        firsts = dict(zip(population.labels, np.cumsum(counts) - counts, strict=True))
-        self._labels = population.labels[level]
-        self._groups = firsts[level] + np.arange(len(self._labels))
-        group_of_area = _groups_of_areas(population, level)
-        self._parts = _cut_levels(job, population, firsts, group_of_area - firsts[level])
+            notes.warn(
+                "`benchmark` leaves {names} as they are, as they do not add up.",
+                names=listing(others),
+            )
+        level, domains = str(job.benchmark), population.domains
+        self._labels, groups = domains.labels[level], domains.of_level(level)
+        self._groups = np.arange(groups.start, groups.stop)
+        self._parts = _cut_levels(job, domains, _groups_of_areas(domains, level) - groups.start)
         linear, self._direct = [measures[place] for place in self._linear], None
         if job.benchmark_targets is None:
-            self._direct = DirectTargets(job, survey, population, linear, firsts[level])
-            self._direct.warn_of_unsurveyed(population, notes)
+            self._direct = DirectTargets(job, survey, domains, linear)
+            self._direct.warn_of_unsurveyed(domains, notes)
             self._targets = self._direct.of(survey.welfare)
         else:
             self._targets = official_targets(job, survey, self._labels, linear, notes)
@@ -79,8 +80,10 @@ class Benchmark:
                 count := int(np.sum((own < bounds[0] - 1e-9) | (own > bounds[1] + 1e-9)))
             ):
                 self._notes.warn(
-                    f"Benchmarking took {self._measures[place].indicator.name!r} out of range in "
-                    f'{plural(count, "domain")}. Under benchmark_method = "ratio" rates stay in.'
+                    "Benchmarking took {name!r} out of range in {domains}. Under benchmark_method "
+                    '= "ratio" rates stay in.',
+                    name=self._measures[place].indicator.name,
+                    domains=plural(count, "domain"),
                 )
         if self._capped:
             self._notes.warn(
@@ -112,7 +115,7 @@ class Benchmark:
 
     def warn_of_clusters(self, fitted: FittedSurvey, mse: Array) -> None:
         if self._direct is not None:
-            own = mse[np.ix_(self._groups, self._linear)]
+            own = mse[self._groups][:, self._linear]
             self._direct.warn_of_clusters(self._job, fitted, own, self._notes)
 
     def describe(self) -> dict[str, list[float | None]]:
@@ -130,7 +133,7 @@ class Benchmark:
         with np.errstate(all="ignore"):
             slope = targets / total
             if is_rate:
-                # Where an area's rate would pass 1, the complements are scaled instead.
+                # Where an area's rate would pass 1, the complements are multiplied instead.
                 highest = np.zeros(total.shape)
                 np.fmax.at(highest, areas.group, values[areas.ids])
                 slope = np.where(slope * highest <= 1, slope, (1 - targets) / (1 - total))
@@ -157,36 +160,26 @@ class Benchmark:
         names = np.array([":".join(label) or NATIONAL for label in self._labels])
         if (absent := np.isnan(self._targets).all(axis=1)).any():
             self._notes.warn(
-                f"`benchmark` has no target for {listing(names[absent])}, whose areas are left as "
-                "they are."
+                "`benchmark` has no target for {names}, whose areas are left as they are.",
+                names=listing(names[absent]),
             )
         if (zero := (self._targets == 0).any(axis=1)).any():
             self._notes.warn(
-                f"A target of `benchmark` is 0 in {listing(names[zero])}, and with it estimates "
-                "of their areas. Benchmark to a level with larger samples."
+                "A target of `benchmark` is 0 in {where}, and with it estimates of their areas. "
+                "Benchmark to a level with larger samples.",
+                where=domain_list(names[zero], None, 8),
             )
-
-
-def without_benchmark_levels(job: Job, population: Population) -> Population:
-    labels = {level: population.labels[level] for level in levels_of(job)}
-    own = slice(sum(map(len, labels.values())))
-    arrays = {
-        name: getattr(population, name)[own] for name in ("sums", "lowest", "highest", "n_survey")
-    }
-    return replace(population, labels=labels, **arrays)
 
 
 def _parts_level(job: Job, level: str) -> str:
     return ":".join(dict.fromkeys(columns_of(level) + columns_of(str(job.benchmark)))) or NATIONAL
 
 
-def _groups_of_areas(population: Population, level: str) -> Array:
+def _groups_of_areas(domains: Domains, level: str) -> Array:
     """The id of each area's group, in the order of the areas' domains."""
-    enclosing = population.enclosing[population.enclosing[:, 0] >= 0]
-    group = enclosing[np.argsort(enclosing[:, 0]), list(population.labels).index(level)]
+    group = domains.enclosing[:, list(domains.labels).index(level)]
     if (group < 0).any():
-        areas = next(iter(population.labels.values()))
-        split = [":".join(areas[area]) for area in np.flatnonzero(group < 0)]
+        split = [":".join(domains.areas[area]) for area in np.flatnonzero(group < 0)]
         raise InputError(
             f"`benchmark` must be a level that holds whole areas, but {level!r} cuts across "
             f"{plural(len(split), 'area')}: {listing(split)}. Use a level above the areas."
@@ -194,24 +187,22 @@ def _groups_of_areas(population: Population, level: str) -> Array:
     return group
 
 
-def _cut_levels(
-    job: Job, population: Population, firsts: dict[str, int], group_of_area: Array
-) -> list[_Parts]:
+def _cut_levels(job: Job, domains: Domains, group_of_area: Array) -> list[_Parts]:
     """For each of the job's own levels, the areas first."""
-    people, areas = population.sums[:, scan.PEOPLE], np.arange(group_of_area.size)
+    people, areas = domains.people, np.arange(group_of_area.size)
     result = [_Parts(areas, group_of_area, areas, people[areas])]
 
     def places(labels: list[tuple[str, ...]], columns: list[str], level: str) -> Array:
-        number = {label: place for place, label in enumerate(population.labels[level])}
+        number = {label: place for place, label in enumerate(domains.labels[level])}
         picked = [columns.index(name) for name in columns_of(level)]
         return np.array([number[tuple(label[i] for i in picked)] for label in labels])
 
     for level in list(levels_of(job))[1:]:
         cut = _parts_level(job, level)
-        labels, columns = population.labels[cut], columns_of(cut)
-        ids = firsts[cut] + np.arange(len(labels))
+        labels, columns = domains.labels[cut], columns_of(cut)
+        ids = domains.of_level(cut).start + np.arange(len(labels))
         group, domain = places(labels, columns, str(job.benchmark)), places(labels, columns, level)
-        result.append(_Parts(ids, group, firsts[level] + domain, people[ids]))
+        result.append(_Parts(ids, group, domains.of_level(level).start + domain, people[ids]))
     return result
 
 

@@ -6,23 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.population.pieces import Scales
-from sae_dist.engine.population.population import scan_census
+from sae_dist.engine import CensusNeeds, Estimands, Population, Request, RoughFit, Subsample
 from sae_dist.errors import Notes
 from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, indicators_of
-from sae_dist.methods.domains import domains_of
-from sae_dist.methods.eb.benchmark import Benchmark, with_benchmark_levels, without_benchmark_levels
+from sae_dist.job import Job, indicators_of, levels_of
+from sae_dist.methods.eb.benchmark import Benchmark, with_benchmark_levels
 from sae_dist.methods.eb.bootstrap import draw_round
-from sae_dist.methods.eb.predictor import Evidence, Laws
 from sae_dist.methods.eb.targets import with_target_needs
-from sae_dist.methods.estimator import Estimator
+from sae_dist.methods.estimator import Estimator, Evaluate
+from sae_dist.methods.expectations import ClippedShare, Expectation
+from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits
 from sae_dist.methods.mse import SquaredErrors, double_bootstrap
-from sae_dist.methods.questions import Clipped, Expectation, Topic, ask
 from sae_dist.methods.ranked import ranked_outcomes
 from sae_dist.models.diagnostics.checks import diagnose
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
@@ -30,13 +26,14 @@ from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.joint import Correlation, fit_score
 from sae_dist.results.estimates import Estimates
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.stopwatch import Stopwatch
 
 
-class EmpiricalBest(Estimator):
+class CensusEb(Estimator):
+    _keeps_surveyed = False
+
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         super().__init__(job, file, notes)
-        needs = with_target_needs(Needs(keeps_surveyed=job.method == "eb"), job)
+        needs = with_target_needs(Needs(keeps_surveyed=self._keeps_surveyed), job)
         self.survey = prepare_survey(
             file, with_benchmark_levels(job), notes, with_fuzzy_needs(needs, job)
         )
@@ -52,61 +49,59 @@ class EmpiricalBest(Estimator):
                 correlation = Correlation.of(self._models, list(fits), list(responses))
             self.model["score"] = self._models[1].record | {"correlation": asdict(correlation)}
         observed = [model.survey.welfare for model in self._models]
-        self._evidence = Evidence([model.fit for model in self._models], observed, correlation)
+        self._fits = SurveyFits([model.fit for model in self._models], observed, correlation)
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        assert census is not None
-        job, survey, notes = self.job, self.survey, self.notes
-        scales = Scales.of(self._models[0].fit)
-        population = scan_census(with_benchmark_levels(job), survey, scales, census, cluster, notes)
-        self._shown = without_benchmark_levels(job, population)
-        self._domains, self._laws = domains_of(job, self._shown), Laws(job, survey, population)
+    def census_needs(self) -> CensusNeeds:
+        fit = RoughFit.of(self._models[0].fit)
+        return CensusNeeds(with_benchmark_levels(self.job), self.survey, fit)
+
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        job, survey, population, notes = self.job, self.survey, self.population, self.notes
         score = self._models[1] if len(self._models) > 1 else None
-        self._topic = Topic(
-            population,
-            measures_of(indicators_of(job), len(survey.lines)),
-            job.plain_monte_carlo,
-            ranked_outcomes(population.recipe, survey, self._fuzzy, score, notes),
-        )
+        measures = measures_of(indicators_of(job), len(survey.lines))
+        ranked = ranked_outcomes(population.gauge, survey, self._fuzzy, score, notes)
+        self._estimands = Estimands(population, measures, job.plain_monte_carlo, ranked)
         self._benchmark = None
         if job.benchmark is not None:
-            self._benchmark = Benchmark(job, survey, population, self._topic.measures, notes)
+            self._benchmark = Benchmark(job, survey, population, measures, notes)
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
-        job, population = self.job, self._topic.population
-        transform = population.recipe.transform
-        given = self._laws.given([self._evidence], "estimate")
-        point = Expectation(self._topic, given)
-        clipped: list[Clipped] = (
-            [Clipped(population, given)] if job.transform in ("box-cox", "ordernorm") else []
+    def requests(self) -> list[Request]:
+        population = self.population
+        laws = FittedLaws(self.job, self.survey, population, self._subsample())
+        given = laws.given([self._fits], "estimate")
+        self._point, self._rounds = Expectation(self._estimands, given), self._bootstrap(laws)
+        self._clipped = (
+            ClippedShare(population, given) if population.gauge.transform.clips else None
         )
-        rounds = self._bootstrap()
-        clock.finished("refit")
-        details: dict[str, Any] = {"paths": ask(population, [point, *clipped, *rounds], cluster)}
-        for question in clipped:
-            details["outside_domain"] = question.report(self.notes)
-        estimate, own, settled = point.value, slice(self._shown.n_domains), None
+        requests = [each.request for each in (self._point, self._clipped) if each]
+        return requests + [request for each in self._rounds for request in each.requests]
+
+    def estimate(self, evaluate: Evaluate) -> Estimates:
+        job, population, point, rounds = self.job, self.population, self._point, self._rounds
+        details: dict[str, Any] = {}
+        if self._clipped:
+            details["outside_domain"] = self._clipped.report(self.notes)
+        domains = population.domains.first_levels(len(levels_of(job)))
+        estimate, settled = point.value, None
         if self._benchmark:
             estimate = self._benchmark.estimates(estimate)
-            settled = self._benchmark.settled(self._topic.shape)
+            settled = self._benchmark.settled(self._estimands.shape)
             point.mc_variance[settled] = 0
             details["benchmark_targets"] = self._benchmark.describe()
-        mse, replicates = (
-            self._mse(point, rounds, settled),
-            rounds[0].replicates if rounds else None,
-        )
+        mse, own = self._mse(settled), slice(len(domains))
         if self._benchmark and rounds:
             self._benchmark.warn_of_clusters(self._models[0], mse)
-        if replicates is not None:
+        if (replicates := rounds[0].replicates if rounds else None) is not None:
             replicates.keep_first(own.stop)
         kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
         return Estimates(
-            domains=self._domains,
-            measures=self._topic.measures,
+            domains=domains,
+            measures=self._estimands.measures,
             observed=self.survey.welfare,
             lines=self.survey.lines,
-            regional_lines=self._shown.regional_lines,
-            lowest_welfare=transform.lowest_welfare,
+            regional_lines=population.regional_lines[own],
+            lowest_welfare=population.gauge.transform.lowest_welfare,
             estimate=estimate[own],
             mse=mse[own],
             mc_se=np.sqrt(point.mc_variance[own]),
@@ -116,22 +111,38 @@ class EmpiricalBest(Estimator):
             details=details | self._fuzzy.describe(),
         )
 
-    def _bootstrap(self) -> list[SquaredErrors]:
+    def _subsample(self) -> Subsample | None:
+        return None
+
+    def _bootstrap(self, laws: FittedLaws) -> list[SquaredErrors]:
         """The first round, and for the double bootstrap a second: one from each replicate's fit."""
-        job, parents, rounds = self.job, [self._evidence] * self.job.bootstrap, []
+        job, parents, rounds = self.job, [self._fits] * self.job.bootstrap, []
         for prefix in ["", "second-"][: 1 + job.double_bootstrap] if parents else ():
-            drawn = draw_round(self._laws, self._models, parents, prefix)
-            keep, parents = job.keep_replicates and not prefix, drawn.surveys
-            adjust = None
+            truth, predicted, parents = draw_round(laws, self._models, parents, prefix)
+            stage, keep, adjust = f"{prefix}bootstrap", job.keep_replicates and not prefix, None
             if self._benchmark:
                 adjust = partial(self._benchmark.replicates, [each.observed[0] for each in parents])
-            rounds.append(SquaredErrors(self._topic, f"{prefix}bootstrap", drawn, keep, adjust))
+            rounds.append(SquaredErrors(self._estimands, stage, truth, predicted, keep, adjust))
         return rounds
 
-    def _mse(self, point: Expectation, rounds: list[SquaredErrors], settled: Array | None) -> Array:
-        if not rounds:
-            return np.full(self._topic.shape, np.nan)
-        levels = [each.mse(settled) for each in rounds]
+    def _mse(self, settled: Array | None) -> Array:
+        if not self._rounds:
+            return np.full(self._estimands.shape, np.nan)
+        levels = [each.mse(settled) for each in self._rounds]
         mse = double_bootstrap(*levels) if len(levels) > 1 else levels[0]
         # The textbook's replicates carry the estimate's Monte Carlo error already.
-        return mse if self.job.plain_monte_carlo else mse + np.nan_to_num(point.mc_variance)
+        return mse if self.job.plain_monte_carlo else mse + np.nan_to_num(self._point.mc_variance)
+
+
+class Eb(CensusEb):
+    _keeps_surveyed = True
+
+
+class FastEb(CensusEb):
+    def _subsample(self) -> Subsample:
+        domains = self.population.domains
+        is_cut = np.repeat(
+            (domains.enclosing < 0).any(axis=0), [*map(len, domains.labels.values())]
+        )
+        households = np.where(is_cut, domains.n_census, np.inf)
+        return Subsample(self.job.fast_sample, np.bincount(self.survey.area), households)

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from sae_dist.engine.population import scan
-from sae_dist.engine.population.population import Population
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.indicators.measures import Measure
 from sae_dist.indicators.sample import Members, Sample
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Needs, Survey, label_rows
 from sae_dist.inputs.tables import read_table
 from sae_dist.inputs.values.columns import combine_codes, match_labels, numbers, require_columns
@@ -32,27 +31,24 @@ def with_target_needs(needs: Needs, job: Job) -> Needs:
 class DirectTargets:
     """Hajek estimates from the survey's rows in the census's areas, as method 'direct' has them."""
 
-    def __init__(
-        self, job: Job, survey: Survey, population: Population, measures: list[Measure], first: int
-    ) -> None:
-        """`first` is the id of the first group's domain."""
-        level, area = str(job.benchmark), population.areas.of_survey[survey.area]
-        domain = population.enclosing[area, list(population.labels).index(level)]
-        group = np.where((area >= 0) & (domain >= 0), domain - first, -1)
-        self._members = Members(group[None], len(population.labels[level]))
+    def __init__(self, job: Job, survey: Survey, domains: Domains, measures: list[Measure]) -> None:
+        level = str(job.benchmark)
+        domain = domains.place(survey).of_row[list(domains.labels).index(level)]
+        group = np.maximum(domain - domains.of_level(level).start, -1)
+        self._members = Members(group[None], len(domains.labels[level]))
         self._survey, self._measures = survey, measures
 
-    def warn_of_unsurveyed(self, population: Population, notes: Notes) -> None:
+    def warn_of_unsurveyed(self, domains: Domains, notes: Notes) -> None:
         """Weights that add up to the surveyed areas alone make a target for those alone."""
-        survey, areas = self._survey, population.of_areas
-        weighted = survey.weight[self._members.row].sum()
-        households = population.sums[areas, scan.HOUSEHOLDS]
-        surveyed = households[population.n_survey[areas] > 0].sum()
+        weighted, areas = self._survey.weight[self._members.row].sum(), slice(len(domains.areas))
+        households = domains.n_census[areas]
+        surveyed = households[domains.n_survey[areas] > 0].sum()
         if abs(weighted / surveyed - 1) < 0.005 and surveyed < 0.97 * households.sum():
             notes.warn(
                 "The survey's weights add up to the surveyed areas' households alone, so targets "
-                f"of `benchmark` leave out the other {1 - surveyed / households.sum():.0%}, whose "
-                "areas are still made to fit them. If those differ, give `benchmark_targets`."
+                "of `benchmark` leave out the other {share:.0%}, whose areas are still made to fit "
+                "them. If those differ, give `benchmark_targets`.",
+                share=1 - surveyed / households.sum(),
             )
 
     def warn_of_clusters(self, job: Job, fitted: FittedSurvey, mse: Array, notes: Notes) -> None:
@@ -72,24 +68,28 @@ class DirectTargets:
         # Coarse strata raise a design variance too, though the model is right. So the clusters must
         # also differ in what the model leaves unexplained.
         unit = survey.area if survey.subarea is None else survey.subarea
-        cell, first = combine_codes([unit, clusters.of_row], unit.size)
+        cluster, first = combine_codes([unit, clusters.of_row], unit.size)
         are_told_apart = first.size - np.unique(unit).size >= ENOUGH_FREEDOM
         residuals = fitted.y - survey.x @ fitted.fit.beta
         around = unit if are_told_apart or job.subarea else np.zeros_like(unit)
-        if not _cells_differ(residuals, fitted.k(fitted.fit) ** -2, cell, around):
+        if not _clusters_differ(residuals, fitted.k(fitted.fit) ** -2, cluster, around):
             return
-        cause = (
-            f"The clusters of {job.cluster!r} differ in ways that the model lacks. Set subarea = "
-            f'"{job.cluster}" if the census has that column. Otherwise take'
+        cause = Notice(
+            'The clusters of {name!r} differ in ways that the model lacks. Set subarea = "{name}" '
+            "if the census has that column. Otherwise take"
             if around is unit
-            else f"With so few areas that have two clusters of {job.cluster!r}, the model cannot "
-            "tell a cluster's effect from its area's. Unless an area's clusters are all alike, take"
+            else "With so few areas that have two clusters of {name!r}, the model cannot tell a "
+            "cluster's effect from its area's. Unless an area's clusters are all alike, take",
+            name=job.cluster,
         )
         notes.warn(
-            f"The targets of `benchmark` have a design variance {ratio:.1f} times the MSE that the "
-            f"model gives them, so intervals and grades are too sure, of {job.benchmark!r} and "
-            f'likely of its areas. {cause} those of {job.benchmark!r} from method "direct", '
-            "which has the same estimates."
+            "The targets of `benchmark` have a design variance {ratio:.1f} times the MSE that the "
+            "model gives them, so intervals and grades are too sure, of {level!r} and likely of "
+            'its areas. {cause} those of {level!r} from method "direct", which has the same '
+            "estimates.",
+            ratio=ratio,
+            level=job.benchmark,
+            cause=cause,
         )
 
     def of(self, welfare: Array) -> Array:
@@ -110,20 +110,20 @@ def _excess(design: Array, mse: Array, freedom: Array) -> float:
     return float(ratio.max(where=ratio > least, initial=0))
 
 
-def _cells_differ(values: Array, precision: Array, cell: Array, around: Array) -> bool:
-    """Fisher's F, for cells that lie within the groups of `around`."""
+def _clusters_differ(values: Array, precision: Array, cluster: Array, around: Array) -> bool:
+    """Fisher's F, for clusters that lie within the groups of `around`."""
     from scipy.special import fdtri
 
-    of_cell, of_group = (
+    of_cluster, of_group = (
         (np.bincount(code, precision * values) / np.bincount(code, precision))[code]
-        for code in (cell, around)
+        for code in (cluster, around)
     )
-    between, within = cell.max() - around.max(), cell.size - cell.max() - 1
+    between, within = cluster.max() - around.max(), cluster.size - cluster.max() - 1
     if not (between and within):
         return False
     least = max(fdtri(between, within, 1 - _CHANCE), _LEAST_RATIO)
-    noise = np.sum(precision * (values - of_cell) ** 2) / within
-    return bool(np.sum(precision * (of_cell - of_group) ** 2) / between > least * noise)
+    noise = np.sum(precision * (values - of_cluster) ** 2) / within
+    return bool(np.sum(precision * (of_cluster - of_group) ** 2) / between > least * noise)
 
 
 def official_targets(
@@ -149,7 +149,10 @@ def official_targets(
     if absent := [name for name in names if name not in table.column_names]:
         if absent == names:
             raise InputError(f"`benchmark_targets` has none of the columns {listing(names)}.")
-        notes.warn(f"`benchmark_targets` has no column {listing(absent)}: those stay as they are.")
+        notes.warn(
+            "`benchmark_targets` has no column {names}: those stay as they are.",
+            names=listing(absent),
+        )
     targets = np.full((len(groups), len(measures)), np.nan)
     for column, name, measure in zip(targets.T, names, measures, strict=True):
         if name not in absent:

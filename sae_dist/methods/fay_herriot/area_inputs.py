@@ -1,25 +1,26 @@
 """What Fay-Herriot is fitted to, from a table of areas or from a survey and a census."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.engine.population.totals import census_totals
+from sae_dist.engine import Population
 from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
 from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.indicators.sample import Members
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.survey import Needs, Survey, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import numbers, require_columns
-from sae_dist.job import Job, as_list, indicators_of
+from sae_dist.job import Job, as_list, indicators_of, levels_of
+from sae_dist.methods.direct.comparator import by_level
 from sae_dist.methods.direct.estimator import DirectSurvey
-from sae_dist.methods.placement import place_in_census, place_in_survey
+from sae_dist.methods.placement import place_and_warn
 from sae_dist.models.sampling.intervals import without_rounding
-from sae_dist.results.estimates import Domains
 from sae_dist.support.arrays import Array, finite_mean
 
 _HAS_ESTIMATE = "\0has a direct estimate"
@@ -84,14 +85,15 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
         if values is not None:
             refuse(needed & ~(np.isfinite(values) & (values > 0)), f"{name!r} is not above 0")
 
-    placement = place_in_survey(job, survey)
-    order = np.argsort(placement.of_row[0])
-    members = Members(placement.of_row[:, order], placement.domains.n_survey.size)
+    domains = Domains.of_survey(survey, levels_of(job))
+    of_row = domains.place(survey).of_row
+    order = np.argsort(of_row[0])
+    members = Members(of_row[:, order], len(domains))
     unknown = np.full(names.size, np.nan)
     surveyed = np.where(sampled, unknown if size is None else size, 0)
     population = members.sum((unknown if people is None else people)[order][members.row])
     domains = replace(
-        placement.domains,
+        domains,
         n_survey=np.rint(members.sum(surveyed[order][members.row])),
         n_census=population,
         people=population,
@@ -142,27 +144,24 @@ def _read_table(file: TableFile, job: Job, count: str | None, notes: Notes) -> S
     return prepare_survey(replace(file, table=table), own, notes, Needs(as_census=True))
 
 
-def census_areas(
-    job: Job, survey: Survey, census: Census, cluster: Cluster, notes: Notes
-) -> AreaInputs:
-    population, placement = place_in_census(job, survey, census, cluster, notes)
-    enclosing = population.enclosing[population.enclosing[:, 0] >= 0]
-    levels = list(placement.domains.columns)
-    if crossing := [levels[place] for place in np.flatnonzero((enclosing < 0).any(axis=0))]:
+def census_areas(job: Job, survey: Survey, population: Population, notes: Notes) -> AreaInputs:
+    domains = population.domains
+    placement = place_and_warn(survey, domains, notes)
+    cuts_areas = np.any(domains.enclosing < 0, axis=0)
+    if crossing := np.array(list(domains.columns))[cuts_areas].tolist():
         raise InputError(
             f"Fay-Herriot estimates whole areas, and {listing(crossing)} cuts across them. Take it "
             "out of `levels`, cross it into `area`, or use 'census-eb' or 'eblup'."
         )
     # The totals' parts are then the areas.
-    totals, areas = census_totals(population, cluster), placement.n_areas
-    of_areas = replace(placement, of_row=placement.of_row[:1])
-    direct = DirectSurvey(job, survey, of_areas, totals.by_domain(totals.people), notes)
+    totals, areas = population.totals(), len(domains.areas)
+    direct = DirectSurvey(job, survey, domains, placement.of_row[:1], notes)
     found = direct.estimate(move_lines=False, keep_errors=False)
     return AreaInputs(
-        domains=placement.domains,
+        domains=domains,
         measures=direct.measures,
         regional_lines=population.regional_lines,
-        members=Members(totals.domains.T, population.n_domains),
+        members=Members(totals.domains.T, len(domains)),
         people=totals.people,
         x=totals.x / totals.people[:, None],
         direct=found.estimate[:areas],
@@ -170,3 +169,16 @@ def census_areas(
         sample_size=direct.members.count[:areas],
         is_complete=found.is_complete[:areas],
     )
+
+
+def area_table_record(
+    data: AreaInputs, survey: Survey, withheld: dict[str, set[str]]
+) -> dict[str, Any]:
+    """Those that a table of areas gave to Fay-Herriot."""
+    areas, *higher = data.domains.labels
+    variance = np.nan * data.direct if data.variance is None else data.variance
+    lines, sizes = [line.text for line in survey.lines], data.domains.n_survey[: len(data.direct)]
+    figures = sizes, data.direct, {"se": np.sqrt(np.where(variance > 0, variance, np.nan))}
+    record = by_level(data.domains, data.measures, lines, *figures, withheld, [areas])
+    record |= dict.fromkeys(higher, "A table of areas has no direct estimates above them.")
+    return {"levels": record, "weighted": True}

@@ -2,24 +2,30 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sae_dist.census.store import Census
-from sae_dist.cluster import Cluster
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.engine import CensusNeeds, Population, RoughFit
+from sae_dist.errors import InputError, Notes, Notice, domain_list, listing
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, indicators_of
 from sae_dist.job.methods.area_level import check_fay_herriot, is_area_table
 from sae_dist.methods.direct.estimator import direct_survey, mean_square, replicates_matching
-from sae_dist.methods.estimator import Estimator
-from sae_dist.methods.fay_herriot.area_inputs import AreaInputs, area_table, census_areas
+from sae_dist.methods.estimator import Estimator, Evaluate, Evidence, FittedRows, Shown
+from sae_dist.methods.fay_herriot.area_inputs import (
+    AreaInputs,
+    area_table,
+    area_table_record,
+    census_areas,
+)
+from sae_dist.methods.placement import needs_for_placing
 from sae_dist.models.area_model import AreaModel, AreaScale
+from sae_dist.models.diagnostics.evidence import fay_herriot_evidence
 from sae_dist.results.estimates import Estimates
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.stopwatch import Stopwatch
 
 _STREAM = 5802  # keeps these replicates apart from other methods' under the same seed
 _VALUES_AT_ONCE = 4_000_000
@@ -37,10 +43,15 @@ class FayHerriot(Estimator):
             _check_indicators(job)
             self.survey = direct_survey(file, job, notes, covariates=True)
 
-    def check(self, census: Census | None, cluster: Cluster) -> None:
-        if not is_area_table(self.job):
-            assert census is not None
-            self._fit(census_areas(self.job, self.survey, census, cluster, self.notes))
+    def census_needs(self) -> CensusNeeds | None:
+        if is_area_table(self.job):
+            return None
+        return needs_for_placing(self.job, self.survey, RoughFit.least_squares(self.survey), True)
+
+    def check(self, population: Population | None) -> None:
+        super().check(population)
+        if population is not None:
+            self._fit(census_areas(self.job, self.survey, population, self.notes))
 
     def _fit(self, data: AreaInputs) -> None:
         self.data = data
@@ -52,7 +63,7 @@ class FayHerriot(Estimator):
             first, *others = (fit.record() for fit in self.fits)
         self.model = first | ({"other_indicators": others} if others else {})
 
-    def estimate(self, cluster: Cluster, clock: Stopwatch) -> Estimates:
+    def estimate(self, evaluate: Evaluate) -> Estimates:
         job, measures, errors = self.job, self.data.measures, None
         by_bootstrap = job.bootstrap > 0 and job.fh_scale != "none"
         with one_blas_thread():
@@ -75,6 +86,29 @@ class FayHerriot(Estimator):
             replicates=replicates_matching(errors, mse) if job.keep_replicates else None,
             error_measure="parametric bootstrap MSE" if by_bootstrap else analytic,
         )
+
+    def evidence(self, shown: Shown) -> Evidence:
+        assert self.model is not None
+        records, data = [self.model, *self.model.get("other_indicators", [])], self.data
+        masks = [shown(each["area_effects"]["area"]) for each in records]
+        return partial(
+            fay_herriot_evidence, records, masks, data.domains.names, data.x, data.direct
+        )
+
+    def given_estimates(self, withheld: dict[str, set[str]]) -> Evidence | None:
+        record = partial(area_table_record, self.data, self.survey, withheld)
+        return record if is_area_table(self.job) else None
+
+    def regressions(self) -> list[FittedRows]:
+        terms, areas = list(self.survey.design.columns), self.data.domains.areas
+        sampled = {tuple(np.flatnonzero(fit.sampled).tolist()) for fit in self.fits}
+        return [
+            FittedRows(terms, self.data.x[rows], np.arange(len(rows)), [areas[r] for r in rows])
+            for rows in map(list, sampled)
+        ]
+
+    def area_means(self) -> Array:
+        return self.data.x
 
 
 def _check_indicators(job: Job) -> None:
@@ -118,14 +152,15 @@ class _FittedMeasure:
 
         self._y, psi = self._on_scale(place)
         self._model = AreaModel(data.x, self._smoothed(psi), self._terms, job.fit, survey.x)
-        self._fit = self._model.fit(self._y[None])
+        self._fit, self.sampled = self._model.fit(self._y[None]), self._model.sampled
         self._sigma2_u = float(self._fit.sigma2_u[0])
         self.estimate = self._scale.expectation(self._fit.mean, self._fit.variance)[0]
         if self._fit.on_boundary[0]:
             notes.warn(
-                f"Fay-Herriot estimates the variance of the area effects (sigma2_u) of "
-                f"{self._name} as 0. The estimates then rest on the covariates alone, and their "
-                "MSE is likely too small."
+                "Fay-Herriot estimates the variance of the area effects (sigma2_u) of {name} as 0. "
+                "The estimates then rest on the covariates alone, and their MSE is likely too "
+                "small.",
+                name=self._name,
             )
         low, high = measure.indicator.bounds or (-math.inf, math.inf)
         self._warn(
@@ -199,8 +234,8 @@ class _FittedMeasure:
         if off_scale.any() and self._scale.name == "arcsine":
             raise InputError(
                 f"The arcsine scale is for shares between 0 and 1, and the direct estimate of "
-                f"{self._name} is not one in {self._listed(off_scale)}. Divide percentages by 100, "
-                "or use another `fh_scale`."
+                f"{self._name} is not one in {domain_list(self._areas[off_scale], 'area')}. "
+                "Divide percentages by 100, or use another `fh_scale`."
             )
         self._warn(
             off_scale,
@@ -236,10 +271,12 @@ class _FittedMeasure:
         pooled = np.average(size[known] * psi[known], weights=size[known] - 1)
         return np.divide(pooled, size, out=psi.copy(), where=replaced)
 
-    def _listed(self, areas: Array) -> str:
-        return f"{plural(int(areas.sum()), 'area')} ({listing(self._areas[areas], 5)})"
-
     def _warn(self, areas: Array, problem: str, outcome: str) -> None:
         if areas.any():
-            where = self._listed(areas)
-            self._notes.warn(f"Fay-Herriot, {self._name}: {problem} in {where}. {outcome}")
+            self._notes.warn(
+                "Fay-Herriot, {name}: {problem} in {where}. {outcome}",
+                name=self._name,
+                problem=Notice(problem),
+                where=domain_list(self._areas[areas], "area"),
+                outcome=Notice(outcome),
+            )

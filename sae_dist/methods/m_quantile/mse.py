@@ -6,38 +6,46 @@ is a'E, a weighted sum of the whole survey's welfare. Its variance and its bias 
 
 import numpy as np
 
+from sae_dist.engine import Population, by_part
 from sae_dist.inputs.survey import Survey
-from sae_dist.methods.m_quantile.unobserved import Unobserved
 from sae_dist.models.m_quantile import AreaLines, huber_weights, neighbours
 from sae_dist.support.arrays import Array
 
 _VALUES_AT_ONCE = 2_000_000
 
 
-def mean_mse(
-    survey: Survey, fit: AreaLines, totals: Unobserved, place: Array, *, adjusted: bool
-) -> Array:
-    """By domain. `place` is each pair's area among the survey's, or -1."""
-    unsurveyed, count = place < 0, totals.domain[-1] + 1
+def mean_mse(survey: Survey, fit: AreaLines, population: Population, *, adjusted: bool) -> Array:
+    """By domain, from the sums over each pair of a domain and an area."""
+    totals, count = population.totals(unlinked=True), len(population.domains)
+    levels = totals.domains.shape[1]
+    keys = np.column_stack([totals.domains.ravel(), np.repeat(totals.domains[:, 0], levels)])
+    sums = (
+        np.repeat(own, levels, axis=0) for own in (totals.x, totals.people, totals.squared_sizes)
+    )
+    keys, x, unobserved, squared_sizes = by_part(keys, *sums)
+    place = np.full(count + 1, -1)  # each pair's area among the survey's, or -1
+    place[population.domains.place(survey).of_row[0]] = survey.area
+    domain, place = keys[:, 0], place[keys[:, 1]]
+    unsurveyed = place < 0
 
     def by_domain(values: Array) -> Array:
-        return np.bincount(totals.domain, values, count)
+        return np.bincount(domain, values, count)
 
     weigh = _LineWeights(survey, fit)
     people = np.bincount(survey.area, survey.size)
-    x_totals = np.column_stack([np.bincount(survey.area, survey.size * x) for x in survey.x.T])
+    x_totals = np.column_stack([np.bincount(survey.area, survey.size * v) for v in survey.x.T])
     # The adjustment adds a mean of E - x'beta, so it takes that mean's x from the line's target.
-    own = np.where(unsurveyed, 0, totals.people / people[place]) * adjusted
-    targets = totals.x - own[:, None] * x_totals[place]
+    own = np.where(unsurveyed, 0, unobserved / people[place]) * adjusted
+    targets = x - own[:, None] * x_totals[place]
     pooled = survey.size - weigh(np.zeros(people.size, int), fit.orders, x_totals, 1)[0]
-    borrowed = by_domain(totals.people * unsurveyed) * adjusted / people.sum()
+    borrowed = by_domain(unobserved * unsurveyed) * adjusted / people.sum()
     orders = np.where(unsurveyed, 0.5, fit.orders[place])
 
     variance, expected = np.empty((2, count))
     squared, predicted = fit.residual**2, survey.welfare - fit.residual
     # Domains of like orders go together, so that each batch needs few lines.
     ranked = np.argsort(by_domain(orders) / by_domain(np.ones(orders.size)), kind="stable")
-    rank, step = np.argsort(ranked)[totals.domain], max(_VALUES_AT_ONCE // squared.size, 1)
+    rank, step = np.argsort(ranked)[domain], max(_VALUES_AT_ONCE // squared.size, 1)
     for first in range(0, count, step):
         domains = ranked[first : first + step]
         pairs = np.flatnonzero((rank >= first) & (rank < first + step))
@@ -51,11 +59,11 @@ def mean_mse(
         variance[domains] = np.square(a, out=a) @ squared
 
     beta = np.vstack([fit.beta, fit.median_beta])[place]
-    bias = expected - by_domain(np.einsum("pt,pt->p", totals.x, beta))
-    variance += by_domain(totals.squared_sizes) * squared.mean()
+    bias = expected - by_domain(np.einsum("pt,pt->p", x, beta))
+    variance += by_domain(squared_sizes) * squared.mean()
     # The survey says nothing of how far an area outside it lies from the median line.
-    variance += by_domain(np.where(unsurveyed, totals.people**2 * fit.between_variance, 0))
-    return (variance + bias**2) / by_domain(totals.everyone) ** 2
+    variance += by_domain(np.where(unsurveyed, unobserved**2 * fit.between_variance, 0))
+    return (variance + bias**2) / population.domains.people**2
 
 
 class _LineWeights:

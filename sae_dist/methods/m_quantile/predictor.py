@@ -1,4 +1,4 @@
-"""The M-quantile predictor and its nonparametric bootstrap, as questions to the engine."""
+"""The M-quantile predictor and its nonparametric bootstrap, as scenarios."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sae_dist.engine import KnownEffects, Law, NormalEffects, Population, Scenarios, Wanted
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
 from sae_dist.kernels.random import stream_key
-from sae_dist.methods.m_quantile.smearing import Smeared
+from sae_dist.methods.m_quantile.law import AreaLineMean, DonorErrors
 from sae_dist.models.m_quantile import GRID, AreaLines, area_orders, neighbours
 from sae_dist.support.arrays import Array
 
@@ -21,16 +22,21 @@ _DRAWS, _DRAWS_IF_SMALL, _SMALL_CENSUS = 2, 8, 100_000
 _EXTRA_REPLICATE = 2**31  # the same however many there are, so that a bootstrap can be continued
 
 
-def point_scenarios(survey: Survey, fit: AreaLines, job: Job) -> Smeared:
+def point_scenarios(survey: Survey, fit: AreaLines, job: Job, population: Population) -> Scenarios:
     own = _predictor(survey, job, fit.coefficients, fit.orders, fit.residual, survey.area.size)
-    observed = survey.welfare[None] if survey.kept_in_census else None
-    scenarios = _stacked([own], 1, fit.lines.orders, survey, job, "m-quantile")
-    return replace(scenarios, observed=observed, draws=job.draws, batches=min(job.draws, _BATCHES))
+    return Scenarios(
+        _law([own], 1, fit.lines.orders, survey, job, population),
+        observed=survey.welfare[None] if survey.kept_in_census else None,
+        seed=job.seed,
+        purpose="m-quantile",
+        draws=job.draws,
+        batches=min(job.draws, _BATCHES),
+    )
 
 
 def replicate_scenarios(
-    survey: Survey, fit: AreaLines, job: Job, households: float
-) -> tuple[Smeared, Smeared]:
+    survey: Survey, fit: AreaLines, job: Job, population: Population
+) -> tuple[Scenarios, Scenarios]:
     """The replicates' true countries, and their predictors (Marchetti, Tzavidis and Pratesi 2012).
 
     Every replicate has a census of its own, and a survey with the real one's covariates. Unlike
@@ -61,29 +67,28 @@ def replicate_scenarios(
         own = _predictor(survey, job, coefficients, orders, residual, _POOLED_GROUPS)
         return own | {name: own[name].astype(np.float32) for name in ("own", "pooled")}
 
-    refits = _stacked(map(refit, range(count)), count, GRID, survey, job, "m-quantile replicate")
-    truth = replace(
-        refits,
-        purpose="m-quantile truth",
-        realised=True,
-        observed=observed,
-        unsurveyed_sd=np.full(count, fit.between_variance**0.5),
-        fitted_orders=fit.lines.orders,
-        coefficients=np.broadcast_to(fit.coefficients, (count, *fit.coefficients.shape)),
-        orders=np.broadcast_to(fit.orders, refits.orders.shape),
-        own=np.zeros((1, 2, 0)),
-        own_count=np.zeros_like(refits.own_count),
-        pooled=np.array([[pool, (rows + 1) / rows.size]]),
-        mean_residual=np.full_like(refits.mean_residual, pool.mean()),
+    refits = _law(map(refit, range(count)), count, GRID, survey, job, population)
+    # A surveyed area's line is its effect already.
+    areas, spread = len(survey.areas), np.full(count, fit.between_variance**0.5)
+    lines = (np.broadcast_to(each, (count, *each.shape)) for each in (fit.coefficients, fit.orders))
+    pooled = np.array([[pool, (rows + 1) / rows.size]])
+    added = np.full((count, areas + 1), pool.mean())
+    law = Law(
+        AreaLineMean(fit.lines.orders, *lines),
+        replace(NormalEffects.unconditional(0 * spread, areas), unsurveyed_sd=spread),
+        DonorErrors(np.zeros((1, 2, 0)), np.zeros(areas, int), pooled, added),
+        refits.transform,
     )
-    draws = _DRAWS_IF_SMALL if households <= _SMALL_CENSUS else _DRAWS
-    return truth, replace(refits, observed=observed, draws=draws, batches=draws)
+    truth = Scenarios(law, Wanted.TRUTH, observed, seed=job.seed, purpose="m-quantile truth")
+    draws = _DRAWS_IF_SMALL if population.households <= _SMALL_CENSUS else _DRAWS
+    how: dict[str, Any] = {"purpose": "m-quantile replicate", "draws": draws, "batches": draws}
+    return truth, Scenarios(refits, observed=observed, seed=job.seed, **how)
 
 
 def _predictor(
     survey: Survey, job: Job, coefficients: Array, orders: Array, residual: Array, most_pooled: int
 ) -> dict[str, Array]:
-    """One scenario's rows of the arrays of `Smeared`."""
+    """One scenario's rows of the arrays of its law's parts."""
     area, size, ascending = survey.area, survey.size, np.argsort(residual)
     people, sums = np.bincount(area, size), np.bincount(area, size * residual)
     mean_residual = np.append(sums / people, sums.sum() / people.sum())
@@ -113,31 +118,21 @@ def _predictor(
     }
 
 
-def _stacked(
+def _law(
     predictors: Iterable[dict[str, Array]],
     count: int,
     fitted_orders: Array,
     survey: Survey,
     job: Job,
-    purpose: str,
-) -> Smeared:
+    population: Population,
+) -> Law:
     arrays: dict[str, Any] = {}
     for place, predictor in enumerate(predictors):
         for name, row in predictor.items():
             if not place:
                 arrays[name] = np.empty((count, *row.shape), row.dtype)
             arrays[name][place] = row
-    no_effect = np.broadcast_to(np.float32(0), (count, len(survey.areas)))
-    return Smeared(
-        beta=np.zeros((count, 0)),
-        sigma=np.zeros(count),
-        effect_mean=no_effect,
-        effect_sd=no_effect,
-        unsurveyed_sd=np.zeros(count),
-        observed=None,
-        seed=job.seed,
-        purpose=purpose,
-        fitted_orders=fitted_orders,
-        own_count=np.bincount(survey.area) * (job.mq_residuals == "area"),
-        **arrays,
-    )
+    mean = AreaLineMean(fitted_orders, arrays.pop("coefficients"), arrays.pop("orders"))
+    own_count = np.bincount(survey.area) * (job.mq_residuals == "area")
+    errors = DonorErrors(own_count=own_count, **arrays)
+    return Law(mean, KnownEffects(), errors, population.gauge.frames)
