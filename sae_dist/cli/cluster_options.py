@@ -1,4 +1,4 @@
-"""The flags that say where the work runs. A command gets them as `threads` and `scheduler`."""
+"""The flags that say where the work runs. A command gets them as `threads` and `client`."""
 
 import functools
 from collections.abc import Callable
@@ -39,15 +39,18 @@ _TASK_MODULES = ("sae_dist.engine.execution.graph", "sae_dist.census.spills")
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_cluster(
-        threads: int | None,
-        processes: int | None,
-        scheduler: str | None,
-        scheduler_file: str | None,
-        **options: Any,
+        threads: int | None, processes: int | None, scheduler: str | None, **options: Any
     ) -> None:
+        file = options.pop("scheduler_file")
         tls = [options.pop(name) for name in ("tls_ca_file", "tls_cert", "tls_key")]
-        _check_together(threads, processes, scheduler, scheduler_file, tls)
-        where: Any = scheduler if scheduler_file is None else Path(scheduler_file)
+        places = {"--processes": processes, "--scheduler": scheduler, "--scheduler-file": file}
+        if len(given := [flag for flag, value in places.items() if value is not None]) > 1:
+            raise InputError(f"{' and '.join(given)} each say where the work runs. Give only one.")
+        where: Any = scheduler if file is None else Path(file)
+        if where is None and any(path is not None for path in tls):
+            raise InputError("The --tls flags are for a running cluster. Name it with --scheduler.")
+        if processes and threads is not None and threads < 1:
+            raise InputError(f"With --processes, --threads must be at least 1, not {threads}.")
         if where is not None:
             from sae_dist.cluster.remote import Remote
             from sae_dist.cluster.tls import Certificates
@@ -57,28 +60,7 @@ def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
             from sae_dist.cluster.processes import Processes
 
             with Processes(processes, threads, _TASK_MODULES) as workers:
-                return command(threads=None, scheduler=workers, **options)
-        return command(threads=threads, scheduler=where, **options)
+                return command(threads=None, client=workers, **options)
+        return command(threads=threads, client=where, **options)
 
     return functools.reduce(lambda inner, option: option(inner), _OPTIONS[::-1], with_cluster)
-
-
-def _check_together(
-    threads: int | None,
-    processes: int | None,
-    scheduler: str | None,
-    scheduler_file: str | None,
-    tls: list[str | None],
-) -> None:
-    places = {
-        "--processes": processes,
-        "--scheduler": scheduler,
-        "--scheduler-file": scheduler_file,
-    }
-    given = [flag for flag, value in places.items() if value is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} each say where the work runs. Give only one.")
-    if scheduler is None and scheduler_file is None and any(path is not None for path in tls):
-        raise InputError("The --tls flags are for a running cluster. Name it with --scheduler.")
-    if processes and threads is not None and threads < 1:
-        raise InputError(f"With --processes, --threads must be at least 1, not {threads}.")

@@ -48,9 +48,9 @@ class Island:
 
 def make_island(districts: int) -> Island:
     generator = np.random.default_rng(1973)
-    cells = _cells(generator, districts)
-    seats = shapely.get_coordinates(shapely.centroid(cells))
-    region = _regions(cells, seats)
+    outlines = _outlines(generator, districts)
+    seats = shapely.get_coordinates(shapely.centroid(outlines))
+    region = _regions(outlines, seats)
     order = np.lexsort((-seats[:, 1], region))
     # Wealth falls with the distance from a city, and towards the north.
     wealth = -_distances(seats, _CITIES).min(axis=1) - 0.2 * seats[:, 1]
@@ -60,11 +60,13 @@ def make_island(districts: int) -> Island:
         [f"D{number + 1:0{len(str(districts))}}" for number in range(districts)],
         [list(_REGIONS)[place] for place in region[order]],
         prosperity[order],
-        shapely.orient_polygons(shapely.transform(shapely.segmentize(cells[order], 0.005), _bent)),
+        shapely.orient_polygons(
+            shapely.transform(shapely.segmentize(outlines[order], 0.005), _bent)
+        ),
     )
 
 
-def _cells(generator: np.random.Generator, count: int) -> Array:
+def _outlines(generator: np.random.Generator, count: int) -> Array:
     """Plump districts that fill the island, and are smaller near the cities."""
     land = _coast()
     places = generator.uniform(-1.5, 1.5, (40 * count, 2))
@@ -73,9 +75,9 @@ def _cells(generator: np.random.Generator, count: int) -> Array:
     seats = generator.choice(places, count, replace=False, p=density / density.sum())
     for _ in range(4):
         diagram = shapely.voronoi_polygons(shapely.multipoints(seats), extend_to=land, ordered=True)
-        cells = shapely.intersection(shapely.get_parts(diagram), land)
-        seats = shapely.get_coordinates(shapely.centroid(cells))
-    return cells
+        outlines = shapely.intersection(shapely.get_parts(diagram), land)
+        seats = shapely.get_coordinates(shapely.centroid(outlines))
+    return outlines
 
 
 def _coast() -> shapely.Polygon:
@@ -84,9 +86,9 @@ def _coast() -> shapely.Polygon:
     return shapely.Polygon(np.column_stack([radius * np.cos(angle), radius * np.sin(angle)]))
 
 
-def _regions(cells: Array, seats: Array) -> Array:
+def _regions(outlines: Array, seats: Array) -> Array:
     """Each district joins the region whose capital is nearest by road, so regions are whole."""
-    one, other = shapely.STRtree(cells).query(shapely.buffer(cells, 1e-9), "intersects")
+    one, other = shapely.STRtree(outlines).query(shapely.buffer(outlines, 1e-9), "intersects")
     roads = sparse.csr_matrix((np.hypot(*(seats[one] - seats[other]).T), (one, other)))
     capitals = _distances(seats, np.array(list(_REGIONS.values()))).argmin(axis=0)
     return sparse.csgraph.dijkstra(roads, indices=capitals).argmin(axis=0)

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 import pandas as pd
@@ -24,12 +25,10 @@ from sae_dist.storage.scratch import scratch_folder
 _ROWS_SHOWN = 10
 
 
-def run_demo(
-    households: int, destination: str, report: bool, threads: int | None, scheduler: str | None
-) -> str:
-    if "://" in destination:
+def run_demo(households: int, folder: str, report: bool, threads: int | None, client: Any) -> str:
+    if "://" in folder:
         raise InputError("The demo writes its made-up inputs too, so --out must be a local folder.")
-    out = Path(destination).expanduser()
+    out = Path(folder).expanduser()
     inputs = out / "inputs"
     _check_free(out, inputs)
     click.echo(f"Making up a country of {households:,} households.", err=True)
@@ -38,7 +37,7 @@ def run_demo(
     with scratch_folder(out.absolute().parent) as store:  # where a cluster's workers may see it
         job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
         result = sae_dist.estimate(
-            job, out=out, report=report, checkpoints=False, client=scheduler, threads=threads
+            job, out=out, report=report, checkpoints=False, client=client, threads=threads
         )
     join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
     rerun = join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import pyarrow as pa
 
 from sae_dist.census.store import is_store, open_census, partition_files
+from sae_dist.cli.excerpts import Columns, Excerpt
 from sae_dist.cli.guesses import Guesses, guess, term_for
-from sae_dist.cli.samples import Columns, Sample
 from sae_dist.derived.persons import HOUSEHOLD_KEY, repeated_rows
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.finding import find_files
@@ -29,9 +29,9 @@ _PERSON_KEY = (
 
 def draft_job(survey: str, census: str) -> str:
     table = read_table(survey, "survey").table
-    ours = _samples(table)
+    ours = _excerpts(table)
     start, stored_area = _census_start(census)
-    theirs = _samples(start[:_CENSUS_ROWS].rename_columns(respell_names(start.column_names, ours)))
+    theirs = _excerpts(start[:_CENSUS_ROWS].rename_columns(respell_names(start.column_names, ours)))
     stored_area = respell_names(stored_area, ours)
     found = guess(ours, theirs, stored_area)
     if persons := _persons(table, ours, found):
@@ -67,11 +67,11 @@ def _census_start(census: str) -> tuple[pa.Table, list[str]]:
     raise InputError("The census has no rows.")
 
 
-def _samples(table: pa.Table) -> Columns:
+def _excerpts(table: pa.Table) -> Columns:
     def plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return (as_text if pa.types.is_string(column.type) else from_typed)(column).values
 
-    return {name: Sample(name, plain(table[name])) for name in table.column_names}
+    return {name: Excerpt(name, plain(table[name])) for name in table.column_names}
 
 
 def _files(survey: str, census: str, *, is_stored: bool) -> list[str]:

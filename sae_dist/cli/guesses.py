@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sae_dist.cli.samples import Columns, Sample
+from sae_dist.cli.excerpts import Columns, Excerpt
 from sae_dist.derived.persons import HOUSEHOLD_KEY
 from sae_dist.errors import InputError
 from sae_dist.inputs.formula.expressions import Column
@@ -41,7 +41,7 @@ class Guesses:
     area: list[str] = field(default_factory=list)
     census_area: list[str] = field(default_factory=list)
     weight: str | None = None
-    not_welfare: Sample | None = None  # a logarithm or a 0/1 outcome, where that is all there is
+    not_welfare: Excerpt | None = None  # a logarithm or a 0/1 outcome, where that is all there is
     size: str | None = None
     count: str | None = None
     has_a_row_an_area: bool = False  # the census
@@ -77,13 +77,13 @@ def term_for(name: str) -> str | None:
     return term if list(factors.values()) == [Column(name)] else None
 
 
-def _best(columns: list[Sample], patterns: tuple[str, ...]) -> str | None:
+def _best(columns: list[Excerpt], patterns: tuple[str, ...]) -> str | None:
     best = max(columns, key=lambda column: column.rank(patterns), default=None)
     return best.name if best and best.rank(patterns) else None
 
 
-def _choose_welfare(found: Guesses, columns: list[Sample], census: Columns) -> None:
-    def merit(c: Sample) -> tuple[int, bool, bool, bool, int]:
+def _choose_welfare(found: Guesses, columns: list[Excerpt], census: Columns) -> None:
+    def merit(c: Excerpt) -> tuple[int, bool, bool, bool, int]:
         is_level = any(_is_log_of(log, c) for log in logs)
         return c.rank(_WELFARE), is_level, c.name not in census, not c.has_gaps, c.distinct
 
@@ -105,7 +105,7 @@ def _choose_welfare(found: Guesses, columns: list[Sample], census: Columns) -> N
         found.not_welfare = other
 
 
-def _is_log_of(log: Sample, level: Sample) -> bool:
+def _is_log_of(log: Excerpt, level: Excerpt) -> bool:
     if log.values is None or level.values is None or not log.is_logarithm:
         return False
     both = np.isfinite(log.values) & np.isfinite(level.values) & (level.values > 0)
@@ -117,7 +117,7 @@ def _look_for_counts(found: Guesses, survey: Columns, census: Columns) -> None:
     """In a table of counts no two rows are alike, where households often are."""
     rows = next(iter(census.values())).labelled[0].size
 
-    def kinds(columns: list[Sample]) -> int:
+    def kinds(columns: list[Excerpt]) -> int:
         return combine_codes([c.labelled[0] for c in columns], rows)[1].size
 
     area = [census[name] for name in found.census_area]
@@ -151,13 +151,13 @@ def _look_for_counts(found: Guesses, survey: Columns, census: Columns) -> None:
             return
 
 
-def _tells_households_apart(column: Sample, rows: int) -> bool:
+def _tells_households_apart(column: Excerpt, rows: int) -> bool:
     if column.rank((HOUSEHOLD_KEY,)):
         return True
     return column.distinct > min(_MOST_COLUMNS, rows / 2) and not column.is_named_as_place
 
 
-def _counts_people(*columns: Sample) -> bool:
+def _counts_people(*columns: Excerpt) -> bool:
     return all(c.values is not None and not (c.values < 1).any() for c in columns)
 
 
@@ -182,7 +182,7 @@ def _area(survey: Columns, census: Columns, stored: list[str]) -> tuple[list[str
             if stored or ours.place_rank or theirs.place_rank
         ]
 
-    def merit(pair: tuple[Sample, Sample]) -> tuple[int, bool, int]:
+    def merit(pair: tuple[Excerpt, Excerpt]) -> tuple[int, bool, int]:
         ours, theirs = pair
         roomy = 3 * ours.distinct <= ours.labelled[0].size
         return ours.place_rank + theirs.place_rank, roomy, ours.distinct
@@ -227,7 +227,7 @@ def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None
             found.covariates.append(name)
 
 
-def _objection(ours: Sample, theirs: Sample) -> str | None:
+def _objection(ours: Excerpt, theirs: Excerpt) -> str | None:
     if not term_for(ours.name):
         return "a formula cannot hold this name"
     if ours.is_code or ours.place_rank:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import sae_dist
-from sae_dist.cli import exporting, showing
+from sae_dist.cli import showing
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
 from sae_dist.support.stopping import ClusterError, exiting_on_signals
@@ -60,7 +60,7 @@ _settings_option = click.option(
 )
 
 
-for _command in (*showing.COMMANDS, *exporting.COMMANDS):
+for _command in showing.COMMANDS:
     commands.add_command(_command)
 
 
@@ -87,15 +87,13 @@ for _command in (*showing.COMMANDS, *exporting.COMMANDS):
     help="A value that means missing, in one column or in all. Repeat it.",
 )
 @cluster_options
-def ingest(
-    sources: tuple[str, ...], out: str, area: tuple[str, ...], scheduler: str | None, **options: Any
-) -> None:
+def ingest(sources: tuple[str, ...], out: str, area: tuple[str, ...], **options: Any) -> None:
     """Sort a census by area into a store.
 
     A SOURCE is a file, a glob or a folder: CSV, Stata, SPSS, SAS, Excel, R, Parquet or Feather.
     """
     options["missing_values"] = _missing_values(options.pop("missing_value"))
-    click.echo(sae_dist.ingest(list(sources), out, area=list(area), client=scheduler, **options))
+    click.echo(sae_dist.ingest(list(sources), out, area=list(area), **options))
 
 
 @commands.command()
@@ -117,12 +115,12 @@ def init(survey: str, census: str) -> None:
 @click.argument("job")
 @_settings_option
 @cluster_options
-def check(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
+def check(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
     """Compare a job's survey with its census.
 
     Exits with 2 if `run` would refuse the job.
     """
-    findings = sae_dist.check(_read_job(job, settings), client=scheduler, threads=threads)
+    findings = sae_dist.check(_read_job(job, settings), **cluster)
     click.echo(findings)
     if findings.errors:
         raise SystemExit(2)
@@ -132,12 +130,12 @@ def check(job: str, settings: tuple[str, ...], threads: int | None, scheduler: s
 @click.argument("job")
 @_settings_option
 @cluster_options
-def fit(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str | None) -> None:
+def fit(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
     """Fit a job's model, and print it with its diagnostics.
 
     Only `census_means` reads the census, and so needs a cluster.
     """
-    click.echo(sae_dist.fit(_read_job(job, settings), client=scheduler, threads=threads))
+    click.echo(sae_dist.fit(_read_job(job, settings), **cluster))
 
 
 @commands.command()
@@ -147,19 +145,12 @@ def fit(job: str, settings: tuple[str, ...], threads: int | None, scheduler: str
 @click.option("--max-vif", default=5.0, show_default=True, help="Highest VIF that stays.")
 @_settings_option
 @cluster_options
-def select(
-    job: str,
-    keep: tuple[str, ...],
-    settings: tuple[str, ...],
-    scheduler: str | None,
-    **options: Any,
-) -> None:
+def select(job: str, keep: tuple[str, ...], settings: tuple[str, ...], **options: Any) -> None:
     """Choose among the terms of a job's formula.
 
     Prints why each term went, and last the formula to paste into the job file.
     """
-    whole = _read_job(job, settings)
-    click.echo(sae_dist.select(whole, keep=list(keep), client=scheduler, **options))
+    click.echo(sae_dist.select(_read_job(job, settings), keep=list(keep), **options))
 
 
 @commands.command()
@@ -176,20 +167,12 @@ def run(
     settings: tuple[str, ...],
     no_report: bool,
     no_checkpoints: bool,
-    performance_report: str | None,
-    threads: int | None,
-    scheduler: str | None,
+    **cluster: Any,
 ) -> None:
     """Run a job file and write its results."""
     whole = _read_job(job, settings)
     result = sae_dist.estimate(
-        whole,
-        out=out,
-        report=not no_report,
-        checkpoints=not no_checkpoints,
-        client=scheduler,
-        threads=threads,
-        performance_report=performance_report,
+        whole, out=out, report=not no_report, checkpoints=not no_checkpoints, **cluster
     )
     name = "estimates.csv"
     written = f"{public_url(out).rstrip('/')}/{name}" if "://" in out else Path(out) / name

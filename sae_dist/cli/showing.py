@@ -1,13 +1,15 @@
-"""The commands that end in a report."""
+"""The commands that show results: in a report, or in a file for another program."""
 
 from dataclasses import replace
+from typing import Any
 
 import click
 
+import sae_dist
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError
 
-shapes_key_option = click.option(
+_shapes_key_option = click.option(
     "--shapes-key",
     multiple=True,
     metavar="COLUMN",
@@ -20,19 +22,17 @@ shapes_key_option = click.option(
 @click.option("--out", default="sae-dist-demo", metavar="DIR", show_default=True)
 @click.option("--no-report", is_flag=True, help="Write no report.html.")
 @cluster_options
-def demo(
-    households: int, out: str, no_report: bool, threads: int | None, scheduler: str | None
-) -> None:
+def demo(households: int, out: str, no_report: bool, threads: int | None, client: Any) -> None:
     """Make up a country, map it, and compare with the truth."""
     from sae_dist.cli.demo import run_demo
 
-    click.echo(run_demo(households, out, not no_report, threads, scheduler))
+    click.echo(run_demo(households, out, not no_report, threads, client))
 
 
 @click.command()
 @click.argument("directory", metavar="DIR")
 @click.option("--shapes", metavar="FILE", help="Boundaries to draw, in place of the job's.")
-@shapes_key_option
+@_shapes_key_option
 @click.option(
     "--cv-thresholds",
     type=(float, float),
@@ -72,4 +72,22 @@ def report(
     click.echo(f"Wrote {written}")
 
 
-COMMANDS = [demo, report]
+@click.command()
+@click.argument("folder", metavar="DIR")
+@click.argument("file")
+@click.option("--overwrite", is_flag=True, help="Replace a file that is already there.")
+@click.option("--shapes", metavar="FILE", help="A GeoPackage's boundaries, in place of the job's.")
+@_shapes_key_option
+def export(
+    folder: str, file: str, overwrite: bool, shapes: str | None, shapes_key: tuple[str, ...]
+) -> None:
+    """Write the results in DIR for Excel, Stata or a GIS.
+
+    FILE ends in .xlsx, .dta or .gpkg.
+    """
+    result = sae_dist.load(folder)
+    result.export(file, overwrite=overwrite, shapes=shapes, shapes_key=list(shapes_key) or None)
+    click.echo(f"Wrote {len(result.table):,} estimates to {file}")
+
+
+COMMANDS = [demo, report, export]

@@ -9,7 +9,7 @@ import numpy as np
 from sae_dist.errors import listing, plural
 from sae_dist.figures import marks
 from sae_dist.figures.chart import Chart
-from sae_dist.figures.estimates import Values, ranked, thinning
+from sae_dist.figures.estimates import DomainFigures, ranked, thinning
 from sae_dist.figures.marks import BAND, BLUE, INK, RED, Z_95, dots, floats, key, measure_axis
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def effects_chart(effects: Digest) -> Chart:
     effect, error = floats(effects["effect"]), Z_95 * np.sqrt(floats(effects["variance"]))
     unknown = np.full(effect.size, np.nan)
     names = np.array(effects["area"], object)
-    values = Values(names, effect, effect - error, effect + error, unknown, unknown)
+    values = DomainFigures(names, effect, effect - error, effect + error, unknown, unknown)
     values = values[np.argsort(effect, kind="stable")[: np.isfinite(effect).sum()]]
     named = len(values) <= marks.MOST_NAMED
 
@@ -213,7 +213,7 @@ def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
 
 
 def _shade(ax: "Axes", digest: Digest) -> None:
-    """A grid of counts, in which a cell of one still shows."""
+    """A grid of counts, in which a count of one still shows."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     counts = np.ma.masked_equal(digest["counts"], 0)

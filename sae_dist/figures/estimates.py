@@ -19,7 +19,7 @@ _SIZE_CLASSES, _AREAS_IN_A_CLASS = 5, 6
 
 
 @dataclass(frozen=True)
-class Values:
+class DomainFigures:
     """Arrays over the same domains. Any but `names` may hold NaN."""
 
     names: Array
@@ -33,14 +33,14 @@ class Values:
         return len(self.names)
 
     @classmethod
-    def joined(cls, parts: Sequence["Values"]) -> "Values":
+    def joined(cls, parts: Sequence["DomainFigures"]) -> "DomainFigures":
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def __getitem__(self, rows: Array | slice) -> "Values":
-        return Values(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Array | slice) -> "DomainFigures":
+        return DomainFigures(*(column[rows] for column in vars(self).values()))
 
 
-def ranked(ax: "Axes", values: Values, quantity: Quantity, ranks: str) -> None:
+def ranked(ax: "Axes", values: DomainFigures, quantity: Quantity, ranks: str) -> None:
     """Points and intervals in the order given: by name if there is room, else by rank."""
     named, rows = len(values) <= MOST_NAMED, marks.evenly(len(values))
     unsurveyed = values.n_survey[rows] == 0
@@ -65,7 +65,7 @@ def thinning(count: int) -> str:
     return f" Of the {count:,}, {marks.MOST_MARKS} at evenly spaced ranks are drawn."
 
 
-def ranking_chart(values: Values, quantity: Quantity, level: str, out_of: int) -> Chart:
+def ranking_chart(values: DomainFigures, quantity: Quantity, level: str, out_of: int) -> Chart:
     """`values` are in rank order, and are the first of `out_of`."""
     order = "highest" if values.estimate[0] >= values.estimate[-1] else "lowest"
     which = "The domains" if len(values) == out_of else f"The first {len(values):,} of {out_of:,}"
@@ -83,7 +83,9 @@ def ranking_chart(values: Values, quantity: Quantity, level: str, out_of: int) -
     )
 
 
-def direct_chart(model: Values, direct: Values, quantity: Quantity, level: str, note: str) -> Chart:
+def direct_chart(
+    model: DomainFigures, direct: DomainFigures, quantity: Quantity, level: str, note: str
+) -> Chart:
     size = model.n_survey
     cut = np.nan if np.isnan(size).any() else np.floor(np.median(size))
     large = size > cut
@@ -110,7 +112,11 @@ def direct_chart(model: Values, direct: Values, quantity: Quantity, level: str, 
 
 
 def sums_chart(
-    model: Values, direct: Values, quantity: Quantity, levels: Sequence[str], note: str
+    model: DomainFigures,
+    direct: DomainFigures,
+    quantity: Quantity,
+    levels: Sequence[str],
+    note: str,
 ) -> Chart:
     named, rows = len(model) <= MOST_NAMED, np.arange(len(model))
 
@@ -153,7 +159,11 @@ def _model_across_and_direct_up(ax: "Axes", quantity: Quantity) -> None:
 
 
 def cv_chart(
-    model: Values, direct_cv: Array, thresholds: Sequence[float], level: str, error_measure: str
+    model: DomainFigures,
+    direct_cv: Array,
+    thresholds: Sequence[float],
+    level: str,
+    error_measure: str,
 ) -> Chart:
     """Every domain has the model's CV, and some have a direct one too."""
     paired, unsurveyed = np.isfinite(direct_cv), model.n_survey == 0

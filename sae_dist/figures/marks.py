@@ -37,8 +37,8 @@ class Quantity:
         return f"{value:.1%}" if self.is_share else number(value)
 
 
-def number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.3g}"
+def number(value: float, digits: int = 3) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
 
 
 def printable(text: str) -> str:

@@ -1,6 +1,7 @@
 """The charts of a result: which rows of its table go into each, and which the report shows."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -12,28 +13,20 @@ from sae_dist.errors import InputError, listing, plural, suggest
 from sae_dist.figures import estimates as drawn
 from sae_dist.figures.chart import Chart
 from sae_dist.figures.diagnostics import covariates_chart
-from sae_dist.figures.estimates import Values
+from sae_dist.figures.estimates import DomainFigures
 from sae_dist.figures.marks import MOST_NAMED, Quantity
 from sae_dist.job.job import NATIONAL
 from sae_dist.models.diagnostics.digests import FEWEST
 from sae_dist.models.diagnostics.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, is_head_count
-from sae_dist.results.maps.scale import is_share
+from sae_dist.results.maps.shading import is_share
 from sae_dist.results.ranking.ties import rank_order, tied
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, FREEDOM
-from sae_dist.results.stored.reviewed import (
-    Review,
-    direct_rows,
-    entry_of,
-    is_direct,
-    line_of,
-    read_review,
-    weights_note,
-)
+from sae_dist.results.stored.reviewed import direct_rows, entry_of, read_review, weights_note
 from sae_dist.results.summary import cv_thresholds
 
-Line = str | float | None
+LineName = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]
 _DIAGNOSTICS = (  # the methods of `ModelCharts`, with their arguments
     ("qq", "residuals"),
@@ -47,6 +40,10 @@ _DIAGNOSTICS = (  # the methods of `ModelCharts`, with their arguments
 )
 _NAMES = {"fgt0": "poverty rate", "fgt1": "poverty gap", "fgt2": "poverty severity"}
 _NAMES |= {"mean": "mean welfare", "median": "median welfare", "gini": "Gini coefficient"}
+_OTHER_INDICATOR = (
+    "The method does not estimate this indicator at this line. In Python, a result's plot methods "
+    "draw its own."
+)
 
 
 @dataclass(frozen=True)
@@ -62,41 +59,42 @@ class Charts:
     Each method raises `InputError` if the result has no such chart.
     """
 
-    def __init__(self, contents: Contents, indicator: str | None = None, line: Line = None) -> None:
+    def __init__(
+        self, contents: Contents, indicator: str | None = None, line: LineName = None
+    ) -> None:
         self._contents, self._given = contents, (indicator, line)
-        self.areas = next(iter(contents.run["levels"]))
 
-    def measure(self, method: str | None = None) -> tuple[str, Line]:
+    def choose(self, level: str | None, method: str | None) -> Choice:
         (indicator, line), table = self._given, self._contents.table
-        if indicator is not None:
-            return indicator, line
-        if method is not None:
-            table = table[table["method"] == self._known(method)]
-        names = table["indicator"].unique().tolist()
-        indicator = next(filter(is_head_count, names), names[0])
-        first = table["line"].iloc[int((table["indicator"] == indicator).to_numpy().argmax())]
-        return indicator, first if line is None and pd.notna(first) else line
+        if indicator is None:
+            if method is not None:
+                table = table[table["method"] == self._known(method)]
+            names = table["indicator"].unique().tolist()
+            indicator = next(filter(is_head_count, names), names[0])
+            first = table["line"].iloc[int((table["indicator"] == indicator).to_numpy().argmax())]
+            line = first if line is None and pd.notna(first) else line
+        return choose(self._contents, indicator, level, method, line)
 
     def ranking(self, level: str | None, method: str | None, top: int | None = None) -> Chart:
         if top is not None and (not isinstance(top, int | np.integer) or top < 1):
             raise InputError(f"`top` must be a whole number of at least 1, not {top!r}.")
-        choice = self._choose(level, method)
+        choice = self.choose(level, method)
         values = _values(choice.rows.assign(estimate=tied(choice.rows["estimate"].to_numpy())))
         values = values[_rank_order(choice)]
         chart = drawn.ranking_chart(values[:top], _quantity(choice), choice.level, len(values))
-        return replace(chart, section="where", method=choice.method)
+        return replace(chart, method=choice.method)
 
     def direct(self, level: str | None, method: str | None) -> Chart:
-        choice = self._choose(level, method or self._first_model(level))
+        choice = self.choose(level, method or self._first_model(level))
         model, direct = self._pairs(choice)
         note = weights_note(self._contents, self._review, choice.method)
         if few := int(choice.rows["n_survey"].between(1, FEWEST - 1).sum()):
             note += f" Left out: {plural(few, 'domain')} with fewer than {FEWEST} surveyed."
         chart = drawn.direct_chart(model, direct, _quantity(choice), choice.level, note)
-        return replace(chart, section="sure", method=choice.method)
+        return replace(chart, method=choice.method)
 
     def cv(self, level: str | None, method: str | None) -> Chart:
-        choice = self._choose(level, method or self._first_model(level))
+        choice = self.choose(level, method or self._first_model(level))
         self._pairs(choice)  # for its refusals
         model, direct = _values(choice.rows), self._direct(choice)
         if np.isnan(model.cv).all():
@@ -115,7 +113,7 @@ class Charts:
         limits = cv_thresholds(self._contents)
         chart = drawn.cv_chart(model[kept], direct_cv, limits, choice.level, error_measure)
         caption = chart.caption + self._few_clusters([choice], "CV is itself unsure, and often low")
-        return replace(chart, caption=caption, section="sure", method=choice.method)
+        return replace(chart, caption=caption, method=choice.method)
 
     def sums(self, levels: list[str] | None, method: str | None) -> Chart:
         method = self._known(method or self._first_model(levels[0] if levels else None))
@@ -124,9 +122,9 @@ class Charts:
                 "There is no level above the areas at which to check their sums. Add one to the "
                 'job, such as levels = ["national"].'
             )
-        choices = [self._choose(level, method) for level in levels]
+        choices = [self.choose(level, method) for level in levels]
         pairs = [self._pairs(choice) for choice in choices]
-        model, direct = (Values.joined(side) for side in zip(*pairs, strict=True))
+        model, direct = (DomainFigures.joined(side) for side in zip(*pairs, strict=True))
         if len(set(levels) - {NATIONAL}) > 1:  # two levels may both have a domain "1"
             prefixes = np.array(["" if at == NATIONAL else f"{at} " for at in levels], object)
             sizes = [len(own) for own, _ in pairs]
@@ -136,15 +134,15 @@ class Charts:
         note += self._few_clusters(choices, "interval is wide, and checks little")
         note += weights_note(self._contents, self._review, method)
         chart = drawn.sums_chart(model, direct, _quantity(choices[0]), levels, note)
-        return replace(chart, section="sure", method=method)
+        return replace(chart, method=method)
 
     def sum_levels(self, method: str) -> list[list[str]]:
         """The levels above the areas, coarsest first: as many together as can be named."""
         table, sizes, failure = self._contents.table, {}, None
         rows = table["level"][table["method"] == method].value_counts(sort=False)
-        for level in rows.index[rows < rows[self.areas]]:
+        for level in rows.index[rows < rows[self._contents.area_level]]:
             try:
-                sizes[level] = len(self._pairs(self._choose(level, method))[0])
+                sizes[level] = len(self._pairs(self.choose(level, method))[0])
             except InputError as error:
                 failure = error
         if failure and not sizes:
@@ -154,26 +152,25 @@ class Charts:
         return [order[:together]] * (together > 0) + [[level] for level in order[together:]]
 
     def methods(self, level: str | None) -> Chart:
-        first = self._choose(level, None)
+        first = self.choose(level, None)
         names = first.rows["domain"].to_numpy(object)[_rank_order(first)]
         estimates = {}
         for label in self.having(first.level):
-            rows = self._choose(first.level, label, like=first).rows.set_index("domain")
-            estimates[label] = rows["estimate"].reindex(names).to_numpy(float)
+            rows = choose(self._contents, first.indicator, first.level, label, first.line).rows
+            estimates[label] = rows.set_index("domain")["estimate"].reindex(names).to_numpy(float)
         if len(estimates) < 2:
             raise InputError(
                 f"Only {first.method!r} estimates {first.indicator!r} by {first.level!r}, so there "
                 "are no methods to set side by side. List several in the job's `method`."
             )
-        chart = drawn.methods_chart(names, estimates, _quantity(first), first.level)
-        return replace(chart, section="sure")
+        return drawn.methods_chart(names, estimates, _quantity(first), first.level)
 
     def having(self, level: str | None) -> list[str]:
         """The methods that estimate the indicator there."""
-        first, table = self._choose(level, None), self._contents.table
+        first, table = self.choose(level, None), self._contents.table
         rows = (table["level"] == first.level) & (table["indicator"] == first.indicator)
-        if line := line_of(first):
-            rows &= table["line"] == line
+        if first.line:
+            rows &= table["line"] == first.line
         return table["method"][rows].unique().tolist()
 
     def covariates(self, method: str | None) -> Chart:
@@ -193,17 +190,17 @@ class Charts:
         if not (file := records[self._known(label)]["fit"]):
             raise InputError(f"Method {label!r} fits no model, so it has no diagnostics.")
         record, evidence = self._contents.fits[file], entry_of(self._review, "models", label)
-        choice = self._choose(None, label)
+        choice = self.choose(None, label)
         if "indicator" in record:
             fits = [record, *record.get("other_indicators", [])]
             measures = [(each["indicator"], each["line"]) for each in fits]
-            place = measures.index((choice.indicator, line_of(choice)))
+            place = measures.index((choice.indicator, choice.line))
             record = fits[place]
             evidence = [evidence, *evidence.get("other_indicators", [evidence] * place)][place]
         return label, ModelCharts(record, evidence)
 
     @cached_property
-    def _review(self) -> Review:
+    def _review(self) -> dict[str, dict[str, Any]]:
         return read_review(self._contents.attachments)
 
     def _known(self, method: str) -> str:
@@ -215,20 +212,18 @@ class Charts:
         records = self._contents.run["methods"]
         return max(records, key=lambda label: bool(records[label].get(key)))
 
-    def _choose(self, level: str | None, method: str | None, like: Choice | None = None) -> Choice:
-        indicator, line = self.measure(method) if like is None else (like.indicator, line_of(like))
-        return choose(self._contents, indicator, level, method, line)
-
     def _first_model(self, level: str | None) -> str:
         labels = self.having(level)
-        if model := next((m for m in labels if not is_direct(self._contents, m)), None):
+        if model := next(
+            (m for m in labels if not self._contents.method(m).traits.is_direct), None
+        ):
             return model
         raise InputError(
             f"Only {listing(labels)} estimates that, so there is no model to compare with direct "
             "estimates. Add one to the job's `method`."
         )
 
-    def _direct(self, choice: Choice) -> Values:
+    def _direct(self, choice: Choice) -> DomainFigures:
         found = direct_rows(self._contents, self._review, choice)
         return _values(choice.rows.assign(**{name: found[name].to_numpy() for name in _FIGURES}))
 
@@ -240,7 +235,7 @@ class Charts:
             f"freedom, so the direct {outcome}."
         ) * (few > 0)
 
-    def _pairs(self, choice: Choice) -> tuple[Values, Values]:
+    def _pairs(self, choice: Choice) -> tuple[DomainFigures, DomainFigures]:
         model, direct = _values(choice.rows), self._direct(choice)
         if not (both := np.isfinite(model.estimate + direct.estimate)).any():
             raise InputError(
@@ -255,65 +250,48 @@ def charts_of(
     contents: Contents, indicator: str, line: str | None
 ) -> tuple[list[Chart], list[Absent]]:
     """All that the report shows, and why each of the others cannot be drawn. None is drawn yet."""
-    charts, absent = [], []
-    for section, method, make in _wanted(contents, Charts(contents, indicator, line)):
+    charts, made, absent = Charts(contents, indicator, line), list[Chart](), []
+
+    @contextmanager
+    def attempt(section: str, method: str | None) -> Iterator[Callable[[Chart], None]]:
         try:
-            charts += [replace(chart, section=section, method=method) for chart in make()]
+            yield lambda chart: made.append(replace(chart, section=section, method=method))
         except InputError as error:
             absent.append(Absent(section, method, str(error)))
-    return charts, list(dict.fromkeys(absent))
-
-
-_Wanted = tuple[str, str | None, Callable[[], list[Chart]]]
-
-
-def _wanted(contents: Contents, charts: Charts) -> Iterator[_Wanted]:
-    def one(make: Callable[..., Chart], *arguments: Any) -> Callable[[], list[Chart]]:
-        return lambda: [make(*arguments)]
-
-    def sums(label: str) -> list[Chart]:
-        return [charts.sums(levels, label) for levels in charts.sum_levels(label) or [[]]]
-
-    def other_indicator() -> list[Chart]:
-        raise InputError(
-            "The method does not estimate this indicator at this line. In Python, a result's plot "
-            "methods draw its own."
-        )
-
-    @cache
-    def model(label: str) -> ModelCharts:
-        return (charts if label in labels else Charts(contents)).model(label)[1]
-
-    def diagnostic(label: str, name: str, *arguments: str) -> list[Chart]:
-        return [getattr(model(label), name)(*arguments)]
 
     records, labels = contents.run["methods"], charts.having(None)
-    yield "where", labels[0], one(charts.ranking, None, labels[0])
     if len(records) > 1:
-        yield "sure", None, one(charts.methods, None)
-    for label in (label for label in records if not is_direct(contents, label)):
+        with attempt("sure", None) as add:
+            add(charts.methods(None))
+    for label in (label for label in records if not contents.method(label).traits.is_direct):
         if label not in labels:
-            yield "sure", label, other_indicator
+            absent.append(Absent("sure", label, _OTHER_INDICATOR))
             continue
-        yield "sure", label, one(charts.direct, None, label)
-        yield "sure", label, one(charts.cv, None, label)
-        yield "sure", label, partial(sums, label)
-    fits, comparisons = [None], []
+        for make in (charts.direct, charts.cv):
+            with attempt("sure", label) as add:
+                add(make(None, label))
+        with attempt("sure", label) as add:
+            for levels in charts.sum_levels(label) or [[]]:
+                add(charts.sums(levels, label))
+    fits, comparisons = [], []
     for label, record in records.items():
-        if record["fit"] not in fits:  # methods can share a fit
-            fits.append(record["fit"])
-            has_subareas = contents.fits[record["fit"]].get("sigma2_b")
+        if (file := record["fit"]) and file not in fits:  # methods can share a fit
+            fits.append(file)
+            model = cache(partial((charts if label in labels else Charts(contents)).model, label))
             for name, *arguments in _DIAGNOSTICS:
-                if has_subareas or arguments != ["subarea_effects"]:
-                    yield "model", label, partial(diagnostic, label, name, *arguments)
-        if record["fit"] and record.get("comparison") not in comparisons:
-            comparisons.append(record.get("comparison"))
-            yield "model", label, one(charts.covariates, label)
+                if contents.fits[file].get("sigma2_b") or arguments != ["subarea_effects"]:
+                    with attempt("model", label) as add:
+                        add(getattr(model()[1], name)(*arguments))
+        if file and record["comparison"] not in comparisons:
+            comparisons.append(record["comparison"])
+            with attempt("model", label) as add:
+                add(charts.covariates(label))
+    return made, list(dict.fromkeys(absent))
 
 
-def _values(rows: pd.DataFrame) -> Values:
+def _values(rows: pd.DataFrame) -> DomainFigures:
     figures = (rows[name].to_numpy(float, na_value=np.nan) for name in [*_FIGURES, "n_survey"])
-    return Values(rows["domain"].to_numpy(object), *figures)
+    return DomainFigures(rows["domain"].to_numpy(object), *figures)
 
 
 def _rank_order(choice: Choice) -> Any:
@@ -328,7 +306,7 @@ def _rank_order(choice: Choice) -> Any:
 
 
 def _quantity(choice: Choice) -> Quantity:
-    name, line = _NAMES.get(choice.indicator, choice.indicator), line_of(choice)
+    name, line = _NAMES.get(choice.indicator, choice.indicator), choice.line
     if line is not None:
         amount = pd.to_numeric(line, errors="coerce")
         name += f" (line {line if pd.isna(amount) else format(amount, ',.7g')})"

@@ -19,6 +19,7 @@ class Choice:
     method: str
     level: str
     indicator: str
+    line: str | None
     rows: pd.DataFrame  # one for each domain
     domains: Array  # their places in the method's replicates
     measure: int  # likewise
@@ -32,8 +33,7 @@ def choose(
     line: str | float | None,
 ) -> Choice:
     """By default the areas, and the first method that has both the level and the indicator."""
-    table, levels = contents.table, contents.run["levels"]
-    level = next(iter(levels)) if level is None else level
+    table, level = contents.table, contents.area_level if level is None else level
     wanted = np.ones(len(table), bool)
     for column, name in (("method", method), ("level", level), ("indicator", indicator)):
         if name is None and column == "method":
@@ -70,8 +70,10 @@ def _layout(table: pd.DataFrame, of_method: Array) -> tuple[int, int]:
 
 def _choice(table: pd.DataFrame, rows: Array, start: int, measures: int) -> Choice:
     domains, measure = np.divmod(rows - start, measures)
-    method, level, indicator = table.iloc[rows[0]][["method", "level", "indicator"]]
-    return Choice(method, level, indicator, table.iloc[rows], domains, int(measure[0]))
+    own = table.iloc[rows]
+    method, level, indicator, line = own.iloc[0][["method", "level", "indicator", "line"]]
+    line = None if pd.isna(line) else line
+    return Choice(method, level, indicator, line, own, domains, int(measure[0]))
 
 
 def _at_line(rows: pd.DataFrame, line: str | float | None) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from sae_dist.errors import listing, plural
+from sae_dist.figures.marks import number
 from sae_dist.support.console import printable
 
 _WIDTH = 100
@@ -71,15 +72,11 @@ class Findings:
         """A long table keeps its flagged rows."""
         means = self.means
         means = means[means["flagged"] | (pd.RangeIndex(len(means)) < _MOST_ROWS)]
-        shown = means.drop(columns="flagged").map(_figure)
+        shown = means.drop(columns="flagged").map(number, digits=4)
         shown[""] = means["flagged"].map({True: "differs", False: ""})
         if hidden := len(self.means) - len(means):
             shown.loc[f"and {hidden:,} more"] = ""
         return shown.rename_axis(None)
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def _wrapped(text: str) -> str:

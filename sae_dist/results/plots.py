@@ -2,14 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from sae_dist.models.diagnostics.plots import ModelCharts
-from sae_dist.models.model import Model, with_evidence
-from sae_dist.results.charts import Charts, Line
+from sae_dist.results.charts import Charts, LineName
 from sae_dist.results.stored.folder import Contents
-from sae_dist.results.stored.reviewed import evidence_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +30,7 @@ class Plots:
         *,
         level: str | None = None,
         method: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         shapes: Any = None,
         shapes_key: str | list[str] | None = None,
         ax: "Axes | None" = None,
@@ -44,9 +41,8 @@ class Plots:
         from sae_dist.results.maps.choropleth import draw_map
 
         check_axes(ax)
-        indicator, line = Charts(self._contents, indicator, line).measure(method)
-        contents = with_shapes(self._contents, shapes, shapes_key)
-        figure = draw_map(contents, indicator, level=level, method=method, line=line, ax=ax)
+        choice = Charts(self._contents, indicator, line).choose(level, method)
+        figure = draw_map(with_shapes(self._contents, shapes, shapes_key), choice, ax)
         return shown_in_notebooks(figure) if ax is None else figure
 
     def plot_ranking(
@@ -55,7 +51,7 @@ class Plots:
         *,
         level: str | None = None,
         method: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         top: int | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
@@ -68,7 +64,7 @@ class Plots:
         *,
         level: str | None = None,
         method: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """The model's estimates against direct ones, in the surveyed domains."""
@@ -80,7 +76,7 @@ class Plots:
         *,
         level: str | None = None,
         method: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """The model's CV beside the direct estimates', by the size of a domain's survey."""
@@ -92,7 +88,7 @@ class Plots:
         *,
         level: str | None = None,
         method: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """The model beside direct estimates above the areas, by default at the coarsest levels."""
@@ -104,7 +100,7 @@ class Plots:
         indicator: str | None = None,
         *,
         level: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """Every method's estimates, side by side."""
@@ -120,7 +116,7 @@ class Plots:
         *,
         method: str | None = None,
         indicator: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_qq`. `indicator` and `line` choose among Fay-Herriot's models."""
@@ -131,7 +127,7 @@ class Plots:
         *,
         method: str | None = None,
         indicator: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_residuals`. `indicator` and `line` are as in `plot_qq`."""
@@ -142,7 +138,7 @@ class Plots:
         *,
         method: str | None = None,
         indicator: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_area_effects`. `indicator` and `line` are as in `plot_qq`."""
@@ -154,7 +150,7 @@ class Plots:
         *,
         method: str | None = None,
         indicator: str | None = None,
-        line: Line = None,
+        line: LineName = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_influence`. `indicator` and `line` are as in `plot_qq`."""
@@ -170,13 +166,7 @@ class Plots:
         make: Callable[[ModelCharts], "Chart"],
         method: str | None,
         indicator: str | None,
-        line: Line,
+        line: LineName,
     ) -> "Chart":
         label, model = Charts(self._contents, indicator, line).model(method)
         return replace(make(model), method=label)
-
-    def _model(self) -> Model:
-        methods = self._contents.run["methods"]
-        label = next(label for label in methods if methods[label]["fit"])
-        evidence = partial(evidence_of, self._contents.attachments, label)
-        return with_evidence(Model(self._contents.fits["fit.json"]), evidence)

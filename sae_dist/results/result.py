@@ -3,24 +3,21 @@
 import copy
 import html
 import os
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from sae_dist.errors import InputError, listing, plural, suggest
-from sae_dist.models.model import Model
+from sae_dist.models.model import Model, with_evidence
 from sae_dist.results.choice import choose
 from sae_dist.results.plots import Plots
 from sae_dist.results.ranking.targeting import difference, ranks_of, require_replicates
 from sae_dist.results.stored.domains import split_name
-from sae_dist.results.stored.folder import (
-    Contents,
-    open_folder,
-    read_folder,
-    write_folder,
-    write_report,
-)
+from sae_dist.results.stored.folder import Contents, read_folder, write_folder, write_report
+from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.summary import summary
+from sae_dist.storage.location import open_folder
 from sae_dist.support.console import printable
 
 _SHOWN = ["level", "domain", "indicator", "line", "estimate", "cv", "lower", "upper", "n_survey"]
@@ -42,7 +39,9 @@ class Result(Plots):
         """The fitted model: the first, if several methods have one."""
         if not self._contents.fits:
             raise InputError("None of this result's methods fits a model.")
-        return self._model()
+        label = next(label for label, own in self._contents.run["methods"].items() if own["fit"])
+        evidence = partial(evidence_of, self._contents.attachments, label)
+        return with_evidence(Model(self._contents.fits["fit.json"]), evidence)
 
     @property
     def warnings(self) -> list[str]:
@@ -52,7 +51,7 @@ class Result(Plots):
     @property
     def run(self) -> dict[str, Any]:
         """What `run.json` holds: the job, versions, fingerprints, paths taken and timings."""
-        return copy.deepcopy(self._contents.run)
+        return copy.deepcopy(dict(self._contents.run))
 
     def wide(self, level: str | None = None) -> pd.DataFrame:
         """A row for each domain of one level, by default the areas, keyed by the level's columns.
@@ -61,7 +60,7 @@ class Result(Plots):
         several lines a name is `fgt0_<line>`, and with several methods each has its own rows.
         """
         levels = self._contents.run["levels"]
-        level = next(iter(levels)) if level is None else level
+        level = self._contents.area_level if level is None else level
         if level not in levels:
             raise InputError(f"The result has no level {level!r}. {suggest(level, levels)}")
         table = self._contents.table

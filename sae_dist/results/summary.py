@@ -10,14 +10,14 @@ from sae_dist.results.stored.domains import people_by_row
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, freedom_of
 from sae_dist.results.undercount import count_notes
-from sae_dist.results.withholding import withheld_rows
+from sae_dist.results.withholding import rows_in, withheld
 
 GRADES = ("reliable", "use with caution", "unreliable")
 WITHHELD = "withheld"
 
 
 def cv_thresholds(contents: Contents) -> tuple[float, float]:
-    caution, unreliable = contents.run.get("job", {}).get("cv_thresholds", CV_THRESHOLDS)
+    caution, unreliable = contents.run["job"].get("cv_thresholds", CV_THRESHOLDS)
     return caution, unreliable
 
 
@@ -50,6 +50,6 @@ def _reliability(contents: Contents) -> pd.Series:
         cv[by_design] *= student(freedom[by_design]) / student(np.inf)
     grade = np.maximum(np.searchsorted(cv_thresholds(contents), cv), freedom < ENOUGH_FREEDOM)
     grade[np.isnan(cv)] = -1
-    grade[withheld_rows(contents)] = len(GRADES)
+    grade[rows_in(table, withheld(contents))] = len(GRADES)
     words = pd.array([*GRADES, WITHHELD], dtype="str")
     return pd.Series(words.take(grade, allow_fill=True), index=table.index)

@@ -1,23 +1,21 @@
 """Where rows that were dropped for missing values leave people out of a domain's counts."""
 
 from collections import Counter, defaultdict
-from typing import Any
 
 import pandas as pd
 
 from sae_dist.errors import plural
 from sae_dist.inputs.values.columns import match_labels
-from sae_dist.job import METHODS, NATIONAL, as_list
-from sae_dist.results.stored.domains import enclosing, method_names
+from sae_dist.job import NATIONAL
+from sae_dist.results.stored.domains import enclosing
 from sae_dist.results.stored.folder import Contents
-
-Dropped = dict[str, dict[str, int]]  # rows, by column and area
+from sae_dist.results.stored.record import DroppedRows
 
 
 def count_notes(contents: Contents) -> pd.Series | None:
     """For each row of the table, what its counts lack. None if no method's can lack anything."""
     table = contents.table
-    lacking = {label: _uncounted(contents.run, label) for label in contents.run["methods"]}
+    lacking = {label: _uncounted(contents, label) for label in contents.run["methods"]}
     if not any(lacking.values()):
         return None
     notes = pd.Series(index=table.index, dtype="str")
@@ -30,21 +28,18 @@ def count_notes(contents: Contents) -> pd.Series | None:
     return notes
 
 
-def _uncounted(run: dict[str, Any], label: str) -> dict[str, Dropped]:
+def _uncounted(contents: Contents, label: str) -> dict[str, DroppedRows]:
     """By file. The survey's rows count only where they are part of the population or a total."""
-    entries = (each for each in as_list(run["job"]["method"]) if isinstance(each, dict))
-    own = next((each for each in entries if (each.get("label") or each["name"]) == label), {})
-    keys, dropped = run["job"] | own, run["methods"][label]["dropped"]
-    used = {key: keys.get(key) for key in METHODS[method_names(run["job"])[label]].options}
+    keys, dropped = contents.keys_of(label), contents.run["methods"][label]["dropped"]
+    used = {key: keys.get(key) for key in contents.method(label).options}
     is_table = used.get("sampling_variance") or used.get("sample_size")
     is_total = used.get("direct_estimator") == "horvitz-thompson"
-    files = ["census"] + ["survey"] * bool(
-        keys.get("census_excludes_survey") or is_table or is_total
-    )
+    counts_survey = keys.get("census_excludes_survey") or is_table or is_total
+    files = ["census", "survey"] if counts_survey else ["census"]
     return {file: dropped[file] for file in files if dropped[file]}
 
 
-def _by_domain(contents: Contents, level: str, file: str, dropped: Dropped) -> dict[str, str]:
+def _by_domain(contents: Contents, level: str, file: str, dropped: DroppedRows) -> dict[str, str]:
     """The note for any domain of a level."""
     by_area: dict[str, list[int]] = defaultdict(list)
     for areas in dropped.values():
@@ -70,7 +65,7 @@ def _homes(contents: Contents, level: str, areas: list[str]) -> list[str | None]
     domains = list(within.values())
     places = match_labels(labels, [tuple(name.split(":")) for name in within])
     # An area with no row left has no estimate, and takes nothing from the other areas.
-    is_areas = level == next(iter(contents.run["levels"]))
+    is_areas = level == contents.area_level
     return [
         domains[place] if place >= 0 else area if is_areas and all(label) else None
         for area, label, place in zip(areas, labels, places, strict=True)

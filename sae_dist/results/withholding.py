@@ -1,20 +1,20 @@
 """Keep the estimates of very small domains out of everything that is published."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_dist.errors import Notes, listing, plural
+from sae_dist.errors import DomainList, Notes, Notice, listing, plural
 from sae_dist.inputs.values.columns import match_labels
-from sae_dist.job import Job, runs_of
+from sae_dist.job import Job
 from sae_dist.results.choice import is_head_count
 from sae_dist.results.estimates import Domains, Estimates
 from sae_dist.results.stored.domains import domains_file, stored_domains
 from sae_dist.results.stored.folder import DOMAINS, Contents
+from sae_dist.results.stored.record import MethodRecord
 from sae_dist.support.arrays import Array
 
 Withheld = dict[str, set[str]]  # the names of domains, by level
@@ -22,12 +22,6 @@ Withheld = dict[str, set[str]]  # the names of domains, by level
 _ERRORS = ["mse", "cv", "lower", "upper"]
 _VALUES = ["estimate", *_ERRORS, "mc_se"]
 _FEW_ROWS = 3
-_QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-# Such a warning can give a value away, as when it says that nobody is poor in these domains.
-_LIST_OF_DOMAINS = re.compile(
-    r"(?:[\d,]+ (?:domain|area)s? \(|(?<=`benchmark` is 0 in ))"
-    rf"(?P<names>{_QUOTED}(?:, {_QUOTED})*)(?P<more> and [\d,]+ more)?\)?"
-)
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,7 @@ def _parts(names: Sequence[str]) -> list[tuple[str, ...]]:
 def withheld(contents: Contents) -> Withheld:
     """Every level has an entry."""
     hidden: Withheld = {level: set() for level in contents.run["levels"]}
-    if contents.run.get("job", {}).get("withhold_below"):
+    if contents.run["job"].get("withhold_below"):
         stored = stored_domains(contents)
         assert stored is not None
         for level, rows in stored[stored["withheld"]].groupby("level"):
@@ -72,12 +66,7 @@ def withheld(contents: Contents) -> Withheld:
     return hidden
 
 
-def withheld_rows(contents: Contents) -> Array:
-    """For each row of the table."""
-    return _rows(contents.table, withheld(contents))
-
-
-def _rows(table: pd.DataFrame, hidden: Withheld) -> Array:
+def rows_in(table: pd.DataFrame, hidden: Withheld) -> Array:
     rows = np.zeros(len(table), bool)
     for level, names in hidden.items():
         if names:
@@ -92,23 +81,23 @@ def publishable(
     hidden = chosen.domains
     domains = {label: each.domains for label, each in estimates.items()}
     # `|` leaves unmade the files that are made on first use.
-    attachments = cast(Any, contents.attachments) | {DOMAINS: domains_file(domains, hidden)}
+    attachments = contents.attachments | {DOMAINS: domains_file(domains, hidden)}
     if not job.withhold_below:
         return replace(contents, attachments=attachments)
 
     _announce(job, list(domains.values()), chosen, notes)
-    table, rows = contents.table.copy(), _rows(contents.table, hidden)
+    table, rows = contents.table.copy(), rows_in(contents.table, hidden)
     table.loc[rows, _VALUES] = np.nan
     no_error = _telling_rows(table, chosen)
     table.loc[no_error, _ERRORS] = np.nan
     if no_error.any():
         notes.warn(
-            f"The errors of {plural(int(no_error.sum()), 'direct estimate')} are left empty, to "
-            "protect withheld domains."
+            "The errors of {estimates} are left empty, to protect withheld domains.",
+            estimates=plural(no_error.sum(), "direct estimate"),
         )
     if chosen.terms:
         notes.warn("Coefficients that rest on withheld areas alone are left empty.")
-    _advise(job, table, chosen)
+    _advise(contents, table, chosen)
     for label, replicates in contents.replicates.items():
         measures = replicates.shape[1]
         emptied = (rows | no_error)[table["method"] == label].reshape(-1, measures)
@@ -117,10 +106,11 @@ def publishable(
             kept = np.where(emptied[part, :, None], np.float32(np.nan), replicates.get(part))
             replicates.put(part, range(measures), kept)
     methods = {
-        label: _without_details(record, runs_of(job)[label], hidden)
+        label: _without_details(record, contents.keys_of(label)["benchmark"], hidden)
         for label, record in contents.run["methods"].items()
     }
-    run = contents.run | {"methods": methods, "warnings": _without_names(notes.messages, hidden)}
+    warnings = warnings_without(notes.notices, hidden)
+    run = contents.run | {"methods": methods, "warnings": warnings}
     fits = {name: _without_effects(fit, chosen) for name, fit in contents.fits.items()}
     return replace(contents, table=table, run=run, fits=fits, attachments=attachments)
 
@@ -130,7 +120,7 @@ def _telling_rows(table: pd.DataFrame, chosen: Withholding) -> Array:
     head_counts = table["indicator"].isin([*filter(is_head_count, table["indicator"].unique())])
     for label, (domains, of_all) in chosen.errors.items():
         own = (table["method"] == label) & (head_counts | of_all) & table["estimate"].notna()
-        rows |= own.to_numpy() & _rows(table, domains)
+        rows |= own.to_numpy() & rows_in(table, domains)
     return rows
 
 
@@ -141,40 +131,47 @@ def _announce(job: Job, all_domains: list[Domains], chosen: Withholding, notes: 
         return
     has_census = {bool(known) for d in all_domains for known in np.unique(~np.isnan(d.n_census))}
     units = ["census households"] * (True in has_census) + ["survey rows"] * (False in has_census)
-    further = f" So are those of {plural(len(chosen.risks), 'other domain')}, to protect them."
+    others = plural(len(chosen.risks), "other domain")
+    further = Notice(" So are those of {others}, to protect them.", others=others)
     notes.warn(
-        f"The estimates of {plural(sum(counts.values()), 'domain')} with fewer than "
-        f"{job.withhold_below:,} {' or else '.join(units)} are withheld: "
-        f"{', '.join(f'{count:,} of {level!r}' for level, count in counts.items())}."
-        f"{further * bool(chosen.risks)} Their rows are left empty."
+        "The estimates of {domains} with fewer than {least:,} {units} are withheld: {by_level}."
+        "{further} Their rows are left empty.",
+        domains=plural(sum(counts.values()), "domain"),
+        least=job.withhold_below,
+        units=" or else ".join(units),
+        by_level=", ".join(f"{count:,} of {level!r}" for level, count in counts.items()),
+        further=further if chosen.risks else "",
     )
 
 
-def _advise(job: Job, table: pd.DataFrame, chosen: Withholding) -> None:
+def _advise(contents: Contents, table: pd.DataFrame, chosen: Withholding) -> None:
     """These tell where to look, so they are shown as the run ends and are never saved."""
     unsaved = Notes().about("For the publisher only")
     if chosen.risks:
         further, at_risk = zip(*chosen.risks, strict=True)
         unsaved.warn(
-            f"subtraction would give away {listing(dict.fromkeys(at_risk))}, so the run also "
-            f"withholds {listing(further)}. To publish more, merge small domains with a neighbour, "
-            "or report fewer `levels`."
+            "subtraction would give away {at_risk}, so the run also withholds {further}. To "
+            "publish more, merge small domains with a neighbour, or report fewer `levels`.",
+            at_risk=listing(dict.fromkeys(at_risk)),
+            further=listing(further),
         )
     if chosen.official:
         unsaved.warn(
-            f"`benchmark_targets` has the figures of {listing(chosen.official)}, which are "
-            "withheld. If that table is public, it can give withheld domains away. Benchmark to a "
-            "larger level."
+            "`benchmark_targets` has the figures of {groups}, which are withheld. If that table is "
+            "public, it can give withheld domains away. Benchmark to a larger level.",
+            groups=listing(chosen.official),
         )
     # A direct estimate from one row is that household's own welfare, however large the domain.
-    direct = [label for label, run in runs_of(job).items() if run.method == "direct"]
+    direct = [label for label in contents.run["methods"] if contents.method(label).traits.is_direct]
     shown = table[table["method"].isin(direct) & table["estimate"].notna()]
     few = shown[shown["n_survey"] < _FEW_ROWS].drop_duplicates(["level", "domain"])
     if len(few):
         unsaved.warn(
-            f"the direct estimates of {plural(len(few), 'published domain')} rest on fewer than "
-            f"{_FEW_ROWS} survey rows, and can give away a household's welfare: "
-            f"{listing(few['domain'])}. Publish a run without 'direct'."
+            "the direct estimates of {domains} rest on fewer than {rows} survey rows, and can give "
+            "away a household's welfare: {names}. Publish a run without 'direct'.",
+            domains=plural(len(few), "published domain"),
+            rows=_FEW_ROWS,
+            names=listing(few["domain"]),
         )
 
 
@@ -201,30 +198,38 @@ def _without_effects(record: Any, chosen: Withholding) -> Any:
     }
 
 
-def _without_details(record: dict[str, Any], run: Job, hidden: Withheld) -> dict[str, Any]:
+def _without_details(record: MethodRecord, benchmark: str, hidden: Withheld) -> MethodRecord:
     shares = record["defined_in_share_of_draws"]
     kept = [each for each in shares if each["domain"] not in hidden[each["level"]]]
     record = record | {"defined_in_share_of_draws": kept}
     if "benchmark_targets" in record:
-        level, targets = str(run.benchmark), record["benchmark_targets"]
         record["benchmark_targets"] = {
-            name: [None] * len(own) if name in hidden[level] else own
-            for name, own in targets.items()
+            name: [None] * len(own) if name in hidden[benchmark] else own
+            for name, own in record["benchmark_targets"].items()
         }
     return record
 
 
-def _without_names(messages: list[str], hidden: Withheld) -> list[str]:
-    """Warnings that say nothing of withheld domains, not even how many of them they are about."""
-    quoted = {repr(name) for names in hidden.values() for name in names}
-    kept = []
-    for message in messages:
-        if quoted and (match := _LIST_OF_DOMAINS.search(message)):
-            names = [name for name in re.findall(_QUOTED, match["names"]) if name not in quoted]
-            if not names and not match["more"]:
-                continue
-            # A list that was cut short would show by its length that a name was taken out.
-            where = "many domains" if match["more"] else f"some domains ({', '.join(names)})"
-            message = message[: match.start()] + where + message[match.end() :]
-        kept.append(message)
-    return kept
+def warnings_without(notices: list[Notice], hidden: Withheld) -> list[str]:
+    """Warnings that say nothing of withheld domains, not even how many of them they are about.
+
+    A list of domains can give a value away, as in a warning that nobody is poor in them.
+    """
+    names = set[str]().union(*hidden.values())
+    edited = (_without_names(notice, names) if names else notice for notice in notices)
+    return [str(notice) for notice in edited if notice]
+
+
+def _without_names(value: object, hidden: set[str]) -> object:
+    """A notice, or one of its values. None if it has a list of hidden domains alone."""
+    if isinstance(value, Notice):
+        own = {key: _without_names(each, hidden) for key, each in value.values.items()}
+        is_emptied = any(own[key] is None and value.values[key] is not None for key in own)
+        return None if is_emptied else Notice(value.template, **own)
+    if not isinstance(value, DomainList):
+        return value
+    # A list that was cut short would show by its length that a name was taken out.
+    if len(value.names.names) > value.names.most:
+        return Notice("many domains")
+    shown = [name for name in value.names.names if name not in hidden]
+    return Notice("some domains ({names})", names=listing(shown, len(shown))) if shown else None

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sae_dist as sae
-from sae_dist.results.maps.scale import classed_scale
+from sae_dist.results.maps.shading import shading_of
 from sae_dist.results.ranking.ties import tied
 from tests.support.countries import make_country
 from tests.support.drawn import row_names
@@ -162,7 +162,7 @@ def test_rates_equal_but_for_rounding_share_a_rank_and_a_colour(tmp_path):
 
 def test_single_precision_parts_no_colours_and_near_neighbours_form_no_chain():
     rates = [0.1, 0.2999999, 0.3000001, 0.6, 0, 1e-17]
-    classes = classed_scale(rates, "fgt0").classes(rates)
+    classes = shading_of(rates, "fgt0").classes(rates)
     assert (classes[1], classes[4]) == (classes[2], classes[5])
     dense = np.linspace(1, 1.001, 5000)
     assert_allclose(tied(dense), dense, rtol=1.1e-6)

@@ -21,9 +21,13 @@ def test_near_names_are_listed_on_both_sides_and_never_matched(tmp_path):
     contents, said = attach(result_of(["Graz", "Linz", "St. Pölten", "Wien", "Ried", "Wels"]), file)
     assert places(contents) == {"Linz": 0, "Graz": 1, "Wels": 6}
     drawn = outlines(contents)
-    assert drawn.unmatched_areas == {"St. Pölten": "St. Polten", "Wien": "WIEN", "Ried": None}
+    assert drawn.shapes.unmatched_areas == {
+        "St. Pölten": "St. Polten",
+        "Wien": "WIEN",
+        "Ried": None,
+    }
     idle = {"St. Polten": "St. Pölten", "WIEN": "Wien", "Lake": None, "(no name)": None}
-    assert drawn.unmatched_shapes == idle
+    assert drawn.shapes.unmatched_shapes == idle
     assert drawn.blank.keys() == idle.keys()
     assert "'Wien' (nearest: 'WIEN'), 'Ried'" in said
     assert "'WIEN' (nearest: 'Wien'), 'Lake'" in said

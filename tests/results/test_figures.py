@@ -18,7 +18,7 @@ from scipy import stats
 import sae_dist as sae
 from sae_dist.figures import estimates as drawn
 from sae_dist.figures.marks import Quantity
-from sae_dist.results.charts import charts_of
+from sae_dist.results.charts import Charts, charts_of
 from tests.support.countries import LINE, make_country
 from tests.support.drawn import caption, in_order, intervals, points, row_names
 from tests.support.paths import FIXTURES
@@ -158,7 +158,7 @@ def test_a_folder_without_a_review_draws_what_it_can():
     assert len(points(old.plot_ranking())) == len(old.wide())
     assert len(points(old.model.plot_area_effects())) == len(old.model.area_effects)
     charts, absent = charts_of(old._contents, "fgt0", "20")
-    assert [chart.name for chart in charts] == ["ranking", "area-effects", "covariates"]
+    assert [chart.name for chart in charts] == ["area-effects", "covariates"]
     assert absent
     for plot in (old.plot_direct, old.plot_cv, old.plot_qq, old.model.plot_profile):
         with pytest.raises(sae.InputError, match="the job again"):
@@ -209,6 +209,7 @@ def test_names_stay_text_and_charts_share_a_page(country):
     survey, census = (each.replace({"area": AWKWARD}) for each in (country.survey, country.census))
     result = sae.estimate(**country.job(survey=survey, census=census, bootstrap=5))
     charts, _ = charts_of(result._contents, "fgt0", str(LINE))
+    charts.insert(0, Charts(result._contents).ranking(None, None))
     with matplotlib.rc_context({"text.usetex": True}):  # the user's settings are not the page's
         pages = [chart.svg() for chart in charts]
     assert charts[0].svg() == pages[0]
@@ -229,9 +230,9 @@ def test_charts_stay_small_with_100_000_areas():
     rng, count = np.random.default_rng(0), 100_000
     names, rate = np.arange(count).astype(str), np.sort(rng.beta(2, 5, count))[::-1]
     cv, sizes = rng.uniform(0.1, 0.4, count), rng.integers(3, 30, count).astype(float)
-    model = drawn.Values(names, rate, rate * (1 - cv), rate * (1 + cv), cv, sizes)
+    model = drawn.DomainFigures(names, rate, rate * (1 - cv), rate * (1 + cv), cv, sizes)
     noisy = rate + rng.normal(0, 0.2, count)
-    direct = drawn.Values(names, noisy, noisy - 0.1, noisy + 0.1, 2 * cv, sizes)
+    direct = drawn.DomainFigures(names, noisy, noisy - 0.1, noisy + 0.1, 2 * cv, sizes)
     quantity = Quantity("rate", is_share=True)
     ranking = drawn.ranking_chart(model, quantity, "area", count)
     for chart in (

@@ -18,10 +18,9 @@ from matplotlib.colors import to_hex, to_rgb
 import sae_dist as sae
 from sae_dist import InputError
 from sae_dist.cli.country_map import make_island
-from sae_dist.results.maps.choropleth import draw_map
 from sae_dist.results.maps.geopackage import write_geopackage
 from sae_dist.results.maps.outlines import outlines
-from sae_dist.results.maps.scale import NO_ESTIMATE, classed_scale
+from sae_dist.results.maps.shading import NO_ESTIMATE, shading_of
 from sae_dist.results.maps.thinning import thinned
 from sae_dist.results.stored.folder import SHAPES
 from tests.support.boundary_files import attach, parse_path, result_of, write_geojson, write_gis
@@ -99,29 +98,29 @@ def test_far_boundaries_with_no_area_are_listed_but_do_not_shrink_the_map(tmp_pa
     geometry = [shapely.box(x, 0, x + 1, 1) for x in (0, 1, 2, 60)]
     file = write_geojson(tmp_path, geometry, area=["a", "b", "near", "far"])
     shown = outlines(attach(result_of(["a", "b"]), file)[0])
-    assert (list(shown.blank), list(shown.unmatched_shapes)) == (["near"], ["near", "far"])
+    assert (list(shown.blank), list(shown.shapes.unmatched_shapes)) == (["near"], ["near", "far"])
     assert shown.width / shown.height == pytest.approx(3, rel=0.03)
 
 
 def test_classes_have_round_limits_that_their_labels_state():
-    scale = classed_scale(np.linspace(0.03, 0.48, 50), "fgt0")
-    assert scale.labels == ["under 10%", "10 to 20%", "20 to 30%", "30 to 40%", "40% or more"]
-    assert scale.classes([0.0999, 0.1, 0.3, 7, np.nan]).tolist() == [0, 1, 3, 4, -1]
-    incomes = classed_scale(np.linspace(3000, 48_000, 50), "mean")
-    assert (incomes.labels[1], incomes.colours) == ("10,000 to 20,000", scale.colours[::-1])
-    assert classed_scale([np.nan], "fgt0").classes([np.nan]).tolist() == [-1]
-    assert classed_scale([0.312, np.nan], "fgt0").labels == ["31.2%"]
+    shading = shading_of(np.linspace(0.03, 0.48, 50), "fgt0")
+    assert shading.labels == ["under 10%", "10 to 20%", "20 to 30%", "30 to 40%", "40% or more"]
+    assert shading.classes([0.0999, 0.1, 0.3, 7, np.nan]).tolist() == [0, 1, 3, 4, -1]
+    incomes = shading_of(np.linspace(3000, 48_000, 50), "mean")
+    assert (incomes.labels[1], incomes.colours) == ("10,000 to 20,000", shading.colours[::-1])
+    assert shading_of([np.nan], "fgt0").classes([np.nan]).tolist() == [-1]
+    assert shading_of([0.312, np.nan], "fgt0").labels == ["31.2%"]
 
 
 def test_any_values_get_a_few_distinct_classes():
     rng = np.random.default_rng(0)
     for size, power, spread in itertools.product((2, 5, 300), (-7, 0, 9), (1e-4, 0.3, 3)):
         for values in (rng.lognormal(0, spread, size), rng.normal(0, spread, size)):
-            scale = classed_scale(values * 10.0**power, "mean")
-            counts = np.bincount(scale.classes(values * 10.0**power))
-            assert 2 <= len(set(scale.labels)) == len(set(scale.colours)) == counts.size <= 7
+            shading = shading_of(values * 10.0**power, "mean")
+            counts = np.bincount(shading.classes(values * 10.0**power))
+            assert 2 <= len(set(shading.labels)) == len(set(shading.colours)) == counts.size <= 7
             assert size < 20 or counts.max() <= size / 2
-    mostly_none = classed_scale([0] * 99 + [0.4], "fgt0")
+    mostly_none = shading_of([0] * 99 + [0.4], "fgt0")
     assert np.ptp(mostly_none.classes([0, 0.4])) > 0
 
 
@@ -136,7 +135,7 @@ SIGHTS = {
 
 @pytest.mark.parametrize("sight", SIGHTS)
 def test_poorer_is_clearly_darker_to_every_eye(sight):
-    colours = classed_scale(np.linspace(0.01, 0.69, 99), "fgt0").colours
+    colours = shading_of(np.linspace(0.01, 0.69, 99), "fgt0").colours
     linear = np.array(list(map(to_rgb, colours))) ** 2.2 @ np.transpose(SIGHTS[sight])
     lightness = 116 * np.cbrt(linear.clip(0, 1) @ (0.2126, 0.7152, 0.0722)) - 16
     assert len(colours) == 7
@@ -159,7 +158,7 @@ def test_the_figure_paints_and_marks_each_area_by_its_own_estimate(mapped):
     table.loc[:11, "estimate"] = [0.05, 0.15, 0.25, 0.35, 0.45, 0.55] * 2
     table.loc[:11, "cv"] = [0.1] * 10 + [0.9, 0.1]
     table.loc[11, ["estimate", "cv"]] = np.nan
-    figure = draw_map(replace(mapped, table=table), "fgt0")
+    figure = sae.Result(replace(mapped, table=table)).plot_map("fgt0")
     canvas, [axes] = FigureCanvasAgg(figure), figure.axes
     canvas.draw()
     pixels, legend = np.asarray(canvas.buffer_rgba())[::-1], axes.get_legend()
@@ -178,9 +177,9 @@ def test_the_figure_paints_and_marks_each_area_by_its_own_estimate(mapped):
 
 def test_the_figure_says_what_it_cannot_draw(mapped):
     with pytest.raises(InputError, match=r"cannot draw the level 'sex'.* 'area', 'region'"):
-        draw_map(mapped, "fgt0", level="sex")
+        sae.Result(mapped).plot_map("fgt0", level="sex")
     with pytest.raises(InputError, match="has no boundaries"):
-        draw_map(replace(mapped, attachments={}), "fgt0")
+        sae.Result(replace(mapped, attachments={})).plot_map("fgt0")
 
 
 def test_a_geopackage_has_each_levels_rows_on_their_own_outlines(mapped, tmp_path):
@@ -230,7 +229,7 @@ def test_austrias_districts_all_match_and_make_its_nine_states(shared):
     contents, said = attach(areas, file, ["state_de", "district"])
     assert not said
     shown = outlines(contents)
-    assert (len(shown.paths["state:district"]), shown.unmatched_areas) == (94, {})
+    assert (len(shown.paths["state:district"]), shown.shapes.unmatched_areas) == (94, {})
     states = {name: parse_path(path) for name, path in shown.paths["state"].items()}
     assert len(states) == 9
     [vienna] = states["Niederösterreich"].interiors

@@ -78,7 +78,7 @@ def test_a_loaded_result_gives_the_same_page(result, folder, tmp_path):
 
 
 def test_a_part_that_fails_is_named_and_the_rest_is_shown(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "geometry_of", broken)
+    monkeypatch.setattr(page, "outlines", broken)
     with pytest.warns(sae.InputWarning, match="could not show the map"):
         result.save(tmp_path)
     html = (tmp_path / "report.html").read_text("utf-8")

@@ -1,6 +1,7 @@
 """Ranks and differences: against plain NumPy on the stored replicates, and against known truth."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,7 @@ from scipy.stats import rankdata
 
 import sae_dist as sae
 from pipelines.studies import targeting as study
-from sae_dist.results.ranking import targeting
-from sae_dist.results.ranking import truths as plausible
+from sae_dist.results.ranking import targeting, truths
 from tests.support.countries import make_country
 from tests.support.paths import FIXTURES
 
@@ -89,10 +89,54 @@ def test_equal_head_counts_share_their_places(result, saved):
     assert found["probability"].sum() == pytest.approx(poorest)
 
 
+def edited(folder, copy, edit):
+    shutil.copytree(folder, copy)
+    record = json.loads((copy / "run.json").read_text())
+    edit(record)
+    (copy / "run.json").write_text(json.dumps(record))
+    return sae.load(copy)
+
+
+@pytest.mark.parametrize("words", ["reworded", "posterior variance", "design variance"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_the_words_for_the_errors_decide_nothing(result, saved, tmp_path, words, is_old):
+    def reword(record):
+        for method in record["methods"].values():
+            method["error_measure"] = words
+
+    before = sae.load(OLD) if is_old else result
+    after = edited(OLD if is_old else saved, tmp_path / "copy", reword)
+    for method in before.run["methods"]:
+        for keys in ({"indicator": "mean"}, {"indicator": "fgt0", "line": 20}):
+            keys |= {"method": method}
+            assert_frame_equal(after.ranks(**keys), before.ranks(**keys), check_exact=True)
+            gaps = [each.difference("a000", "a001", **keys) for each in (after, before)]
+            assert gaps[0].equals(gaps[1])
+    if not is_old:
+        with pytest.raises(sae.InputError, match="is the direct estimates"):
+            after.plot_direct("mean", method="direct")
+        assert after.plot_direct("mean", method="hb").axes
+
+
+def test_a_method_is_known_by_its_name_and_not_by_its_label():
+    found = run(method=[{"name": "hb", "label": label} for label in ("hb", "census-eb")], draws=40)
+    assert_frame_equal(found.ranks("mean", method="census-eb"), found.ranks("mean", method="hb"))
+
+
+def test_a_later_releases_method_loads_but_is_not_ranked(tmp_path):
+    def rename(record):
+        record["job"]["method"] = [{"name": "newer", "label": "census-eb"}]
+
+    later = edited(OLD, tmp_path / "copy", rename)
+    assert_frame_equal(later.table, sae.load(OLD).table)
+    with pytest.raises(sae.InputError, match=r"no method 'newer'\. Upgrade"):
+        later.ranks("mean")
+
+
 def test_ranks_do_not_depend_on_how_much_is_read_at_once(result, monkeypatch):
     whole = result.ranks("fgt0", level="area:sex", line="20")
     monkeypatch.setattr(targeting, "_VALUES_AT_ONCE", 200)
-    monkeypatch.setattr(plausible, "_DOMAINS_AT_ONCE", 7)
+    monkeypatch.setattr(truths, "_DOMAINS_AT_ONCE", 7)
     assert_frame_equal(result.ranks("fgt0", level="area:sex", line=20.0), whole)
 
 

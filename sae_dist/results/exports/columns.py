@@ -35,6 +35,7 @@ MEANINGS = {
     "probability": "Probability of being among the poorest fifth of the level's domains",
     "count_note": "Rows with missing values that people and poor leave out, if any",
 }
+POOR = ["poor", "poor_lower", "poor_upper"]
 _RANKS = ["rank", "rank_lower", "rank_upper"]
 TARGETING = [*_RANKS, "probability"]
 

@@ -10,7 +10,7 @@ import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
 from sae_dist.errors import InputError
-from sae_dist.results.exports.columns import MEANINGS, exported_table
+from sae_dist.results.exports.columns import MEANINGS, POOR, exported_table
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import ENOUGH_FREEDOM
 from sae_dist.results.summary import GRADES, cv_thresholds
@@ -18,12 +18,7 @@ from sae_dist.results.summary import GRADES, cv_thresholds
 _ROWS_IN_A_SHEET = 2**20 - 1  # and the header
 _LONGEST_TEXT = 32_767
 _ROWS_AT_ONCE = 10_000
-_WHOLE = (
-    "people",
-    "poor",
-    "poor_lower",
-    "poor_upper",
-)  # shown with no decimals
+_WHOLE = ["people", *POOR]  # shown with no decimals
 
 
 def write(contents: Contents, path: Path) -> None:
@@ -53,7 +48,7 @@ def write(contents: Contents, path: Path) -> None:
 class _Book:
     def __init__(self, workbook: Any) -> None:
         self._workbook = workbook
-        # A cell that is formatted as text stays text when somebody edits it.
+        # An Excel cell that is formatted as text stays text when somebody edits it.
         self._text = workbook.add_format({"num_format": "@"})
         self._bold = workbook.add_format({"num_format": "@", "bold": True, "valign": "top"})
         self._wrapped = workbook.add_format({"num_format": "@", "text_wrap": True})

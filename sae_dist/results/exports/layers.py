@@ -7,13 +7,12 @@ import pandas as pd
 
 from sae_dist.errors import InputError
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.exports.columns import TARGETING, exported_table
+from sae_dist.results.exports.columns import POOR, TARGETING, exported_table
 from sae_dist.results.maps.geopackage import check_geopackage, write_geopackage
 from sae_dist.results.stored.folder import Contents
 
 _SIZES = ["n_survey", "n_census", "people"]
 _VALUES = ["estimate", "mse", "cv", "lower", "upper", "reliability"]
-_POOR = ["poor", "poor_lower", "poor_upper"]
 _MOST_FIELDS = 1990  # SQLite takes 2,000 columns, and GDAL needs a few
 
 
@@ -38,7 +37,7 @@ def _layer(rows: pd.DataFrame, several_methods: bool, several_lines: bool) -> pd
         parts = [method] * several_methods + [indicator] + [line] * names_line
         own, stem = own.set_index("domain"), "_".join(map(str, parts))
         note = ["count_note"] * ("count_note" in own)
-        for value in _VALUES + _POOR * is_head_count(str(indicator)) + TARGETING + note:
+        for value in _VALUES + POOR * is_head_count(str(indicator)) + TARGETING + note:
             if value == "estimate" or own[value].notna().any():
                 title = stem if value == "estimate" else f"{stem}_{value}"
                 fields[_field_name(title, taken)] = own[value].reindex(sizes.index)

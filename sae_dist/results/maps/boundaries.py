@@ -1,7 +1,7 @@
 """The job's boundaries, matched to its areas."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import shapely
 
@@ -10,7 +10,7 @@ from sae_dist.job import Job, as_list
 from sae_dist.results.estimates import Domains
 from sae_dist.results.maps.keys import Label, check_named, describe_key, find_key, is_namesake
 from sae_dist.results.maps.layer import Layer
-from sae_dist.results.maps.matching import Matcher, warn_of_idle_shapes
+from sae_dist.results.maps.matching import Matcher
 from sae_dist.results.maps.reading import read_layers, source_name
 from sae_dist.results.maps.shapes import Shapes, shapes_file
 from sae_dist.results.stored.domains import split_name
@@ -52,9 +52,7 @@ class Boundaries:
         self._matcher = self._matcher or self._find_matcher(areas)
         shapes = self._matcher.match(areas)
         if is_news:
-            self._matcher.warn_of_areas(shapes, self._notes)
-            if complete:
-                warn_of_idle_shapes(shapes, self._notes)
+            self._matcher.warn(shapes, self._notes, of_idle=complete)
         return shapes
 
     def _find_matcher(self, areas: list[Label]) -> Matcher:
@@ -63,10 +61,10 @@ class Boundaries:
         is_plain = named or is_namesake(key, self._area)
         has_layer = len(layers) == 1 or any("/" in name for name in named)
         if not (is_plain and has_layer):
-            found = describe_key(key, layers)
             self._notes.warn(
-                f"The areas are matched to the boundaries by {found}, which fits best. Set "
-                f"shapes_key = {found} to confirm that."
+                "The areas are matched to the boundaries by {key}, which fits best. Set "
+                "shapes_key = {key} to confirm that.",
+                key=describe_key(key, layers),
             )
         return Matcher(key, self._where, self._notes)
 
@@ -80,7 +78,7 @@ def with_shapes(contents: Contents, shapes: Any, key: str | list[str] | None = N
     areas = [tuple(split_name(name, about["columns"], about["ambiguous"])) for name in names]
     job = Job(area=about["columns"], shapes=shapes, shapes_key=key or None)
     files = Boundaries(job, Notes()).files_for(areas)
-    return replace(contents, attachments=cast(Any, contents.attachments) | files)
+    return replace(contents, attachments=contents.attachments | files)
 
 
 def _has_polygons(layer: Layer) -> bool:

@@ -15,9 +15,9 @@ from matplotlib.path import Path
 
 from sae_dist.errors import InputError, listing
 from sae_dist.results import summary
-from sae_dist.results.choice import Choice, choose
+from sae_dist.results.choice import Choice
 from sae_dist.results.maps.drawing import drawing_of
-from sae_dist.results.maps.scale import NO_ESTIMATE, WITHHELD, classed_scale
+from sae_dist.results.maps.shading import NO_ESTIMATE, WITHHELD, shading_of
 from sae_dist.results.maps.shapes import members_of, require_shapes
 from sae_dist.results.stored.folder import Contents
 
@@ -25,17 +25,9 @@ _BORDER, _DARK_INK, _LIGHT_INK = "#707070", "#222222", "#ffffff"
 _INCHES, _LEGEND_INCHES = 6.0, 2.0
 
 
-def draw_map(
-    contents: Contents,
-    indicator: str,
-    *,
-    level: str | None = None,
-    method: str | None = None,
-    line: str | float | None = None,
-    ax: Axes | None = None,
-) -> Figure:
+def draw_map(contents: Contents, choice: Choice, ax: Axes | None = None) -> Figure:
     require_shapes(contents)
-    choice, drawing = choose(contents, indicator, level, method, line), drawing_of(contents)
+    drawing = drawing_of(contents)
     if not (drawn := drawing.level(contents, choice.level)):
         levels = [at for at in contents.run["levels"] if members_of(contents, drawing.shapes, at)]
         raise InputError(
@@ -43,20 +35,21 @@ def draw_map(
             f"to be made of whole boundaries. They can draw {listing(levels) or 'no level'}."
         )
     if ax is None:
-        width, height = np.array([drawing.width, drawing.height]) / max(
-            drawing.width, drawing.height
-        )
+        longer = max(drawing.width, drawing.height)
+        width, height = drawing.width / longer, drawing.height / longer
         size = (max(width * _INCHES, 2.5) + _LEGEND_INCHES, max(height * _INCHES, 2.8) + 0.4)
         ax = Figure(size, layout="constrained").add_subplot()
     graded = summary.summary(replace(contents, table=choice.rows)).set_index("domain")
-    keys = _paint(ax, drawn, graded, indicator)
+    keys = _paint(ax, drawn, graded, choice.indicator)
     if blank := drawing.blank:
         _add(ax, blank.values(), facecolors="white", edgecolors=_BORDER, linewidths=0.3, zorder=0.5)
         keys.append(_key("Name not matched", "white"))
     ax.set(xlim=(0, drawing.width), ylim=(drawing.height, 0), aspect="equal")
     ax.set_anchor("E")  # so that a layout leaves the legend its room
     ax.set_axis_off()
-    ax.set_title(_title(choice), loc="left", parse_math=False)
+    at_line = f" at the line {choice.line}" if choice.line else ""
+    title = f"{choice.indicator}{at_line}, by {choice.level} ({choice.method})"
+    ax.set_title(title, loc="left", parse_math=False)
     ax.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure = ax.get_figure(root=True)
     assert figure is not None
@@ -65,13 +58,13 @@ def draw_map(
 
 def _paint(ax: Axes, drawn: dict[str, Any], graded: pd.DataFrame, indicator: str) -> list[Patch]:
     """Returns the legend's entries."""
-    scale, rows = classed_scale(graded["estimate"], indicator), graded.reindex(list(drawn))
-    shade, outlines = scale.classes(rows["estimate"]), np.array(list(drawn.values()), object)
+    shading, rows = shading_of(graded["estimate"], indicator), graded.reindex(list(drawn))
+    shade, outlines = shading.classes(rows["estimate"]), np.array(list(drawn.values()), object)
     withheld = (rows["reliability"] == summary.WITHHELD).to_numpy()
-    fills = np.where(withheld, WITHHELD, np.array([*scale.colours, NO_ESTIMATE])[shade])
+    fills = np.where(withheld, WITHHELD, np.array([*shading.colours, NO_ESTIMATE])[shade])
     stroke = np.clip(6 / np.sqrt(len(drawn)), 0.05, 0.6)
     _add(ax, outlines, facecolors=fills, edgecolors=_BORDER, linewidths=stroke, gid="areas")
-    keys = list(map(_key, scale.labels, scale.colours))
+    keys = list(map(_key, shading.labels, shading.colours))
 
     unsurveyed = (rows["n_survey"].to_numpy(float, na_value=np.nan) == 0) & (shade >= 0)
     unreliable = (rows["reliability"] == summary.GRADES[-1]).to_numpy()
@@ -104,9 +97,3 @@ def _path(outline: shapely.Geometry) -> Path:
 
 def _key(label: str, colour: str, **style: Any) -> Patch:
     return Patch(facecolor=colour, edgecolor=_DARK_INK, linewidth=0.3, label=label, **style)
-
-
-def _title(choice: Choice) -> str:
-    line = choice.rows["line"].iloc[0]
-    at_line = "" if pd.isna(line) else f" at the line {line}"
-    return f"{choice.indicator}{at_line}, by {choice.level} ({choice.method})"

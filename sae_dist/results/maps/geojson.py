@@ -27,8 +27,7 @@ def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:
         raise
     except (ValueError, EOFError, RecursionError):
         raise InputError(f"{file.name} is damaged or cut short. Export it again.") from None
-    for warning in reading.warnings:
-        notes.warn(warning)
+    notes.add(*reading.warnings)
     return _layer(document, file.name, _declared_crs(document))
 
 

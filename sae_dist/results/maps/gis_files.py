@@ -31,11 +31,6 @@ def require_pyogrio(purpose: str, otherwise: str = "") -> Any:
     return pyogrio
 
 
-def read_geopackage(parts: Mapping[str, bytes], file: SourceFile) -> list[Layer]:
-    """`parts` are the contents of the file and its companions, by their endings."""
-    return _read(parts, ".gpkg", file)
-
-
 def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, notes: Notes) -> Layer:
     if lacking := [ending for ending in (".shx", ".dbf") if ending not in parts]:
         raise InputError(
@@ -43,21 +38,21 @@ def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, note
             "one name: keep them together, or in one zip file."
         )
     if parts.get(".cpg") or parts[".dbf"][_CODE_PAGE_BYTE] not in _VAGUE_CODE_PAGES:
-        [layer] = _read(parts, ".shp", file)
+        [layer] = read_by_gdal(parts, ".shp", file)
         return Layer(name, layer.geometry, layer.columns, layer.crs)
     # Latin-1 keeps every byte, for the same guess as is made of a table's encoding.
-    [layer] = _read({**parts, ".cpg": b"ISO-8859-1"}, ".shp", file)
+    [layer] = read_by_gdal({**parts, ".cpg": b"ISO-8859-1"}, ".shp", file)
     texts = list({text: None for key, own in layer.columns.items() for text in (key, *own)})
     reading = text_reading(file)
     decoded = decode_all([text.encode("latin-1") for text in texts], reading)
     spelt = dict(zip(texts, decoded, strict=True))
-    for warning in reading.warnings:
-        notes.warn(warning)
+    notes.add(*reading.warnings)
     columns = {spelt[key]: [spelt[text] for text in own] for key, own in layer.columns.items()}
     return Layer(name, layer.geometry, columns, layer.crs)
 
 
-def _read(parts: Mapping[str, bytes], ending: str, file: SourceFile) -> list[Layer]:
+def read_by_gdal(parts: Mapping[str, bytes], ending: str, file: SourceFile) -> list[Layer]:
+    """`parts` are the contents of the file and its companions, by their endings."""
     pyogrio = require_pyogrio(f"Reading {file.name}", ", or export the boundaries as GeoJSON")
     kind = "Shapefile" if ending == ".shp" else "GeoPackage"
     damaged = InputError(f"{file.name} is damaged, cut short or not a {kind}. Export it again.")

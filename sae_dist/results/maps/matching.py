@@ -1,7 +1,6 @@
 """Give each area its boundary, and say what was mended, joined or left over."""
 
 from collections import defaultdict
-from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -15,6 +14,8 @@ from sae_dist.results.maps.shapes import Nearest, Shapes, nearest
 
 _NAMELESS = "(no name)"
 _MOST_LISTED = 10
+_NO_POLYGON = "The boundaries have {count} with no polygon, now left out: {names}."
+_REPAIRED = "The boundaries have {count} whose outline crosses itself, now repaired: {names}."
 
 
 class Matcher:
@@ -33,13 +34,9 @@ class Matcher:
             features[labels[place]].append(place)
         if not features:
             raise InputError(f"No polygon in {where} has any surface. Export it again.")
-        for faulty, fault, outcome in (
-            (missing, "with no polygon", "left out"),
-            (changed & ~missing, "whose outline crosses itself", "repaired"),
-        ):
+        for faulty, template in ((missing, _NO_POLYGON), (changed & ~missing, _REPAIRED)):
             if names := [_name(labels[place]) for place in np.flatnonzero(faulty)]:
-                count = plural(len(names), "feature")
-                notes.warn(f"The boundaries have {count} {fault}, now {outcome}: {listing(names)}.")
+                notes.warn(template, count=plural(len(names), "feature"), names=listing(names))
         self._key, self._labels = key, list(features)
         self._features = [len(places) for places in features.values()]
         self._geometry = polygons.surfaces(polygons.dissolved(geometry, [*features.values()], 0))
@@ -56,47 +53,46 @@ class Matcher:
             else:
                 lacking[area] = ":".join(label)
         idle = {name: name for name, own in zip(names, drawn, strict=True) if not own}
-        shapes = Shapes(
+        crs = self._key.layer.crs
+        is_mislabelled = crs == LONGITUDE_LATITUDE and not polygons.is_geographic(self._geometry)
+        return Shapes(
             names,
             drawn,
             self._geometry,
-            self._key.layer.crs,
+            None if is_mislabelled else crs,
             list(self._key.columns),
             unmatched_areas=nearest(lacking, idle),
             unmatched_shapes=nearest(idle, lacking),
         )
-        is_mislabelled = shapes.crs == LONGITUDE_LATITUDE and not polygons.is_geographic(
-            self._geometry
-        )
-        return replace(shapes, crs=None) if is_mislabelled else shapes
 
-    def warn_of_areas(self, shapes: Shapes, notes: Notes) -> None:
+    def warn(self, shapes: Shapes, notes: Notes, *, of_idle: bool) -> None:
         if lacking := shapes.unmatched_areas:
             notes.warn(
-                f"The map lacks {plural(len(lacking), 'area')} with no boundary of the same name: "
-                f"{_with_nearest(lacking)}. Spell the names alike, or check `shapes_key`."
+                "The map lacks {areas} with no boundary of the same name: {names}. Spell the names "
+                "alike, or check `shapes_key`.",
+                areas=plural(len(lacking), "area"),
+                names=_with_nearest(lacking),
             )
         if shared := next((areas for areas in shapes.areas if len(areas) > 1), None):
             notes.warn(
-                f"Several areas have the same boundary, such as {listing(shared, 3)}, so the map "
-                "can draw only a level that joins them. If they are different places, give "
-                "`shapes_key` a column for each column of `area`."
+                "Several areas have the same boundary, such as {names}, so the map can draw only a "
+                "level that joins them. If they are different places, give `shapes_key` a column "
+                "for each column of `area`.",
+                names=listing(shared, 3),
             )
         counts = zip(shapes.names, self._features, shapes.areas, strict=True)
         if several := {name: count for name, count, areas in counts if count > 1 and areas}:
             notes.warn(
-                f"Features of the boundaries that share a name are drawn as one area: "
-                f"{counted_listing(several)}. If they are different places, give `shapes_key` a "
-                "column that tells them apart."
+                "Features of the boundaries that share a name are drawn as one area: {names}. If "
+                "they are different places, give `shapes_key` a column that tells them apart.",
+                names=counted_listing(several),
             )
-
-
-def warn_of_idle_shapes(shapes: Shapes, notes: Notes) -> None:
-    if idle := shapes.unmatched_shapes:
-        notes.warn(
-            f"The boundaries have {plural(len(idle), 'name')} that no area has, left blank on the "
-            f"map: {_with_nearest(idle)}."
-        )
+        if of_idle and (idle := shapes.unmatched_shapes):
+            notes.warn(
+                "The boundaries have {count} that no area has, left blank on the map: {names}.",
+                count=plural(len(idle), "name"),
+                names=_with_nearest(idle),
+            )
 
 
 def _name(label: Label) -> str:

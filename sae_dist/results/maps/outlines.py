@@ -1,12 +1,13 @@
 """The boundaries as SVG paths, for the page."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import shapely
 
 from sae_dist.results.maps.drawing import drawing_of
-from sae_dist.results.maps.shapes import Nearest
+from sae_dist.results.maps.shapes import Shapes
 from sae_dist.results.stored.folder import SHAPES, Contents
 
 _MOST_BYTES = 7_000_000  # beyond this, further levels are left out
@@ -19,9 +20,17 @@ class Outlines:
     paths: dict[str, dict[str, str]]  # by level and domain; to be filled by the even-odd rule
     boxes: dict[str, dict[str, list[int]]]  # left, top, right, bottom
     blank: dict[str, str]  # the boundaries that match no area
-    unmatched_areas: Nearest
-    unmatched_shapes: Nearest
-    key: list[str]
+    shapes: Shapes
+
+    def for_script(self, shown: set[str]) -> dict[str, Any]:
+        """What the page's script reads to draw these levels."""
+        levels = {
+            level: [[name, path, self.boxes[level][name]] for name, path in paths.items()]
+            for level, paths in self.paths.items()
+            if level in shown
+        }
+        blank = list(self.blank.items()) if levels else []
+        return {"width": self.width, "height": self.height, "levels": levels, "blank": blank}
 
 
 def outlines(contents: Contents) -> Outlines | None:
@@ -36,17 +45,8 @@ def outlines(contents: Contents) -> Outlines | None:
             corners = shapely.bounds(list(drawn.values())).round().astype(int).tolist()
             boxes[level] = dict(zip(drawn, corners, strict=True))
             size += sum(map(len, paths[level].values()))
-    shapes = drawing.shapes
-    return Outlines(
-        drawing.width,
-        drawing.height,
-        paths,
-        boxes,
-        _paths(drawing.blank),
-        shapes.unmatched_areas,
-        shapes.unmatched_shapes,
-        shapes.key,
-    )
+    blank = _paths(drawing.blank)
+    return Outlines(drawing.width, drawing.height, paths, boxes, blank, drawing.shapes)
 
 
 def _paths(drawn: dict[str, shapely.Geometry]) -> dict[str, str]:

@@ -13,14 +13,14 @@ from sae_dist.inputs.files.archives import blocks_of, open_zip, read_member
 from sae_dist.inputs.files.finding import SourceFile, absolute_url
 from sae_dist.inputs.files.unpacking import Unpacked, check_growth
 from sae_dist.results.maps.geojson import read_geo_object, read_geojson
-from sae_dist.results.maps.gis_files import SHAPEFILE_PARTS, read_geopackage, read_shapefile
+from sae_dist.results.maps.gis_files import SHAPEFILE_PARTS, read_by_gdal, read_shapefile
 from sae_dist.results.maps.layer import Layer
 from sae_dist.storage.access import is_absent, open_filesystem, reaching, retried
 from sae_dist.support.urls import public_url
 
 _GEOJSON = (".geojson", ".json")
 _ENDINGS = (*_GEOJSON, ".shp", ".gpkg")
-_BLOCK_BYTES = 2**24
+_BYTES_AT_ONCE = 2**24
 # Given an ending, the content of the file that has it in place of its own, if there is one.
 _Fetch = Callable[[str], bytes | None]
 
@@ -46,7 +46,7 @@ def read_layers(source: Any, notes: Notes) -> list[Layer]:
             return _read_zip(content, file, notes)
         if name.endswith(".gz"):
             stream = Unpacked(gzip.GzipFile(fileobj=io.BytesIO(content)), len(content), file.name)
-            content = b"".join(blocks_of(stream, _BLOCK_BYTES))
+            content = b"".join(blocks_of(stream, _BYTES_AT_ONCE))
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError):
         raise InputError(f"Cannot unpack {file.name}: it is damaged or cut short.") from None
     return _read_file(content, file, lambda ending: _companion(file.url, ending), notes)
@@ -59,7 +59,7 @@ def _read_file(content: bytes, file: SourceFile, fetch: _Fetch, notes: Notes) ->
     if file.suffix == ".gpkg":
         # While a GIS program has the file open, the latest edits lie in a journal beside it.
         journal = None if "://" in file.url else fetch(".gpkg-wal")
-        return read_geopackage({".gpkg": content, ".gpkg-wal": journal or b""}, file)
+        return read_by_gdal({".gpkg": content, ".gpkg-wal": journal or b""}, ".gpkg", file)
     found = {ending: fetch(ending) for ending in SHAPEFILE_PARTS[1:]}
     parts = {ending: part for ending, part in found.items() if part is not None}
     return [read_shapefile({".shp": content, **parts}, file, _stem(file), notes)]

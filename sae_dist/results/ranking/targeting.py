@@ -8,9 +8,9 @@ import pandas as pd
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.models.sampling.intervals import TAIL, student
-from sae_dist.results.choice import Choice, choose, high_is_poor
+from sae_dist.results.choice import Choice, high_is_poor
 from sae_dist.results.ranking.ties import tied
-from sae_dist.results.ranking.truths import Plausible
+from sae_dist.results.ranking.truths import PossibleTruths
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.withholding import withheld
 from sae_dist.support.arrays import Array
@@ -32,17 +32,6 @@ def require_replicates(contents: Contents, choice: Choice) -> None:
     )
 
 
-def ranks(
-    contents: Contents,
-    indicator: str,
-    *,
-    level: str | None = None,
-    method: str | None = None,
-    line: str | float | None = None,
-) -> pd.DataFrame:
-    return ranks_of(contents, choose(contents, indicator, level, method, line))
-
-
 def ranks_of(contents: Contents, choice: Choice, share: float = 0.2) -> pd.DataFrame:
     """A row for each domain, in the table's order. With no replicates there is only `rank`."""
     if isinstance(share, bool) or not isinstance(share, Real) or not 0 < share < 1:
@@ -55,7 +44,7 @@ def ranks_of(contents: Contents, choice: Choice, share: float = 0.2) -> pd.DataF
         rank[ranked] = _places(sign * tied(estimate)[None, ranked])[0][0]
         if choice.method in contents.replicates:
             poorest = max(math.floor(share * ranked.size + 1e-9), 1)
-            found = _rank_replicates(Plausible(contents, choice, ranked), sign, poorest)
+            found = _rank_replicates(PossibleTruths(contents, choice, ranked), sign, poorest)
             lower[ranked], upper[ranked], probability[ranked] = found
     return pd.DataFrame(
         {
@@ -69,19 +58,19 @@ def ranks_of(contents: Contents, choice: Choice, share: float = 0.2) -> pd.DataF
     )
 
 
-def _rank_replicates(plausible: Plausible, sign: int, poorest: int) -> Array:
+def _rank_replicates(truths: PossibleTruths, sign: int, poorest: int) -> Array:
     """The interval's ends and the probability, (3, domains). Only the tails of ranks are kept."""
-    domains = plausible.estimate.size
-    kept, step = int(_tail_place(plausible.count)) + 1, max(_VALUES_AT_ONCE // domains, 1)
+    domains = truths.estimate.size
+    kept, step = int(_tail_place(truths.count)) + 1, max(_VALUES_AT_ONCE // domains, 1)
     never = domains + 1  # beyond any rank, so it is the last to be kept
     tails = np.full((2, domains, kept), never, np.int32)
     among, total, squares = np.zeros((3, domains))
     count = np.zeros(domains, int)
-    for start in range(0, plausible.count, step):
-        values = plausible.values(slice(start, start + step)).T
+    for start in range(0, truths.count, step):
+        values = truths.values(slice(start, start + step)).T
         exists = np.isfinite(values)
         # A domain with no value here still takes up a place, at its estimate.
-        first, last = _places(sign * np.where(exists, values, plausible.estimate))
+        first, last = _places(sign * np.where(exists, values, truths.estimate))
         # Tied domains share the places that are left.
         among += (exists * np.clip((poorest + 1 - first) / (last + 1 - first), 0, 1)).sum(axis=0)
         middle = exists * (first + last) / 2
@@ -123,9 +112,9 @@ def _places(values: Array) -> tuple[Array, Array]:
 def difference(contents: Contents, choice: Choice, a: object, b: object) -> pd.Series:
     """The indicator in `a` less that in `b`."""
     pair = np.array([_place_of(contents, choice, domain) for domain in (a, b)])
-    plausible = Plausible(contents, choice, pair)
-    estimate = plausible.estimate[0] - plausible.estimate[1]
-    gaps = np.subtract(*plausible.values())
+    truths = PossibleTruths(contents, choice, pair)
+    estimate = truths.estimate[0] - truths.estimate[1]
+    gaps = np.subtract(*truths.values())
     exists = np.isfinite(gaps)
     gaps = gaps[exists]
     names = choice.rows["domain"].iloc[pair].tolist()
@@ -136,7 +125,7 @@ def difference(contents: Contents, choice: Choice, a: object, b: object) -> pd.S
         )
     se, spread = (
         math.sqrt(np.mean(np.subtract(*each)[exists] ** 2))
-        for each in (plausible.errors(), plausible.offsets())
+        for each in (truths.errors(), truths.offsets())
     )
     if gaps.size < _ENOUGH:
         lower, upper = estimate + np.array([-spread, spread]) * student(gaps.size)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sae_dist.job.methods.declaration import ReplicateKind
 from sae_dist.models.sampling.intervals import student
 from sae_dist.results.choice import Choice, bounds_of
 from sae_dist.results.ranking.ties import tied
@@ -9,22 +10,18 @@ from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import freedom_of
 from sae_dist.support.arrays import Array, finite_mean
 
-# By `error_measure`. These methods draw the truth itself, and keep each draw less the estimate.
-_DRAWN = ("posterior variance", "variance over simulated censuses")
-# These resample the survey. A small rate's replicates lean away from 0, as the truth does.
-_RESAMPLED = ("design variance", "Rao-Wu bootstrap variance, which excludes the bias")
 _DOMAINS_AT_ONCE = 2000
 _SINGLE_PRECISION = 6  # decimal places of a share
 _TIED_SCORES = 4  # decimal places of an error over its standard error
 _STREAM = 5803
 
 
-class Plausible:
+class PossibleTruths:
     def __init__(self, contents: Contents, choice: Choice, picked: Array) -> None:
         """`picked` are places among the rows of `choice`."""
         self._replicates = contents.replicates[choice.method]
         self._domains, self._measure = choice.domains[picked], choice.measure
-        self._kind = contents.run["methods"][choice.method]["error_measure"]
+        self._kind = contents.method(choice.method).traits.replicates
         self._bounds = bounds_of(choice.indicator) or (-np.inf, np.inf)
         rows = choice.rows.iloc[picked]
         self._mse, self._freedom = rows["mse"].to_numpy(), freedom_of(contents, rows)
@@ -57,23 +54,24 @@ class Plausible:
     def errors(self, part: slice = slice(None)) -> Array:
         """The same as the replicates have it, with the mean square that the table gives."""
         stored = self._replicates.get(self._domains[part], self._measure).astype(float)
-        if self._kind in _DRAWN:
+        if self._kind is ReplicateKind.TRUTH:
             return stored
         # The replicates lack what `mse` has from Monte Carlo error or a double bootstrap.
         square = finite_mean(stored**2)
-        scale = np.divide(self._mse[part], square, out=np.ones(square.size), where=square > 0)
-        return stored * np.sqrt(scale)[:, None] * (1 if self._kind in _RESAMPLED else -1)
+        ratio = np.divide(self._mse[part], square, out=np.ones(square.size), where=square > 0)
+        # A small rate's resamples lean away from 0, as the truth does, so they keep their sign.
+        return stored * np.sqrt(ratio)[:, None] * (-1 if self._kind is ReplicateKind.ERROR else 1)
 
     def values(self, replicates: slice = slice(None)) -> Array:
         """The same, added to the estimates and kept in the indicator's range."""
         low, high = self._bounds
-        # An estimate can be outside the range, as Fay-Herriot's are on no scale.
+        # An estimate can be outside the range, as Fay-Herriot's can with no transformation.
         outside = self.estimate.min() < low, self.estimate.max() > high
         low, high = np.where(outside, (-np.inf, np.inf), (low, high))
         values = np.clip(self.estimate[:, None] + self.offsets(replicates), low, high)
         # Equal head counts must tie, though they were stored as offsets in single precision.
-        is_share = self._bounds == (0, 1)
-        return values.round(_SINGLE_PRECISION) if is_share and self._kind in _DRAWN else values
+        is_drawn_share = self._bounds == (0, 1) and self._kind is ReplicateKind.TRUTH
+        return values.round(_SINGLE_PRECISION) if is_drawn_share else values
 
 
 def _students(scores: Array, freedom: Array, domains: Array) -> Array:

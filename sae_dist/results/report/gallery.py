@@ -6,44 +6,33 @@ from dataclasses import dataclass, field
 from markupsafe import Markup
 
 from sae_dist.errors import listing
+from sae_dist.figures.chart import Chart
 from sae_dist.results.charts import charts_of
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.views import View
 from sae_dist.results.stored.folder import Contents
 
 MOST_FIGURES = 24
-_SECTIONS = ("sure", "model")  # the page draws its own ranking
 _STYLED_TAG = re.compile(r'(<\w+[^<>]*?) style="([^"<>]*)"')
-
-
-@dataclass(frozen=True)
-class Figure:
-    name: str
-    method: str | None
-    title: str
-    caption: str
-    svg: Markup
 
 
 @dataclass
 class Section:
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[tuple[Chart, Markup]] = field(default_factory=list)  # each with its SVG
     absent: dict[str, list[str | None]] = field(default_factory=dict)  # methods, by the reason
 
 
 class Gallery:
     def __init__(self) -> None:
-        self.sections = {name: Section() for name in _SECTIONS}
+        self.sections = {"sure": Section(), "model": Section()}
         self._styles: dict[str, int] = {}
 
     def fill(self, contents: Contents, lead: View, omissions: Omissions) -> None:
         charts, absent = charts_of(contents, lead.indicator, lead.line)
         for each in absent:
-            if each.section in _SECTIONS:
-                methods = self.sections[each.section].absent.setdefault(each.reason, [])
-                methods += [each.method] * (each.method not in methods)
+            self.sections[each.section].absent.setdefault(each.reason, []).append(each.method)
         turn = [None, lead.method, *contents.run["methods"]].index
-        charts = sorted((c for c in charts if c.section in _SECTIONS), key=lambda c: turn(c.method))
+        charts.sort(key=lambda chart: turn(chart.method))
         if left_out := charts[MOST_FIGURES:]:
             omissions.for_size.append(
                 f"This page draws {MOST_FIGURES} of {len(charts):,} figures, and leaves out some "
@@ -53,8 +42,7 @@ class Gallery:
         for chart in charts[:MOST_FIGURES]:
             with omissions.attempt(f"the figure {chart.title!r}"):
                 svg = self._with_classes(chart.svg())
-                figure = Figure(chart.name, chart.method, chart.title, chart.caption, svg)
-                self.sections[chart.section].figures.append(figure)
+                self.sections[chart.section].figures.append((chart, svg))
 
     @property
     def style_sheet(self) -> str:

@@ -1,16 +1,15 @@
 """What the page leaves out, so that it can say so."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sae_dist.errors import InputWarning
+from sae_dist.errors import Notes
 
 
 class Omissions:
     def __init__(self) -> None:
         self.for_size: list[str] = []
-        self.failures: list[str] = []
+        self.failures = Notes(shown=False)
 
     @contextmanager
     def attempt(self, part: str) -> Iterator[None]:
@@ -18,13 +17,11 @@ class Omissions:
         try:
             yield
         except Exception as error:
-            message = (
-                f"The report could not show {part} ({type(error).__name__}: {error}). The "
-                "estimates are not affected."
+            self.failures.warn(
+                "The report could not show {part} ({error}). The estimates are not affected.",
+                part=part,
+                error=f"{type(error).__name__}: {error}",
             )
-            if message not in self.failures:
-                self.failures.append(message)
 
     def warn(self) -> None:
-        for message in self.failures:
-            warnings.warn(message, InputWarning, stacklevel=3)
+        Notes().add(*self.failures.notices)

@@ -7,13 +7,12 @@ import pandas as pd
 from sae_dist.errors import plural
 from sae_dist.job import NATIONAL
 from sae_dist.results.report.views import View
-from sae_dist.results.report.wording import wording_of
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import WITHHELD
 
 
 @dataclass(frozen=True)
-class Answer:
+class Headline:
     figure: str
     subject: str
     detail: str
@@ -23,16 +22,16 @@ class Answer:
 class Overview:
     title: str
     basis: str
-    where: Answer
-    sureness: Answer
-    soundness: Answer
+    where: Headline
+    sureness: Headline
+    soundness: Headline
 
 
 def overview(contents: Contents, views: list[View]) -> Overview:
     """It speaks of the first view."""
     lead = views[0]
     is_poverty = lead.line or lead.indicator.startswith("fuzzy")
-    subject = "Poverty" if is_poverty else wording_of(lead.indicator).title
+    subject = "Poverty" if is_poverty else lead.wording.title
     return Overview(
         f"{subject} by {lead.level.replace(':', ' and ')}",
         _basis(lead),
@@ -54,10 +53,10 @@ def _basis(lead: View) -> str:
     return text + (f" The poverty line is {lead.line_in_words}." if lead.line else "")
 
 
-def _where(contents: Contents, lead: View, views: list[View]) -> Answer:
-    name, shown = lead.name, lead.notation
+def _where(contents: Contents, lead: View, views: list[View]) -> Headline:
+    name, shown = lead.wording.name, lead.notation
     if not lead.order.size:
-        return Answer("None", "of the areas has an estimate", "The warnings below say why.")
+        return Headline("None", "of the areas has an estimate", "The warnings below say why.")
     first, last = (lead.rows.iloc[place] for place in lead.order[[0, -1]])
     low, high = sorted((first, last), key=lambda row: row["estimate"])
     spread = (
@@ -69,11 +68,11 @@ def _where(contents: Contents, lead: View, views: list[View]) -> Answer:
         if (view.method, view.level, view.indicator, view.line) == wanted and view.order.size:
             nation = view.rows.iloc[0]
             detail = _poor(nation, contents) + spread
-            return Answer(view.notation(nation["estimate"]), f"is the national {name}", detail)
+            return Headline(view.notation(nation["estimate"]), f"is the national {name}", detail)
     if lead.order.size == 1:
-        return Answer(shown(first["estimate"]), f"is the {name} in {first['domain']}", "")
+        return Headline(shown(first["estimate"]), f"is the {name} in {first['domain']}", "")
     figure = f"{shown(low['estimate'])} to {shown(high['estimate'])}"
-    return Answer(figure, f"is the range of the {name}", spread)
+    return Headline(figure, f"is the range of the {name}", spread)
 
 
 def _poor(nation: pd.Series, contents: Contents) -> str:
@@ -84,10 +83,10 @@ def _poor(nation: pd.Series, contents: Contents) -> str:
     return f"That is about {float(f'{count:.3g}'):,.0f} people{lacking}. "
 
 
-def _sureness(lead: View) -> Answer:
+def _sureness(lead: View) -> Headline:
     reliable, caution, unreliable = lead.grades
     if lead.rows["mse"].isna().all():
-        return Answer(
+        return Headline(
             "Not measured",
             "in this run",
             "The estimates have no margins of error, so small differences may be chance.",
@@ -99,17 +98,19 @@ def _sureness(lead: View) -> Answer:
         detail += f" Withheld: {withheld:,}."
     if unsurveyed := (lead.rows["n_survey"].iloc[lead.order] == 0).sum():
         detail += f" Not surveyed, so from the model alone: {unsurveyed:,}."
-    return Answer(f"{reliable:,} of {lead.order.size:,}", "areas have a reliable estimate", detail)
+    return Headline(
+        f"{reliable:,} of {lead.order.size:,}", "areas have a reliable estimate", detail
+    )
 
 
-def _soundness(contents: Contents, lead: View) -> Answer:
+def _soundness(contents: Contents, lead: View) -> Headline:
     count = len(contents.run["warnings"])
-    fit = contents.fits.get(contents.run["methods"][lead.method]["fit"], {})
+    fit = contents.fits.get(contents.run["methods"][lead.method]["fit"] or "", {})
     detail = "A reviewer should still read the checks below."
     if not contents.fits:
         detail = "No model was fitted: the estimates come from the survey alone."
     elif pd.notna(explained := fit.get("r2_marginal")):
         detail = f"The model's covariates explain {explained:.0%} of the differences in welfare."
     if count:
-        return Answer(str(plural(count, "warning")), "to read before using the estimates", detail)
-    return Answer("No warnings", "from the automatic checks", detail)
+        return Headline(str(plural(count, "warning")), "to read before using the estimates", detail)
+    return Headline("No warnings", "from the automatic checks", detail)

@@ -10,10 +10,11 @@ import jinja2
 from markupsafe import Markup
 
 from sae_dist.errors import plural
-from sae_dist.results.maps.scale import NO_ESTIMATE, WITHHELD
+from sae_dist.figures.marks import number
+from sae_dist.results.maps.outlines import outlines
+from sae_dist.results.maps.shading import NO_ESTIMATE, WITHHELD
 from sae_dist.results.report.fits import describe_fits
 from sae_dist.results.report.gallery import Gallery
-from sae_dist.results.report.geometry import geometry_of
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.overview import overview
 from sae_dist.results.report.recipe import job_as_toml
@@ -28,36 +29,33 @@ _SCRIPTS = ("dom", "words", "tooltip", "zoom", "map", "legend", "ranking", "tabl
 
 def render_page(contents: Contents, omissions: Omissions) -> bytes:
     views = choose_views(contents, omissions)
-    geometry, gallery = None, Gallery()
+    drawn, gallery = None, Gallery()
     with omissions.attempt("the map"):
-        geometry = geometry_of(contents, views)
+        drawn = outlines(contents)
     with omissions.attempt("the figures"):
         gallery.fill(contents, views[0], omissions)
     data = encode(views, contents) | {
-        "map": geometry and geometry.drawn,
+        "map": drawn and drawn.for_script({view.level for view in views if view.whole}),
         "greys": {"none": NO_ESTIMATE, "withheld": WITHHELD},
         "countsPeople": contents.run["job"]["household_size"] != 1,
     }
     style = _joined("styles", _STYLES, "css") + gallery.style_sheet
     script = f'"use strict";\n{{\n{_joined("scripts", _SCRIPTS, "js")}}}'
-    page = (
-        _environment()
-        .get_template("page.html")
-        .render(
-            run=contents.run,
-            overview=overview(contents, views),
-            lead=views[0],
-            geometry=geometry,
-            thresholds=cv_thresholds(contents),
-            sections=gallery.sections,
-            fits=describe_fits(contents, omissions),
-            job=job_as_toml(contents),
-            omissions=omissions,
-            data=data,
-            style=Markup(style),
-            script=Markup(script),
-            policy=_policy(style, script),
-        )
+    template = _environment().get_template("page.html")
+    page = template.render(
+        run=contents.run,
+        overview=overview(contents, views),
+        lead=views[0],
+        shapes=drawn and drawn.shapes,
+        thresholds=cv_thresholds(contents),
+        sections=gallery.sections,
+        fits=describe_fits(contents, omissions),
+        job=job_as_toml(contents),
+        omissions=omissions,
+        data=data,
+        style=Markup(style),
+        script=Markup(script),
+        policy=_policy(style, script),
     )
     return page.encode("utf-8", "replace")
 
@@ -100,6 +98,4 @@ def _with_code(message: str) -> Markup:
 
 
 def _figure(value: Any) -> str:
-    if value is None or isinstance(value, str):
-        return value or ""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    return (value or "") if value is None or isinstance(value, str) else number(value, 4)

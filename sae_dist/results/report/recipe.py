@@ -4,8 +4,9 @@ import json
 import re
 from typing import Any
 
-from sae_dist.job import Job, as_list
+from sae_dist.job import Job
 from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.record import method_tables
 
 _FIRST = ("survey", "census", "formula", "area", "method", "indicators", "poverty_line", "levels")
 _ALWAYS = ("method", "seed")
@@ -33,10 +34,9 @@ def _methods_chose_indicators(contents: Contents) -> bool:
     """Whether the job named none, and a method with a line of its own had other defaults."""
     job, table = contents.run["job"], contents.table
     return any(
-        set(table["indicator"][table["method"] == entry.get("label", entry["name"])].unique())
-        != set(job["indicators"])
-        for entry in as_list(job["method"])
-        if isinstance(entry, dict) and "poverty_line" in entry and "indicators" not in entry
+        set(table["indicator"][table["method"] == label].unique()) != set(job["indicators"])
+        for label, own in method_tables(job).items()
+        if "poverty_line" in own and "indicators" not in own
     )
 
 

@@ -1,6 +1,5 @@
 """The estimates that the page holds. A view is one indicator and line, level and method."""
 
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -8,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.errors import listing, plural
-from sae_dist.results.choice import is_head_count
-from sae_dist.results.maps.scale import classed_scale
-from sae_dist.results.ranking.targeting import ranks
+from sae_dist.results.choice import Choice, choices, is_head_count
+from sae_dist.results.maps.shading import shading_of
+from sae_dist.results.ranking.targeting import ranks_of
 from sae_dist.results.ranking.ties import rank_order, tied
 from sae_dist.results.report.omissions import Omissions
-from sae_dist.results.report.wording import Notation, line_in_words, method_in_words, wording_of
+from sae_dist.results.report.wording import Notation, Wording, line_in_words, wording_of
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, FREEDOM
-from sae_dist.results.stored.reviewed import is_direct
 from sae_dist.results.summary import GRADES, WITHHELD, summary
 from sae_dist.support.arrays import Array
 
@@ -24,10 +22,7 @@ MOST_ESTIMATES = 120_000
 MOST_VIEWS = 200
 # A level with more domains than the first shows the second number of them, and no map.
 MOST_DOMAINS, DOMAINS_OF_A_LARGER_LEVEL = 30_000, 5_000
-_MOST_WORK = 30_000_000  # the errors that ranking sorts, and the rows that it searches
-_PEOPLE = ("Atkinson", "Gini", "Sen", "Theil", "Watts")
-_KEYS = ["method", "level", "indicator", "line"]
-_Key = tuple[str, str, str, str | None]
+_MOST_WORK = 30_000_000  # the errors that ranking sorts, and the table's rows for each view
 
 
 @dataclass(frozen=True)
@@ -40,11 +35,8 @@ class View:
     order: Array  # the places of the rows that have an estimate, the poorest first
 
     @property
-    def name(self) -> str:
-        """The indicator, as it stands inside a sentence."""
-        title = wording_of(self.indicator).title
-        keeps_capital = title == self.indicator or title.startswith(_PEOPLE)
-        return title if keeps_capital else title[0].lower() + title[1:]
+    def wording(self) -> Wording:
+        return wording_of(self.indicator)
 
     @property
     def notation(self) -> Notation:
@@ -66,12 +58,8 @@ class View:
 
 def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
     chosen = _affordable(contents, omissions)
-    graded = summary(replace(contents, table=contents.table.iloc[np.hstack([*chosen.values()])]))
-    ends = np.cumsum([len(places) for places in chosen.values()])
-    views = [
-        _view(contents, key, graded.iloc[end - len(places) : end], omissions)
-        for (key, places), end in zip(chosen.items(), ends, strict=True)
-    ]
+    graded = summary(replace(contents, table=pd.concat(choice.rows for choice in chosen)))
+    views = [_view(contents, choice, graded.loc[choice.rows.index], omissions) for choice in chosen]
     for level, count in {view.level: len(view.rows) for view in views if not view.whole}.items():
         omissions.for_size.append(
             f"The level {level!r} has {plural(count, 'domain')}, so this page lists only the "
@@ -80,20 +68,20 @@ def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
     return views
 
 
-def _affordable(contents: Contents, omissions: Omissions) -> dict[_Key, Array]:
-    """The places in the table of as many views as the limits allow, and at least one."""
-    chosen: dict[_Key, Array] = {}
-    left_out, estimates, work = [], 0, 0
-    for key, places in _by_priority(contents):
-        method, level, indicator, line = key
-        shown = len(places) if len(places) <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
-        replicates = contents.replicates.get(method)
-        to_rank = len(places) * (replicates.shape[2] if replicates else 1) + len(contents.table)
+def _affordable(contents: Contents, omissions: Omissions) -> list[Choice]:
+    """As many as the limits allow, and at least one."""
+    chosen, left_out, estimates, work = list[Choice](), [], 0, 0
+    for choice in _by_priority(contents):
+        count, replicates = len(choice.rows), contents.replicates.get(choice.method)
+        shown = count if count <= MOST_DOMAINS else DOMAINS_OF_A_LARGER_LEVEL
+        to_rank = count * (replicates.shape[2] if replicates else 1) + len(contents.table)
         fits = estimates + shown <= MOST_ESTIMATES and work + to_rank <= _MOST_WORK
         if not chosen or (fits and len(chosen) < MOST_VIEWS):
-            chosen[key], estimates, work = places, estimates + shown, work + to_rank
+            chosen.append(choice)
+            estimates, work = estimates + shown, work + to_rank
         else:
-            left_out.append(f"{indicator}{f' at {line}' if line else ''} by {level}, {method}")
+            at_line = f" at {choice.line}" if choice.line else ""
+            left_out.append(f"{choice.indicator}{at_line} by {choice.level}, {choice.method}")
     if left_out:
         omissions.for_size.append(
             f"To stay small, this page leaves out {len(left_out):,} of the "
@@ -103,30 +91,27 @@ def _affordable(contents: Contents, omissions: Omissions) -> dict[_Key, Array]:
     return chosen
 
 
-def _by_priority(contents: Contents) -> Iterator[tuple[_Key, Array]]:
+def _by_priority(contents: Contents) -> list[Choice]:
     """Poverty rates first, each indicator in every method before the next, and models first."""
-    table = contents.table
-    group = table.groupby(_KEYS, sort=False, dropna=False).ngroup().to_numpy()
-    places = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    firsts = table[_KEYS].iloc[[own[0] for own in places]].astype(object)
-    measure = firsts.groupby(["indicator", "line"], sort=False, dropna=False).ngroup()
-    keys = list(firsts.where(firsts.notna(), None).itertuples(index=False, name=None))
-    direct = [is_direct(contents, method) for method in firsts["method"]]
-    for place in np.lexsort(
-        (direct, measure, ~firsts["indicator"].map(is_head_count).astype(bool))
-    ):
-        yield keys[place], places[place]
+    every = list(choices(contents))
+    measures = list(dict.fromkeys((choice.indicator, choice.line) for choice in every))
+
+    def priority(choice: Choice) -> tuple[bool, int, bool]:
+        turn = measures.index((choice.indicator, choice.line))
+        is_direct = contents.method(choice.method).traits.is_direct
+        return not is_head_count(choice.indicator), turn, is_direct
+
+    return sorted(every, key=priority)
 
 
-def _view(contents: Contents, key: _Key, rows: pd.DataFrame, omissions: Omissions) -> View:
-    (method, level, indicator, line), rows = key, rows.reset_index(drop=True)
+def _view(contents: Contents, choice: Choice, rows: pd.DataFrame, omissions: Omissions) -> View:
     values = rows["estimate"].to_numpy()
-    rows = rows.assign(estimate=tied(values))
+    rows = rows.reset_index(drop=True).assign(estimate=tied(values))
     if len(rows) > 1:
         with omissions.attempt("the ranks"):
-            ranked = ranks(contents, indicator, level=level, method=method, line=line)
-            rows = rows.join(ranked.drop(columns=["domain", "estimate"]).reset_index(drop=True))
-    return View(method, level, indicator, line, rows, rank_order(values, indicator))
+            rows = rows.join(ranks_of(contents, choice).drop(columns=["domain", "estimate"]))
+    order = rank_order(values, choice.indicator)
+    return View(choice.method, choice.level, choice.indicator, choice.line, rows, order)
 
 
 def encode(views: list[View], contents: Contents) -> dict[str, Any]:
@@ -152,11 +137,11 @@ def encode(views: list[View], contents: Contents) -> dict[str, Any]:
 
 def _describe(view: View, contents: Contents) -> dict[str, Any]:
     return {
-        **{key: getattr(view, key) for key in _KEYS},
-        **asdict(wording_of(view.indicator)),
+        **{key: getattr(view, key) for key in ("method", "level", "indicator", "line")},
+        **{key: getattr(view.wording, key) for key in ("title", "meaning", "first")},
         **asdict(view.notation),
         "lineInWords": view.line_in_words,
-        "methodInWords": method_in_words(contents.run["job"], view.method),
+        "methodInWords": contents.method(view.method).traits.summary,
         "errorMeasure": contents.run["methods"][view.method]["error_measure"],
         "replicates": contents.run["methods"][view.method]["replicates"],
         "count": len(view.rows),
@@ -168,11 +153,11 @@ def _describe(view: View, contents: Contents) -> dict[str, Any]:
 
 
 def _values(view: View, rows: pd.DataFrame) -> dict[str, Any]:
-    scale, places = classed_scale(view.rows["estimate"], view.indicator), view.notation.places
+    shading, places = shading_of(view.rows["estimate"], view.indicator), view.notation.places
     return {
-        "colours": scale.colours,
-        "labels": scale.labels,
-        "shade": scale.classes(rows["estimate"]).tolist(),
+        "colours": shading.colours,
+        "labels": shading.labels,
+        "shade": shading.classes(rows["estimate"]).tolist(),
         "grade": pd.Index([*GRADES, WITHHELD]).get_indexer(rows["reliability"]).tolist(),
         **_columns(rows, estimate=places, lower=places, upper=places, cv=3, probability=2),
         **_columns(rows, poor=0, rank=0, rank_lower=0, rank_upper=0),

@@ -2,73 +2,48 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from sae_dist.results.choice import high_is_poor
-from sae_dist.results.maps.scale import is_share
-from sae_dist.results.stored.domains import method_names
+from sae_dist.results.maps.shading import is_share
 from sae_dist.support.arrays import Array
 
 _POOREST, _UNEQUAL = "poorest", "most unequal"
 _EVEN = "It is 0 where everyone has the same, and rises with inequality."
-# By name, or by the stem of a family: its title, its meaning, and what the first in rank are.
+# By name, or by the stem of a family: its name in a sentence, its meaning, and the first in rank.
 _INDICATORS = {
-    "fgt0": ("Poverty rate", "The share who live below the poverty line.", _POOREST),
+    "fgt0": ("poverty rate", "The share who live below the poverty line.", _POOREST),
     "fgt1": (
-        "Poverty gap",
+        "poverty gap",
         "The average shortfall from the poverty line, as a share of it. Those above it count as 0.",
         _POOREST,
     ),
-    "fgt2": (
-        "Poverty severity",
-        "The poverty gap, with more weight on the poorest.",
-        _POOREST,
-    ),
-    "fgt(": ("Poverty index", "The average of a power of the shortfall from the line.", _POOREST),
-    "mean": ("Mean welfare", "Average income or consumption, in the survey's units.", _POOREST),
-    "median": ("Median welfare", "Half have less than this, in the survey's units.", _POOREST),
-    "rmpg": ("Median poverty gap", "How far the typical poor fall below the line.", _POOREST),
+    "fgt2": ("poverty severity", "The poverty gap, with more weight on the poorest.", _POOREST),
+    "fgt(": ("poverty index", "The average of a power of the shortfall from the line.", _POOREST),
+    "mean": ("mean welfare", "Average income or consumption, in the survey's units.", _POOREST),
+    "median": ("median welfare", "Half have less than this, in the survey's units.", _POOREST),
+    "rmpg": ("median poverty gap", "How far the typical poor fall below the line.", _POOREST),
     "sen": ("Sen index", "Joins how many are poor, how poor, and how unequal.", _POOREST),
     "watts": ("Watts index", "The depth of poverty, with more weight on the poorest.", _POOREST),
     "gini": ("Gini coefficient", _EVEN, _UNEQUAL),
     "theil": ("Theil index", _EVEN, _UNEQUAL),
-    "mld": ("Mean log deviation", _EVEN, _UNEQUAL),
-    "ge(": ("Generalised entropy", _EVEN, _UNEQUAL),
+    "mld": ("mean log deviation", _EVEN, _UNEQUAL),
+    "ge(": ("generalised entropy", _EVEN, _UNEQUAL),
     "atkinson(": ("Atkinson index", _EVEN, _UNEQUAL),
-    "qsr": ("Quintile share ratio", "The richest fifth's welfare over the poorest's.", _UNEQUAL),
-    "fuzzy_monetary": ("Fuzzy monetary poverty", "Poverty by degree, with no line.", _POOREST),
-    "fuzzy_supplementary": ("Fuzzy deprivation", "Deprivation by degree, with no line.", _POOREST),
-    "fuzzy_manifest": ("Manifest poverty", "The degree of being poor and deprived.", _POOREST),
-    "fuzzy_latent": ("Latent poverty", "The degree of being poor or deprived.", _POOREST),
-    "fuzzy_ratio": ("Overlap of poverty and deprivation", "Manifest over latent.", "highest"),
+    "qsr": ("quintile share ratio", "The richest fifth's welfare over the poorest's.", _UNEQUAL),
+    "fuzzy_monetary": ("fuzzy monetary poverty", "Poverty by degree, with no line.", _POOREST),
+    "fuzzy_supplementary": ("fuzzy deprivation", "Deprivation by degree, with no line.", _POOREST),
+    "fuzzy_manifest": ("manifest poverty", "The degree of being poor and deprived.", _POOREST),
+    "fuzzy_latent": ("latent poverty", "The degree of being poor or deprived.", _POOREST),
+    "fuzzy_ratio": ("overlap of poverty and deprivation", "Manifest over latent.", "highest"),
 }
-_LEARNS = "A model learns from the survey how welfare goes with what the census records"
-_MODELLED = f"{_LEARNS}, and predicts it for the census's households."
-_METHODS = {
-    "census-eb": _MODELLED,
-    "eb": f"{_LEARNS}, and predicts it for every household that was not surveyed.",
-    "fast-eb": f"{_LEARNS}, and predicts it for samples of the census.",
-    "hb": f"{_LEARNS}, and predicts it, allowing for doubt about the model's own numbers.",
-    "ell": f"{_LEARNS}, and predicts it, with no correction from an area's own survey.",
-    "synthetic": f"{_LEARNS}, and predicts it, with no correction from an area's own survey.",
-    "eblup": f"{_LEARNS}, and predicts each area's mean.",
-    "m-quantile": f"{_LEARNS}, giving extreme households less say.",
-    "direct": "Each estimate uses only the area's own surveyed households, and no model.",
-    "fay-herriot": "Each area's survey estimate is blended with that of a model of the areas.",
-    "percentile-adjusted": f"{_LEARNS}. Its predictions are stretched to the survey's spread.",
-    "frequency-calibrated": "The survey's households are reweighted to match each area's totals.",
-}
-
-
-def method_in_words(job: dict[str, Any], label: str) -> str:
-    return _METHODS[method_names(job)[label]]
 
 
 @dataclass(frozen=True)
 class Wording:
     title: str
+    name: str  # the same, as it stands inside a sentence
     meaning: str
     first: str  # what the domains that rank first are
 
@@ -76,13 +51,15 @@ class Wording:
 def wording_of(indicator: str) -> Wording:
     stem, bracket, rest = indicator.partition("(")
     if known := _INDICATORS.get(stem + bracket):
-        title, meaning, first = known
-        return Wording(f"{title} {bracket}{rest}".strip(), meaning, first)
-    if not high_is_poor(indicator):
+        name, meaning, first = known
+        name = f"{name} {bracket}{rest}".strip()
+    elif not high_is_poor(indicator):
         percent = indicator.removeprefix("q")
+        name, first = f"welfare at percentile {percent}", _POOREST
         meaning = f"{percent}% have less than this, in the survey's units."
-        return Wording(f"Welfare at percentile {percent}", meaning, _POOREST)
-    return Wording(indicator, "An indicator that the analyst defined.", "highest")
+    else:
+        return Wording(indicator, indicator, "An indicator that the analyst defined.", "highest")
+    return Wording(name[0].upper() + name[1:], name, meaning, first)
 
 
 def line_in_words(line: str, values: Array) -> str:

@@ -8,7 +8,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from sae_dist.job import as_list
 from sae_dist.results.estimates import Domains
 from sae_dist.results.stored.folder import DOMAINS, Contents
 from sae_dist.support.arrays import Array
@@ -55,17 +54,17 @@ def people_by_row(contents: Contents) -> Array:
     table, stored = contents.table, stored_domains(contents)
     if stored is not None:
         return table[_KEYS].merge(stored, "left", on=_KEYS)["people"].to_numpy(float)
-    job = contents.run.get("job", {})
     # Whether a domain had a row of the survey in each of its areas was not recorded.
-    is_calibrated = table["method"].map(method_names(job)) == "frequency-calibrated"
-    is_partial = is_calibrated & (table["level"] != _areas(contents))
-    counts_people = (job.get("household_size") == 1) & ~is_partial
+    traits = {label: contents.method(label).traits for label in contents.run["methods"]}
+    reweighted = [m for m, own in traits.items() if own.rests_on_survey_rows and not own.is_direct]
+    is_partial = table["method"].isin(reweighted) & (table["level"] != contents.area_level)
+    counts_people = (contents.run["job"]["household_size"] == 1) & ~is_partial
     return np.where(counts_people, table["n_census"].to_numpy(float, na_value=np.nan), np.nan)
 
 
 def enclosing(contents: Contents, level: str) -> dict[str, str]:
     """For each area that lies wholly in one domain of `level`, the name of that domain."""
-    table, areas = contents.table, _areas(contents)
+    table, areas = contents.table, contents.area_level
     names = table.loc[table["level"] == areas, "domain"].unique().tolist()
     if level == areas:
         return dict(zip(names, names, strict=True))
@@ -86,13 +85,3 @@ def enclosing(contents: Contents, level: str) -> dict[str, str]:
 def split_name(name: str, columns: list[str], ambiguous: Mapping[str, list[str]]) -> list[str]:
     """Undo the joining of crossed labels. `ambiguous` has those that hold a colon themselves."""
     return ambiguous.get(name) or name.split(":", len(columns) - 1)
-
-
-def _areas(contents: Contents) -> str:
-    return next(iter(contents.run["levels"]))
-
-
-def method_names(job: Mapping[str, Any]) -> dict[str, str]:
-    """By label, of a job as run.json has it."""
-    entries = (e if isinstance(e, dict) else {"name": e} for e in as_list(job.get("method")))
-    return {str(entry.get("label") or entry["name"]): entry["name"] for entry in entries}

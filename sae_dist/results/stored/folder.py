@@ -18,6 +18,9 @@ import pyarrow.parquet as parquet
 from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.values.columns import NUMBER
+from sae_dist.job import METHODS
+from sae_dist.job.methods.declaration import Method
+from sae_dist.results.stored.attachments import Attachments
 from sae_dist.results.stored.ownership import (
     ATTACHMENTS,
     FIT,
@@ -33,6 +36,7 @@ from sae_dist.results.stored.ownership import DOMAINS as DOMAINS
 from sae_dist.results.stored.ownership import REPORT as REPORT
 from sae_dist.results.stored.ownership import REVIEW as REVIEW
 from sae_dist.results.stored.ownership import SHAPES as SHAPES
+from sae_dist.results.stored.record import RunRecord, method_tables
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.results.stored.swap import (
     CSV,
@@ -55,11 +59,24 @@ FORMAT_VERSION = 1
 @dataclass(frozen=True)
 class Contents:
     table: pd.DataFrame
-    run: dict[str, Any]
+    run: RunRecord
     fits: dict[str, dict[str, Any]]  # by file name
     replicates: dict[str, Replicates]  # by method label
-    attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, by name
+    attachments: dict[str, bytes] | Attachments = field(default_factory=dict)  # further files
     store: str | None = field(default=None, repr=False)  # the run's census store; never saved
+
+    @property
+    def area_level(self) -> str:
+        return next(iter(self.run["levels"]))
+
+    def keys_of(self, label: str) -> dict[str, Any]:
+        """The job's keys, with the `name` and the own keys of one of its methods."""
+        return self.run["job"] | method_tables(self.run["job"])[label]
+
+    def method(self, label: str) -> Method:
+        if (name := self.keys_of(label)["name"]) not in METHODS:
+            raise InputError(f"This release has no method {name!r}. Upgrade sae-dist.")
+        return METHODS[name]
 
 
 def check_destination(folder: Folder | Path, job: Mapping[str, Any] | None = None) -> list[str]:
@@ -88,8 +105,10 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
     _check_writable(folder)
     if contents.store and folder.holds(contents.store) and is_store(contents.store):
         Notes().warn(
-            f"{folder} also holds the census store {public_url(contents.store)}, whose rows are "
-            "confidential. Move that away before you share the folder."
+            "{folder} also holds the census store {store}, whose rows are confidential. Move that "
+            "away before you share the folder.",
+            folder=folder,
+            store=public_url(contents.store),
         )
     further = dict(contents.attachments) | ({REPORT: report} if report else {})
     with swapping(folder, OURS) as swap:
@@ -108,7 +127,7 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
             files.setdefault(REPLICATES, {})[label] = digest
         _check_not_in_use(swap.state, earlier)
         keep_edited(swap.state, earlier)
-        swap.commit(_json(contents.run | {"files": files}))
+        swap.commit(_json({**contents.run, "files": files}))
         if earlier:
             print(f"Replacing the earlier result in {folder}", file=sys.stderr)
 
@@ -126,7 +145,7 @@ def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> F
         kept = {key: files[key] for key in files if key not in (REPORT, SECOND_NAMES[REPORT])}
         _check_not_in_use(swap.state, files.keys() - kept.keys())
         keep_edited(swap.state, files.keys() - kept.keys())
-        swap.commit(_json(run | {"files": kept | {name: _digest(swap.path / name)}}))
+        swap.commit(_json({**run, "files": kept | {name: _digest(swap.path / name)}}))
     return folder.child(name)
 
 
@@ -171,7 +190,7 @@ def _read(state: State) -> Contents:
     )
 
 
-def _record(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
+def _record(state: State) -> tuple[RunRecord, dict[str, Any]]:
     """run.json without `files`, and `files`."""
     invalid = InputError(f"{state.folder} holds no result of sae-dist: it has no valid {RUN}.")
     try:
@@ -230,7 +249,7 @@ def _inert(table: pa.Table) -> pa.Table:
     return table
 
 
-def _json(record: dict[str, Any]) -> bytes:
+def _json(record: Mapping[str, Any]) -> bytes:
     return (json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode()
 
 

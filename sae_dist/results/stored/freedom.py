@@ -1,5 +1,7 @@
 """The design's degrees of freedom, which `run.json` keeps for each domain of a design variance."""
 
+from typing import Final
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from sae_dist.results.estimates import Domains
 from sae_dist.results.stored.folder import Contents
 from sae_dist.support.arrays import Array
 
-FREEDOM = "degrees_of_freedom"
+FREEDOM: Final = "degrees_of_freedom"
 # With fewer the variance is itself too unsure (Parker et al. 2017, the standards of the NCHS).
 ENOUGH_FREEDOM = 8
 

@@ -12,6 +12,7 @@ from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.files.source import ZARR_MARKERS
 from sae_dist.job import as_list
 from sae_dist.job.job import PATH_KEYS
+from sae_dist.results.stored.record import method_tables
 from sae_dist.results.stored.swap import CSV, REPLICATES, RUN, ObstructedError, State
 from sae_dist.support.urls import absolute_url, public_url
 
@@ -71,8 +72,7 @@ def check_inputs_are_spared(state: State, earlier: Iterable[str], job: Mapping[s
 
 
 def _inputs(job: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    tables = [job, *(entry for entry in as_list(job.get("method")) if isinstance(entry, dict))]
-    for table in tables:
+    for table in (job, *method_tables(job).values()):
         for key in sorted(PATH_KEYS & table.keys()):
             yield from ((key, path) for path in as_list(table[key]) if isinstance(path, str))
 
@@ -105,7 +105,10 @@ def keep_edited(state: State, names: Iterable[str]) -> None:
             while folder.exists(copy) and folder.read(copy) != content:  # it was edited further
                 copy = f"edited-{copy}"
             folder.write(copy, content)
-            Notes().warn(f"{folder.child(name)} was edited after its run, and is kept as {copy}.")
+            file = folder.child(name)
+            Notes().warn(
+                "{file} was edited after its run, and is kept as {to}.", file=file, to=copy
+            )
 
 
 def free_name(state: State, name: str) -> str:
@@ -115,7 +118,10 @@ def free_name(state: State, name: str) -> str:
         return name
     replaceable(state)
     Notes().warn(
-        f"{state.folder} holds a {name} that no run there wrote. It is left alone, and this "
-        f"result's is saved as {SECOND_NAMES[name]}."
+        "{folder} holds a {name} that no run there wrote. It is left alone, and this result's is "
+        "saved as {second_name}.",
+        folder=state.folder,
+        name=name,
+        second_name=SECOND_NAMES[name],
     )
     return SECOND_NAMES[name]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sae_dist.errors import InputError
 from sae_dist.figures.marks import Z_95
+from sae_dist.job import as_list
 from sae_dist.models.diagnostics.digests import FEWEST
 from sae_dist.results.choice import Choice, bounds_of, choose
 from sae_dist.results.stored.folder import REVIEW, Contents
@@ -34,22 +35,13 @@ def evidence_of(attachments: Mapping[str, bytes], label: str) -> dict[str, Any]:
     return entry_of(read_review(attachments), "models", label)
 
 
-def is_direct(contents: Contents, label: str) -> bool:
-    return contents.run["methods"][label]["error_measure"] == "design variance"
-
-
-def line_of(choice: Choice) -> str | None:
-    line = choice.rows["line"].iloc[0]
-    return None if pd.isna(line) else line
-
-
 def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFrame:
     """`estimate`, `lower`, `upper`, `cv` and the degrees of freedom of each row, or NaN."""
-    if is_direct(contents, choice.method):
+    if contents.method(choice.method).traits.is_direct:
         raise InputError(f"Method {choice.method!r} is the direct estimates. Name a model.")
-    entry, line = entry_of(review, "direct", choice.method), line_of(choice)
+    entry = entry_of(review, "direct", choice.method)
     if label := entry.get("method") if entry else _direct_alike(contents, choice.method):
-        rows = choose(contents, choice.indicator, choice.level, label, line).rows
+        rows = choose(contents, choice.indicator, choice.level, label, choice.line).rows
         rows = rows.assign(**{FREEDOM: freedom_of(contents, rows)})
         found = rows[rows["n_survey"] >= FEWEST].set_index("domain")
     elif "levels" not in entry:
@@ -58,7 +50,7 @@ def direct_rows(contents: Contents, review: Review, choice: Choice) -> pd.DataFr
         raise InputError(stored)
     else:
         measures = {(each["indicator"], each["line"]): each for each in stored["measures"]}
-        found = _with_errors(stored["domain"], measures[choice.indicator, line])
+        found = _with_errors(stored["domain"], measures[choice.indicator, choice.line])
     return found[["estimate", "lower", "upper", "cv", FREEDOM]].reindex(choice.rows["domain"])
 
 
@@ -74,9 +66,9 @@ def weights_note(contents: Contents, review: Review, label: str) -> str:
 
 def _direct_alike(contents: Contents, label: str) -> str | None:
     """With no review, the job's own direct method will do if neither has keys of its own."""
-    entries = contents.run["job"]["method"]
-    are_plain = isinstance(entries, list) and "direct" in entries and label in entries
-    return "direct" if are_plain else None
+    plain = [entry for entry in as_list(contents.run["job"]["method"]) if isinstance(entry, str)]
+    direct = (each for each in plain if label in plain and contents.method(each).traits.is_direct)
+    return next(direct, None)
 
 
 def _with_errors(domains: list[str], measure: dict[str, Any]) -> pd.DataFrame:

@@ -30,7 +30,7 @@ function interval(view, row, prefix = "", write = (value) => amount(view, value)
 
 function measureName(view) {
   const code = view.title === view.indicator ? "" : ` (${view.indicator})`;
-  return view.title + (view.title.endsWith(")") ? "" : code) + lineName(view);
+  return view.title + (view.indicator.endsWith(")") ? "" : code) + lineName(view);
 }
 
 function lineName(view) {

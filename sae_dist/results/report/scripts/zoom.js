@@ -3,20 +3,20 @@
 function zoomer(svg, width, height, changed) {
   const MOST = 200;
   const pointers = new Map();
-  let [scale, x, y] = [1, width / 2, height / 2]; // (x, y) is at the centre
+  let [zoom, x, y] = [1, width / 2, height / 2]; // (x, y) is at the centre
 
-  function moveTo(newScale, newX, newY) {
-    scale = clamp(newScale, 1, MOST);
-    const [w, h] = [width / scale, height / scale];
+  function moveTo(newZoom, newX, newY) {
+    zoom = clamp(newZoom, 1, MOST);
+    const [w, h] = [width / zoom, height / zoom];
     [x, y] = [clamp(newX, w / 2, width - w / 2), clamp(newY, h / 2, height - h / 2)];
     svg.setAttribute("viewBox", [x - w / 2, y - h / 2, w, h].join(" "));
-    svg.classList.toggle("zoomed", scale > 1);
-    byId("zoom-out").disabled = byId("zoom-reset").disabled = scale === 1;
+    svg.classList.toggle("zoomed", zoom > 1);
+    byId("zoom-out").disabled = byId("zoom-reset").disabled = zoom === 1;
     changed(unitsPerPixel());
   }
 
   function unitsPerPixel() {
-    return Math.max(width / (svg.clientWidth || 600), height / (svg.clientHeight || 600)) / scale;
+    return Math.max(width / (svg.clientWidth || 600), height / (svg.clientHeight || 600)) / zoom;
   }
 
   // The place under `event` stays where it is.
@@ -24,8 +24,8 @@ function zoomer(svg, width, height, changed) {
     const at = event
       ? new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse())
       : { x, y };
-    const shrink = scale / clamp(scale * factor, 1, MOST);
-    moveTo(scale * factor, at.x + (x - at.x) * shrink, at.y + (y - at.y) * shrink);
+    const shrink = zoom / clamp(zoom * factor, 1, MOST);
+    moveTo(zoom * factor, at.x + (x - at.x) * shrink, at.y + (y - at.y) * shrink);
   }
 
   function drag(event) {
@@ -36,10 +36,10 @@ function zoomer(svg, width, height, changed) {
     if (other) {
       const gap = (one) => Math.hypot(one.clientX - other.clientX, one.clientY - other.clientY) || 1;
       zoomBy(gap(event) / gap(before), other);
-    } else if (scale > 1) {
+    } else if (zoom > 1) {
       const units = unitsPerPixel();
       const [dx, dy] = [event.clientX - before.clientX, event.clientY - before.clientY];
-      moveTo(scale, x - dx * units, y - dy * units);
+      moveTo(zoom, x - dx * units, y - dy * units);
     }
   }
 
@@ -70,9 +70,9 @@ function zoomer(svg, width, height, changed) {
     reveal([left, top, right, bottom], closely) {
       const [w, h] = [right - left, bottom - top];
       const [midX, midY] = [left + w / 2, top + h / 2];
-      const outside = Math.max(Math.abs(midX - x) / width, Math.abs(midY - y) / height) > 0.45 / scale;
+      const outside = Math.max(Math.abs(midX - x) / width, Math.abs(midY - y) / height) > 0.45 / zoom;
       if (closely) moveTo(Math.min(width / w, height / h) / 12, midX, midY);
-      else if (outside) moveTo(scale, midX, midY);
+      else if (outside) moveTo(zoom, midX, midY);
     },
   };
 }

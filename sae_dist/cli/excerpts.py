@@ -25,7 +25,7 @@ _SETTLEMENT = r"^(small_?)?(area|zon[ae]|milieu|sector|ambito|domain|dominio)$"
 _URBAN_OR_RURAL = r"(?i)\W*((semi|peri).?)?(urb|rur)(a[nil]+[aeo]?s?)?\W*|[ur]"
 
 
-class Sample:
+class Excerpt:
     """One column of a file, or of its start."""
 
     def __init__(self, name: str, column: pa.ChunkedArray) -> None:
@@ -93,10 +93,10 @@ class Sample:
         hits = (len(patterns) - i for i, p in enumerate(patterns) if re.search(p, self.words))
         return next(hits, 0)
 
-    def share_in(self, other: "Sample") -> float:
+    def share_in(self, other: "Excerpt") -> float:
         """Of its labels."""
         found = match_labels(self.labelled[1], other.labelled[1]) >= 0
         return float(found.mean()) if found.size else 0.0
 
 
-Columns = dict[str, Sample]
+Columns = dict[str, Excerpt]

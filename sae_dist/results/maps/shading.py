@@ -22,7 +22,7 @@ _ROUND_STEPS = (1, 2, 2.5, 5)
 
 
 @dataclass(frozen=True)
-class Scale:
+class Shading:
     breaks: list[float]  # each begins a class
     colours: list[str]
     labels: list[str]
@@ -39,16 +39,16 @@ def is_share(indicator: str) -> bool:
     return bool(re.fullmatch(pattern, indicator))
 
 
-def classed_scale(values: Any, indicator: str) -> Scale:
+def shading_of(values: Any, indicator: str) -> Shading:
     """Up to seven classes with round limits. Darker is poorer, or more unequal."""
     values = _settled(values)
     values = values[np.isfinite(values)]
     if not values.size:
-        return Scale([], [], [])
+        return Shading([], [], [])
     factor, unit = (100, "%") if is_share(indicator) else (1, "")
     limits = _limits(values * factor)
     colours = _colours(len(limits) + 1)
-    return Scale(
+    return Shading(
         [_tidy(limit / factor) for limit in limits],
         colours if high_is_poor(indicator) else colours[::-1],
         _labels(limits, unit) if limits else [_written([_rounded(values[0] * factor)])[0] + unit],
