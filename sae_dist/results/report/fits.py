@@ -110,7 +110,7 @@ def _normality(record: dict[str, Any]) -> Table:
     return Table("Normality", ["Of", *_SHAPE.values()], rows)
 
 
-def _means(comparison: dict[str, dict[str, Any]]) -> Table:
+def _means(comparison: dict[str, Any]) -> Table:
     rows = [
         [term, *(own[key] for key in _MEANS), "differs" if own["flagged"] else "agrees"]
         for term, own in sorted(comparison.items(), key=lambda item: not item[1]["flagged"])
