@@ -187,3 +187,14 @@ def test_what_holds_no_boundaries_is_refused(tmp_path):
         read(tmp_path / "a.zip")
     with pytest.raises(InputError, match="one file or a GeoDataFrame, not a list"):
         read(["a.shp", "b.shp"])
+
+
+@pytest.mark.parametrize(
+    ("ring", "said"),
+    [([[0, 0], [1, 0], [1, 1]], "has no columns"), ([["x", 0]] * 4, "feature with no name")],
+)
+def test_a_feature_with_no_properties_is_said_to_have_none(tmp_path, ring, said):
+    feature = {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}}
+    (file := tmp_path / "areas.geojson").write_text(json.dumps(feature))
+    with pytest.raises(InputError, match=said):
+        attach(result_of(["a"]), file)

@@ -32,7 +32,7 @@ def draw_map(contents: Contents, choice: Choice, ax: Axes | None = None) -> Figu
         levels = [at for at in contents.run["levels"] if members_of(contents, drawing.shapes, at)]
         raise InputError(
             f"The boundaries cannot draw the level {choice.level!r}, as its domains are not known "
-            f"to be made of whole boundaries. They can draw {listing(levels) or 'no level'}."
+            f"to be made of whole boundaries. They can draw {str(listing(levels)) or 'no level'}."
         )
     if ax is None:
         longer = max(drawing.width, drawing.height)

@@ -82,7 +82,7 @@ def _outline(feature: dict[str, Any], where: str) -> Any:
     except (ValueError, TypeError, LookupError, OverflowError, shapely.errors.ShapelyError):
         raise InputError(
             f"In {where}, the coordinates of the feature with "
-            f"{listing(_properties(feature).values(), 4) or 'no name'} are not all pairs of "
+            f"{str(listing(_properties(feature).values(), 4)) or 'no name'} are not all pairs of "
             "numbers, in rings. Correct it, or export the file again."
         ) from None
 

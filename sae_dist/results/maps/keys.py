@@ -191,5 +191,5 @@ def _no_match(
     ]
     return InputError(
         f"No column of {where} clearly names the areas. {ours}, and its first feature has "
-        f"{listing(samples, 20) or 'no columns'}. Set `shapes_key` to the column that does."
+        f"{str(listing(samples, 20)) or 'no columns'}. Set `shapes_key` to the column that does."
     )
