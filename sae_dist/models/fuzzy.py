@@ -1,7 +1,7 @@
 """What the fuzzy indices take from the survey: the deprivation score, and each exponent."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypedDict
 
 import numpy as np
 
@@ -21,6 +21,11 @@ def with_fuzzy_needs(needs: Needs, job: Job) -> Needs:
     weighted = needs.weighted or calibrated or bool(columns)
     columns += regional_lines(job) if calibrated else []
     return replace(needs, weighted=weighted, numbers=(*needs.numbers, *columns))
+
+
+class FuzzyRecord(TypedDict):
+    alpha: dict[str, float | None]  # by outcome
+    item_weights: dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ class FuzzySurvey:
             outcomes, survey.welfare < survey.line_values[0] if calibrated else None
         )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, FuzzyRecord]:
         """For the method's entry in `run.json`."""
         if self.monetary_alpha is None and self.supplementary_alpha is None:
             return {}
@@ -97,7 +102,10 @@ def _score(survey: Survey, job: Job, notes: Notes) -> tuple[Array, dict[str, dic
             if np.ptp(values[people > 0]) > 0:
                 items[entry] = values
             else:
-                notes.warn(f"The item {entry!r} is the same in every survey row, and is left out.")
+                notes.warn(
+                    "The item {item!r} is the same in every survey row, and is left out.",
+                    item=entry,
+                )
         if items:
             dimensions[name] = items
     if not dimensions:
@@ -122,6 +130,7 @@ def _warn_of_reversed(survey: Survey, items: dict[str, Array], notes: Notes) -> 
     limit = -3 / np.sqrt(rank.size)
     if falling := [name for name, item in items.items() if np.corrcoef(item, rank)[0, 1] < limit]:
         notes.warn(
-            f"The items {listing(falling)} fall as welfare rises, but a higher value must mean "
-            "less deprived. To turn an item round, put a minus before its name in `deprivation`."
+            "The items {items} fall as welfare rises, but a higher value must mean "
+            "less deprived. To turn an item round, put a minus before its name in `deprivation`.",
+            items=listing(falling),
         )

@@ -1,17 +1,17 @@
 """What a reviewer asks of a fitted model, and the warnings that follow from it."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from sae_dist.errors import Notes
+from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.values.columns import numbers
 from sae_dist.job import Job
 from sae_dist.models.diagnostics.influence import INFLUENCE, ROW, measure_influence
 from sae_dist.models.diagnostics.normality import describe_shape
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.precision import Precision
+from sae_dist.models.record import FitRecord
 from sae_dist.support.arrays import Array, one_blas_thread
 
 # Each warning needs a fault that biases a head count of one in six by about 5% of itself, and
@@ -24,7 +24,7 @@ _LEAST_TAIL_RATIO = 1.03
 _TAIL_ERROR = math.sqrt((math.pi - 3) / 2)
 
 
-def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> dict[str, Any]:
+def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> FitRecord:
     """Further entries of the model's record."""
     survey, fit = fitted.survey, fitted.fit
     weight = survey.weight if job.pseudo_eb else None
@@ -49,7 +49,7 @@ def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> dict[str, Any]:
 
 def _shares_of_variance(
     fitted: FittedSurvey, predicted: Array, k: Array, weight: Array | None
-) -> dict[str, Any]:
+) -> FitRecord:
     """The R squared are those of Nakagawa and Schielzeth (2013)."""
     fit, centred = fitted.fit, predicted - np.average(predicted, weights=weight)
     explained = float(np.average(centred**2, weights=weight))
@@ -91,9 +91,11 @@ def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: 
     if (1 - 1 / shape["tail_ratio"]) * math.sqrt(freedom) > _LEAST_Z * _TAIL_ERROR:
         notes.warn(
             "The residuals are heavy-tailed enough to bias estimates that assume normal errors: "
-            f"their kurtosis is {shape['kurtosis']:.1f} (normal is 3), and outliers inflate their "
-            f"standard deviation by {shape['tail_ratio'] - 1:.0%}. Try another `transform`, an "
-            "`error_scale`, or method 'm-quantile'; and for the MSE, bootstrap_type = \"wild\"."
+            "their kurtosis is {kurtosis:.1f} (normal is 3), and outliers inflate their standard "
+            "deviation by {excess:.0%}. Try another `transform`, an `error_scale`, or method "
+            "'m-quantile'; and for the MSE, bootstrap_type = \"wild\".",
+            kurtosis=shape["kurtosis"],
+            excess=shape["tail_ratio"] - 1,
         )
 
 
@@ -126,19 +128,20 @@ def _test_weights(
     # Clusters that the model lacks make the shift vary more than it says, as the areas then show.
     variance = max(variance, np.sum((by_area - total * information / variance) ** 2))
     # Rounded, as rows that differ only in this column come in the file's order.
-    return {
-        "shift": round(float(shift), 6),
-        "z": round(float(total / math.sqrt(variance)), 4),
-    }
+    return {"shift": round(float(shift), 6), "z": round(float(total / math.sqrt(variance)), 4)}
 
 
 def _warn_of_weights(test: dict[str, float], column: str, notes: Notes) -> None:
     if abs(test["z"]) > _LEAST_Z and test["shift"] * math.copysign(1, test["z"]) > _LEAST_SHIFT:
-        way, poverty = ("richer", "high") if test["shift"] > 0 else ("poorer", "low")
+        effect = Notice("poorer than it predicts, so poverty will come out too low")
+        if test["shift"] > 0:
+            effect = Notice("richer than it predicts, so poverty will come out too high")
         notes.warn(
             "The survey weights look informative, and the model ignores them: households with a "
-            f"large {column!r} are {way} than it predicts, so poverty will come out too {poverty}. "
-            f"Weighting moves the mean residual by {test['shift']:.2f} standard deviations (z = "
-            f"{test['z']:.1f}). Set `pseudo_eb` = true, or add to the formula what the sampling "
-            "depended on."
+            "large {column!r} are {effect}. Weighting moves the mean residual by {shift:.2f} "
+            "standard deviations (z = {z:.1f}). Set `pseudo_eb` = true, or add to the formula what "
+            "the sampling depended on.",
+            column=column,
+            effect=effect,
+            **test,
         )

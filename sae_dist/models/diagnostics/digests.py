@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from sae_dist.models.record import Digest
 from sae_dist.support.arrays import Array
 
 FEWEST = 3  # households behind any figure that is kept
@@ -23,7 +24,7 @@ def rounded(values: Any, digits: Any = 5) -> Any:
     return np.where(exists, short.astype(object), np.array(None)).tolist()
 
 
-def normal_quantiles(values: Array, fewest: int) -> dict[str, Any] | None:
+def normal_quantiles(values: Array, fewest: int) -> Digest | None:
     """A QQ plot. Each point is the mean of at least `fewest` neighbours in the ranking, and the
     groups are smallest in the tails. The band holds 95% of such points from normal data."""
     n = values.size
@@ -48,14 +49,14 @@ def normal_quantiles(values: Array, fewest: int) -> dict[str, Any] | None:
     }
 
 
-def counts(x: Array, y: Array) -> dict[str, Any]:
+def counts(x: Array, y: Array) -> Digest:
     """A scatter as a grid of counts, shaped (y, x), between round edges."""
     across, up = _edges(x), _edges(y)
     grid = np.histogram2d(y, x, [up, across])[0].astype(int)
     return {"x": rounded(across, 12), "y": rounded(up, 12), "counts": grid.tolist()}
 
 
-def trend(x: Array, y: Array) -> dict[str, Any]:
+def trend(x: Array, y: Array) -> Digest:
     """The mean and the standard deviation of y, in slices of x with about equal counts."""
     slices = int(np.clip(x.size // _ROWS_IN_A_SLICE, 2, _SLICES))
     level = np.round((x - x.min()) / (np.ptp(x) or 1), 9)  # equal values stay in one slice

@@ -5,6 +5,7 @@ formulas exact (Christensen, Pearson and Johnson 1992).
 """
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from sae_dist.support.arrays import Array
 # Influence is measured only on a survey that has this column. A run's survey never has it, so no
 # household's identifier can reach a saved file.
 ROW = "(row)"
-INFLUENCE = "influence"  # its entry in the model's record, until `Model` takes it out
+INFLUENCE: Final = "influence"  # its key in `FitRecord`
 
 _ALONE = 1e-8  # this near to a leverage of 1, the other rows cannot estimate the coefficients
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sae_dist.errors import InputError, suggest
 from sae_dist.figures import diagnostics
 from sae_dist.figures.chart import Chart
+from sae_dist.models.record import Digest, FitRecord, ModelEvidence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Evidence = dict[str, Any]  # as `models.evidence` makes it
 NOT_KEPT = (
     "The residuals, influence and likelihood profile were not kept with this model. Run or fit the "
     "job again to draw them."
@@ -23,8 +23,8 @@ NOT_KEPT = (
 class ModelCharts:
     """Each method raises `InputError` if this model has no such chart."""
 
-    record: dict[str, Any]
-    evidence: Evidence
+    record: FitRecord
+    evidence: ModelEvidence
 
     def qq(self, of: str) -> Chart:
         _check_choice(of, ["residuals", "area_effects", "subarea_effects"])
@@ -56,10 +56,10 @@ class ModelCharts:
     def profile(self) -> Chart:
         return self._qualified(diagnostics.profile_chart(self._digest("profile")))
 
-    def _digest(self, name: str, missing: str = NOT_KEPT) -> dict[str, Any]:
+    def _digest(self, name: str, missing: str = NOT_KEPT) -> Digest:
         otherwise = self.evidence.get("otherwise", missing if self.evidence else NOT_KEPT)
-        digest: Any = self.evidence.get(name, otherwise)
-        if isinstance(digest, str):
+        digest = self.evidence.get(name, otherwise)
+        if not isinstance(digest, dict):
             raise InputError(digest)
         return digest
 
@@ -75,8 +75,8 @@ class ModelCharts:
 class ModelPlots:
     """Each returns a matplotlib figure with a caption, or draws on `ax` without one."""
 
-    _record: dict[str, Any]
-    _evidence: Callable[[], Evidence] = dict
+    _record: FitRecord
+    _evidence: Callable[[], ModelEvidence] = ModelEvidence
 
     def plot_qq(self, of: str = "residuals", *, ax: "Axes | None" = None) -> "Figure":
         """A normal QQ plot of the "residuals", "area_effects" or "subarea_effects"."""
