@@ -7,29 +7,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sae_dist.errors import InputError
-from sae_dist.models.diagnostics.plots import Evidence, ModelPlots
+from sae_dist.models.diagnostics.plots import ModelPlots
+from sae_dist.models.record import FitRecord, ModelEvidence
+from sae_dist.models.summary import FitSummary, Table
 from sae_dist.support.console import printable
 
 if TYPE_CHECKING:
     from sae_dist.models.diagnostics.influence import Influence
 
-# What is printed under the coefficients, where the method's record has it.
-_FIGURES = {
-    "sigma2_u": ("area variance (sigma2_u)", ".6g"),
-    "sigma2_b": ("subarea variance (sigma2_b)", ".6g"),
-    "sigma2_e": ("household variance (sigma2_e)", ".6g"),
-    "icc": ("intraclass correlation", ".4f"),
-    "r2_marginal": ("marginal R-squared", ".4f"),
-    "r2_conditional": ("conditional R-squared", ".4f"),
-    "loglik": ("log-likelihood", ".3f"),
-}
-_SHAPE = {
-    "skewness": ("skewness", ".3f"),
-    "kurtosis": ("kurtosis (normal: 3)", ".3f"),
-    "tail_ratio": ("tail ratio (normal: 1)", ".3f"),
-    "anderson_darling_p": ("Anderson-Darling p", ".2g"),
-    "jarque_bera_p": ("Jarque-Bera p", ".2g"),
-}
 _MOST_INFLUENTIAL = 5
 
 
@@ -39,7 +24,7 @@ class Model(ModelPlots):
     A variance or likelihood that the method's model does not have is None.
     """
 
-    def __init__(self, record: dict[str, Any], influence: "Influence | None" = None) -> None:
+    def __init__(self, record: FitRecord, influence: "Influence | None" = None) -> None:
         self._record, self._influence = record, influence
 
     @property
@@ -104,43 +89,24 @@ class Model(ModelPlots):
         return dict(self._record)
 
     def __repr__(self) -> str:
-        blocks = [self._heading(), self._coefficients(), self._figures()]
-        blocks += [self._error_scale(), self._normality(), self._weights_test()]
+        summary = FitSummary(self._record, plain=False)
+        size = " in ".join(f"{count} {noun}" for noun, count in summary.counts.items())
+        paragraphs = [
+            f"{summary.title}{', with survey weights' * summary.is_weighted}: {summary.formula}\n"
+            f"{size and size + '; '}transform {summary.transform}",
+            _printed(summary.coefficients),
+            "\n".join(f"{label:<31}{value}" for label, value in summary.estimates.items()),
+            self._error_scale(),
+            _printed(summary.normality),
+            self._weights_test(),
+        ]
         if self._influence:
-            blocks.append(_most_influential(self._influence.households, "households"))
-            blocks.append(_most_influential(self._influence.areas, "areas"))
-        return printable("\n\n".join(filter(None, blocks)))
+            paragraphs.append(_most_influential(self._influence.households, "households"))
+            paragraphs.append(_most_influential(self._influence.areas, "areas"))
+        return printable("\n\n".join(filter(None, paragraphs)))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
-
-    def _heading(self) -> str:
-        record, transform = self._record, self._record["transform"]
-        title = record.get("title") or f"Nested-error model by {record['fit'].upper()}"
-        if record.get("pseudo_eb"):
-            title += ", with survey weights"
-        counts = [("n_survey", "survey rows"), ("n_subareas", "subareas"), ("n_areas", "areas")]
-        size = " in ".join(f"{record[key]:,} {noun}" for key, noun in counts if record.get(key))
-        scale = f"transform {transform['name']}"
-        if transform.get("shift"):
-            scale += f", shift {transform['shift']:g}"
-        if transform.get("lambda") is not None:
-            scale += f", lambda {transform['lambda']:g}"
-        return f"{title}: {record['formula']}\n{'; '.join(filter(None, [size, scale]))}"
-
-    def _coefficients(self) -> str:
-        table = pd.DataFrame({"coefficient": self.beta})
-        if self.se.notna().any():
-            table["std. error"] = self.se
-            table["t"] = (self.beta / self.se).map("{:.2f}".format)
-        return str(table.to_string(float_format="{:.5g}".format))
-
-    def _figures(self) -> str:
-        return "\n".join(
-            f"{label:<31}{self._record[key]:{form}}"
-            for key, (label, form) in _FIGURES.items()
-            if self._record.get(key) is not None
-        )
 
     def _error_scale(self) -> str:
         scale = self._record.get("error_scale") or {}
@@ -148,16 +114,6 @@ class Model(ModelPlots):
             return f"Errors are scaled by {scale['column']!r}." if "column" in scale else ""
         table = pd.DataFrame({"alpha": scale["alpha"]}).to_string(float_format="{:.5g}".format)
         return f"Variance model {scale['formula']}\n{table}"
-
-    def _normality(self) -> str:
-        columns = {
-            name.replace("_", " "): {
-                label: f"{shape[k]:{form}}" for k, (label, form) in _SHAPE.items()
-            }
-            for name, shape in (self._record.get("normality") or {}).items()
-            if shape
-        }
-        return str(pd.DataFrame(columns).to_string()) if columns else ""
 
     def _weights_test(self) -> str:
         if not (test := self._record.get("weights_test")):
@@ -168,10 +124,15 @@ class Model(ModelPlots):
         )
 
 
-def with_evidence(model: Model, evidence: Callable[[], Evidence]) -> Model:
+def with_evidence(model: Model, evidence: Callable[[], ModelEvidence]) -> Model:
     """`evidence` is called whenever a figure needs it."""
     model._evidence = evidence
     return model
+
+
+def _printed(table: Table) -> str:
+    frame = pd.DataFrame(table.rows, columns=table.header).set_index(table.header[0])
+    return frame.to_string(index_names=False, float_format="{:.5g}".format) if table.rows else ""
 
 
 def _most_influential(table: pd.DataFrame, units: str) -> str:

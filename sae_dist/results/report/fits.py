@@ -4,28 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from sae_dist.errors import listing, plural
+from sae_dist.models.summary import FitSummary, Table
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.stored.folder import Contents
 
 _MOST_MODELS, _MOST_TERMS = 20, 300
-_FACTS = {
-    "n_survey": ("Survey records", ",d"),
-    "n_areas": ("Surveyed areas", ",d"),
-    "n_subareas": ("Subareas", ",d"),
-    "r2_marginal": ("Explained by covariates (R²)", ".1%"),
-    "r2_conditional": ("Explained with area effects", ".1%"),
-    "sigma2_u": ("Area variance", ",.4g"),
-    "sigma2_b": ("Subarea variance", ",.4g"),
-    "sigma2_e": ("Household variance", ",.4g"),
-    "icc": ("Intraclass correlation", ".3f"),
-    "loglik": ("Log-likelihood", ",.1f"),
-}
-_SHAPE = {
-    "skewness": "Skewness (normal: 0)",
-    "kurtosis": "Kurtosis (normal: 3)",
-    "tail_ratio": "Tail ratio (normal: 1)",
-    "anderson_darling_p": "Anderson-Darling p",
-}
 _MEANS = {
     "survey": "Survey",
     "expected": "Census, in the surveyed areas",
@@ -35,22 +18,15 @@ _MEANS = {
 
 
 @dataclass(frozen=True)
-class Table:
-    title: str
-    header: list[str]
-    rows: list[list[Any]]  # a name, then numbers or words
-
-
-@dataclass(frozen=True)
-class Fit:
+class FitSection:
     methods: list[str]
     title: str
-    formula: str
+    formula: str | None
     facts: dict[str, str]
     tables: list[Table]
 
 
-def describe_fits(contents: Contents, omissions: Omissions) -> list[Fit]:
+def describe_fits(contents: Contents, omissions: Omissions) -> list[FitSection]:
     records = []
     for file, record in contents.fits.items():
         users = {label: own for label, own in contents.run["methods"].items() if own["fit"] == file}
@@ -63,51 +39,18 @@ def describe_fits(contents: Contents, omissions: Omissions) -> list[Fit]:
     fits = []
     for users, record in records[:_MOST_MODELS]:
         with omissions.attempt(f"the model of {listing(users)}"):
-            comparison = next(iter(users.values()))["comparison"]
-            tables = [_coefficients(record), _normality(record), _means(comparison)]
-            fits.append(
-                Fit(
-                    list(users),
-                    record.get("title") or f"Nested-error model by {record['fit'].upper()}",
-                    record["formula"],
-                    _facts(record),
-                    [_shortened(table) for table in tables if table.rows],
-                )
+            fit, comparison = (
+                FitSummary(record, plain=True),
+                next(iter(users.values()))["comparison"],
             )
+            facts = {"Transformation": fit.transform}
+            if fit.is_weighted:
+                facts["Survey weights"] = "used in the fit"
+            facts |= fit.counts | fit.estimates
+            tables = [fit.coefficients, fit.normality, _means(comparison)]
+            tables = [_for_page(table) for table in tables if table.rows]
+            fits.append(FitSection(list(users), fit.title, fit.formula, facts, tables))
     return fits
-
-
-def _facts(record: dict[str, Any]) -> dict[str, str]:
-    transform = record["transform"]
-    numbers = [f"{key} {transform[key]:.4g}" for key in ("shift", "lambda") if transform.get(key)]
-    facts = {"Transformation": ", ".join([transform["name"], *numbers])}
-    if record.get("pseudo_eb"):
-        facts["Survey weights"] = "used in the fit"
-    return facts | {
-        label: format(record[key], form)
-        for key, (label, form) in _FACTS.items()
-        if record.get(key) is not None
-    }
-
-
-def _coefficients(record: dict[str, Any]) -> Table:
-    beta, errors = record["beta"], record.get("se")
-    if not errors:
-        return Table("Coefficients", ["Term", "Coefficient"], [*map(list, beta.items())])
-    rows = [
-        [term, value, errors[term], f"{value / errors[term]:.2f}" if errors[term] else None]
-        for term, value in beta.items()
-    ]
-    return Table("Coefficients", ["Term", "Coefficient", "Standard error", "t"], rows)
-
-
-def _normality(record: dict[str, Any]) -> Table:
-    rows = [
-        [name.replace("_", " ").capitalize(), *(shape[key] for key in _SHAPE)]
-        for name, shape in (record.get("normality") or {}).items()
-        if shape
-    ]
-    return Table("Normality", ["Of", *_SHAPE.values()], rows)
 
 
 def _means(comparison: dict[str, dict[str, Any]]) -> Table:
@@ -119,8 +62,9 @@ def _means(comparison: dict[str, dict[str, Any]]) -> Table:
     return Table("Covariates' means in the survey and the census", header, rows)
 
 
-def _shortened(table: Table) -> Table:
-    if len(table.rows) <= _MOST_TERMS:
-        return table
-    title = f"{table.title}: the first {_MOST_TERMS} of {plural(len(table.rows), 'term')}"
-    return Table(title, table.header, table.rows[:_MOST_TERMS])
+def _for_page(table: Table) -> Table:
+    title, header, rows = table
+    if len(rows) > _MOST_TERMS:
+        title += f": the first {_MOST_TERMS} of {plural(len(rows), 'term')}"
+    header = [name if name == "t" else name.capitalize() for name in header]
+    return Table(title, header, rows[:_MOST_TERMS])
