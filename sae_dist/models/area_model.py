@@ -150,37 +150,55 @@ class AreaModel:
         return sigma2_u, sigma2_u == grid[0]
 
 
-@dataclass(frozen=True)
-class AreaScale:
-    """The scale on which direct estimates follow the model: none, log or arcsine."""
+class AreaTransform:
+    """What is done to direct estimates so that they follow the model: here, nothing."""
 
-    name: str
+    lowest, is_identity, is_for_shares = -np.inf, True, False
 
     def forward(self, direct: Array, variance: Array) -> tuple[Array, Array]:
-        """Estimates and their variances on this scale; not finite where they have none."""
-        with np.errstate(all="ignore"):
-            if self.name == "log":
-                return np.log(direct), variance / direct**2
-            if self.name == "arcsine":
-                return np.arcsin(np.sqrt(direct)), variance / (4 * direct * (1 - direct))
+        """The transformed estimates and their variances; not finite where they have none."""
         return direct, variance
 
     def expectation(self, mean: Array, variance: Array | float = 0.0) -> Array:
-        """Of the indicator, where its value on this scale is normal."""
-        if self.name == "log":
-            return np.exp(mean + variance / 2)
-        if self.name == "arcsine":
-            # Beyond these ends the sine turns back, and would rank areas in reverse.
-            return (1 - np.exp(-2 * variance) * np.cos(2 * np.clip(mean, 0, np.pi / 2))) / 2
+        """Of the indicator, where its transformed value is normal."""
         return mean
 
     def slope(self, estimate: Array) -> Array:
-        """How fast the indicator moves with its value on this scale."""
-        if self.name == "log":
-            return estimate
-        if self.name == "arcsine":
-            return 2 * np.sqrt(estimate * (1 - estimate))
+        """How fast the indicator moves with its transformed value."""
         return np.ones(estimate.size)
+
+
+class _AreaLog(AreaTransform):
+    lowest, is_identity = 0, False
+
+    def forward(self, direct: Array, variance: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return np.log(direct), variance / direct**2
+
+    def expectation(self, mean: Array, variance: Array | float = 0.0) -> Array:
+        return np.exp(mean + variance / 2)
+
+    def slope(self, estimate: Array) -> Array:
+        return estimate
+
+
+class _Arcsine(AreaTransform):
+    is_identity, is_for_shares = False, True
+
+    def forward(self, direct: Array, variance: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return np.arcsin(np.sqrt(direct)), variance / (4 * direct * (1 - direct))
+
+    def expectation(self, mean: Array, variance: Array | float = 0.0) -> Array:
+        # Beyond these ends the sine turns back, and would rank areas in reverse.
+        return (1 - np.exp(-2 * variance) * np.cos(2 * np.clip(mean, 0, np.pi / 2))) / 2
+
+    def slope(self, estimate: Array) -> Array:
+        return 2 * np.sqrt(estimate * (1 - estimate))
+
+
+def area_transform(name: str) -> AreaTransform:
+    return {"none": AreaTransform, "log": _AreaLog, "arcsine": _Arcsine}[name]()
 
 
 def _noise(rows: Array) -> Array:

@@ -6,25 +6,25 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sae_dist as sae
-from sae_dist.models.transforms.transform import Transform
+from sae_dist.models.transforms.families import BoxCox, Dual, LogShift
 from tests.methods.test_reference import AUSTRIA
 from tests.support.surveys import draw, fit_survey, make_design
 
 DESIGN = make_design(np.random.default_rng(0), areas=150)
 Y = draw(np.random.default_rng(1), DESIGN, sigma_b=0, unequal=False)[0]
-TRUTHS = [Transform("box-cox", 0, 0.4), Transform("dual", 0, 0.5), Transform("log-shift", 12.0)]
+TRUTHS = [BoxCox(0, 0.4), Dual(0, 0.5), LogShift(12.0)]
 SURVEY = DESIGN.assign(income=TRUTHS[0].inverse(Y))
 EVERYTHING = {"subarea": "village", "error_scale": "~ z", "pseudo_eb": True}
 
 
 def parameter(transform):
-    return transform.shift if transform.power is None else transform.power
+    return transform.power if isinstance(transform, BoxCox | Dual) else transform.shift
 
 
 @pytest.mark.parametrize("power", [-1, -0.3, 0, 1e-12, 0.5, 2])
 def test_powers_equal_their_definitions(power):
     welfare = np.array([-1.5, 0, 3, 400])
-    box_cox, dual = Transform("box-cox", 2, power), Transform("dual", 2, abs(power))
+    box_cox, dual = BoxCox(2, power), Dual(2, abs(power))
     assert_allclose(box_cox.forward(welfare), stats.boxcox(welfare + 2, power))
     both = stats.boxcox(welfare + 2, power) + stats.boxcox(welfare + 2, -power)
     assert_allclose(dual.forward(welfare), both / 2)

@@ -1,15 +1,10 @@
-"""What the charts of a model's diagnostics are drawn from, as plain JSON.
-
-An entry is its figures, or else a sentence that says why there are none.
-"""
-
-from typing import Any
+"""What the charts of a model's diagnostics are drawn from, as plain JSON."""
 
 import numpy as np
 
 from sae_dist.errors import InputError
 from sae_dist.job import Job
-from sae_dist.models.area_model import AreaScale
+from sae_dist.models.area_model import area_transform
 from sae_dist.models.diagnostics.checks import scores_of, standardised
 from sae_dist.models.diagnostics.digests import FEWEST, counts, normal_quantiles, rounded, trend
 from sae_dist.models.diagnostics.influence import leverage_and_distance
@@ -17,17 +12,18 @@ from sae_dist.models.diagnostics.profile import likelihood_profile
 from sae_dist.models.m_quantile import AreaLines
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.precision import Precision
+from sae_dist.models.record import Digest, FitRecord, ModelEvidence
 from sae_dist.support.arrays import Array
 
 
-def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> dict[str, Any]:
+def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> ModelEvidence:
     """`withheld` marks the survey's areas of which nothing may be shown."""
     survey, precision = fitted.survey, Precision(fitted)
     values = standardised(fitted, precision, scores_of(fitted, precision))
     residuals, effects = values["residuals"], values["area_effects"]
     assert residuals is not None
     shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
-    evidence = {
+    evidence: ModelEvidence = {
         "unit": "household",
         "qq_residuals": _qq(residuals, FEWEST),
         "qq_area_effects": "The variance of the area effects is estimated as 0, so all are 0."
@@ -50,21 +46,21 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> di
 
 
 def fay_herriot_evidence(
-    records: list[dict[str, Any]], shown: list[Array], names: list[str], x: Array, direct: Array
-) -> dict[str, Any]:
+    records: list[FitRecord], shown: list[Array], names: list[str], x: Array, direct: Array
+) -> ModelEvidence:
     """A model for each column of `direct`. The areas are the rows of `x`, and the first `names`."""
     place, evidence = {name: row for row, name in enumerate(names[: len(x)])}, []
     for record, own, values in zip(records, shown, direct.T, strict=True):
         rows = [place[name] for name in record["area_effects"]["area"]]
-        y = AreaScale(record["transform"]["name"]).forward(values[rows], np.ones(len(rows)))[0]
+        y = area_transform(record["transform"]["name"]).forward(values[rows], np.ones(len(rows)))[0]
         large = ~(np.array(record["area_effects"]["n_survey"], float) < FEWEST)
         evidence.append(_area_level_evidence(record, x[rows], y, own, large))
     return evidence[0] | {"other_indicators": evidence[1:]}
 
 
 def _area_level_evidence(
-    record: dict[str, Any], x: Array, y: Array, allowed: Array, large: Array
-) -> dict[str, Any]:
+    record: FitRecord, x: Array, y: Array, allowed: Array, large: Array
+) -> ModelEvidence:
     effects, fitted = record["area_effects"], x @ np.array([*record["beta"].values()])
     sd = np.sqrt(np.array(effects["sampling_variance"]) + record["sigma2_u"])
     if not sd.all():
@@ -87,8 +83,8 @@ def _area_level_evidence(
     }
 
 
-def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> dict[str, Any]:
-    evidence: dict[str, Any] = {
+def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> ModelEvidence:
+    evidence: ModelEvidence = {
         "unit": "household",
         "otherwise": "M-quantile regression has no QQ plots, influence or likelihood profile: it "
         "assumes no normal errors, bounds the pull of outliers, and transforms nothing.",
@@ -98,11 +94,11 @@ def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> dict[st
     return evidence
 
 
-def _qq(values: Array, fewest: int) -> dict[str, Any] | str:
+def _qq(values: Array, fewest: int) -> Digest | str:
     return normal_quantiles(values, fewest) or "There are too few values for a QQ plot."
 
 
-def _scatter(fitted: Array, residuals: Array, shown: Array) -> dict[str, Any] | str:
+def _scatter(fitted: Array, residuals: Array, shown: Array) -> Digest | str:
     """A fitted value can be a withheld area's own mean."""
     if not shown.any():
         return "Every surveyed area is withheld."
@@ -112,9 +108,7 @@ def _scatter(fitted: Array, residuals: Array, shown: Array) -> dict[str, Any] | 
     return figures | counts(fitted, residuals)
 
 
-def _area_influence(
-    names: Array, leverage: Array, distance: Array, shown: Array
-) -> dict[str, Any] | str:
+def _area_influence(names: Array, leverage: Array, distance: Array, shown: Array) -> Digest | str:
     """An infinite distance is kept as None."""
     if not shown.any():
         return f"Every area is withheld, or has fewer than {FEWEST} surveyed households."
@@ -126,7 +120,7 @@ def _area_influence(
     }
 
 
-def _household_influence(leverage: Array, distance: Array) -> dict[str, Any]:
+def _household_influence(leverage: Array, distance: Array) -> Digest:
     finite, n = np.isfinite(distance), distance.size
     figures = {"n": n, "above": int(np.sum(distance > 4 / n)), "infinite": int(np.sum(~finite))}
     return figures | counts(leverage[finite], distance[finite])

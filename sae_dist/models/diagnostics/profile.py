@@ -1,25 +1,23 @@
 """The likelihood of the transformation's parameter, with all else at its best for each value."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from sae_dist.errors import InputError
 from sae_dist.job import Job
-from sae_dist.job.model import WITH_PARAMETER
 from sae_dist.models.diagnostics.digests import rounded
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.likelihood import Ratios
 from sae_dist.models.nested_error.solver import Response
-from sae_dist.models.transforms.families import Family, with_parameter
+from sae_dist.models.record import Digest
+from sae_dist.models.transforms.families import BoxCox, Parametric
 
 _CRITICAL = 3.841459  # chi-squared with one degree of freedom, at 95%
 _POINTS, _MOST_STEPS = 25, 12
-_AS_BOX_COX = {"log": 0.0, "none": 1.0}
 
 
-def likelihood_profile(fitted: FittedSurvey, job: Job) -> dict[str, Any]:
+def likelihood_profile(fitted: FittedSurvey, job: Job) -> Digest:
     """Under the log, or no transformation, the profile is that of Box-Cox, which includes both."""
     curve = _Curve(fitted, job)
     places = [curve.interval_end(bound) for bound in curve.bounds]
@@ -32,7 +30,7 @@ def likelihood_profile(fitted: FittedSurvey, job: Job) -> dict[str, Any]:
     steps = np.linspace(max(first - margin, least), min(last + margin, most), _POINTS)
     values = np.unique([*steps, best, used, low, high])
     return {
-        "family": curve.name,
+        "family": curve.kind.name,
         "parameter": rounded(values, 7),
         "loglik": rounded([-curve.excess(curve.place(value)) / 2 for value in values]),
         "best": rounded(best, 7),
@@ -45,38 +43,34 @@ class _Curve:
     """The deviance over the places of `Family`."""
 
     def __init__(self, fitted: FittedSurvey, job: Job) -> None:
-        name, welfare = fitted.transform.name, fitted.survey.welfare
-        if name not in (*WITH_PARAMETER, *_AS_BOX_COX):
-            raise InputError(f"The {name} transformation has no parameter to profile.")
-        if name == "none" and welfare.min() + job.shift <= 0:
-            raise InputError(
-                "Welfare is not transformed, and is not positive in every row, so it has no "
-                "Box-Cox profile to be compared with."
-            )
-        self.name, self._shift = "box-cox" if name in _AS_BOX_COX else name, job.shift
-        self._family = family = Family(self.name, job.shift, welfare, float(welfare.max()))
+        transform, welfare = fitted.transform, fitted.survey.welfare
+        if not isinstance(transform, Parametric):
+            if transform.as_box_cox is None:
+                raise InputError(
+                    f"The {transform.name} transformation has no parameter to profile."
+                )
+            if welfare.min() + job.shift <= 0:
+                raise InputError(
+                    "Welfare is not transformed, and is not positive in every row, so it has no "
+                    "Box-Cox profile to be compared with."
+                )
+            transform = BoxCox(job.shift, transform.as_box_cox)
+        self.kind, self._shift = type(transform), job.shift
+        self._family = family = self.kind.family(self.kind, job.shift, welfare, welfare.max())
         self._solver, self._known = fitted.solver, dict[float, float]()
         self._near: Ratios | None = fitted.fit.ratios
-        self.used = _AS_BOX_COX[name] if name in _AS_BOX_COX else family.place(fitted.transform)
-        self.best = self.used
-        if name in _AS_BOX_COX or job.transform_lambda != "likelihood":
+        self.best = self.used = family.place(transform)
+        if transform is not fitted.transform or job.transform_lambda != "likelihood":
             self.best = family.choose(self._solver, "likelihood", self.used, self._near)[0]
-        low, high = float(family.grid[0]), float(family.grid[-1])
-        if name == "log-shift":  # its range's ends follow from the lowest and the highest welfare
-            low, high = (
-                self._rounded_inwards(low, math.ceil),
-                self._rounded_inwards(high, math.floor),
-            )
+        low, high = family.public_bounds()
         self.bounds = min(low, self.best, self.used), max(high, self.best, self.used)
         self._least = self._deviance(self.best)
 
     def parameter(self, place: float) -> float:
-        if self.name == "log-shift":
-            return self._family.transform(place).shift - self._shift
-        return place
+        return self._family.transform(place).parameter(self._shift)
 
     def place(self, parameter: float) -> float:
-        return self._family.place(with_parameter(self.name, self._shift, parameter, math.inf))
+        return self._family.place(self.kind.with_parameter(self._shift, parameter, math.inf))
 
     def excess(self, place: float) -> float:
         return self._deviance(place) - self._least
@@ -107,9 +101,3 @@ class _Curve:
             y = self._family.response(float(place), self._solver.has_constant)
             self._near, self._known[place] = Response(self._solver, y).best_ratios(self._near)
         return self._known[place]
-
-    def _rounded_inwards(self, place: float, towards: Any) -> float:
-        if not (value := self.parameter(place)):
-            return place
-        unit = 10.0 ** (math.floor(math.log10(abs(value))) - 1)
-        return math.log(math.exp(place) + towards(value / unit) * unit - value)

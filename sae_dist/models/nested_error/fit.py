@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.models.transforms.transform import Transform
+from sae_dist.models.transforms.transform import IDENTITY, Transform
 from sae_dist.support.arrays import Array
 
 # A fitted unit variance is at least this share of sigma2_e.
@@ -63,7 +63,7 @@ class Fit:
     loglik: float
     effect: Array  # (areas,) the best predictor of each area's effect
     effect_variance: Array  # (areas,) its variance given the survey and the parameters
-    transform: Transform = Transform("none")  # noqa: RUF009 - it is frozen
+    transform: Transform = IDENTITY
     subareas: Subareas | None = None
     scale: ErrorScale | None = None
 

@@ -1,27 +1,26 @@
 """A survey with its nested-error model."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from sae_dist.errors import Notes
+from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.survey import Survey, known_scale
 from sae_dist.inputs.values.columns import natural_key
 from sae_dist.job import Job
-from sae_dist.job.model import WITH_PARAMETER
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
 from sae_dist.models.nested_error.likelihood import Ratios
 from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.models.nested_error.variance_model import AlphaModel
-from sae_dist.models.transforms.families import Family, skewness, with_parameter
-from sae_dist.models.transforms.transform import Transform, complementary_log_log, ordered_quantiles
+from sae_dist.models.record import ErrorScaleRecord, FitRecord
+from sae_dist.models.transforms.families import Family, Parametric, skewness
+from sae_dist.models.transforms.table import TRANSFORMS
+from sae_dist.models.transforms.transform import Transform
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _MOST_ROUNDS, _SETTLED = 8, 3e-3
-_ALTERNATIVES = (
+_ALTERNATIVES = Notice(
     "Look for outliers and for many equal values such as zeros; try `bottom_code`, a `shift`, or "
     'another of "box-cox", "log-shift", "dual" and "ordernorm".'
 )
@@ -34,7 +33,6 @@ class FittedSurvey:
         """Without `for_eb`, a variance of 0 is left to the caller to warn of."""
         self.survey, self._highest = survey, float(survey.welfare.max())
         self._job = without_tables(job)
-        self._searches = job.transform in WITH_PARAMETER and isinstance(job.transform_lambda, str)
         weight = survey.weight if job.pseudo_eb else None
         self._known: ErrorScale | None = None
         self._alpha: AlphaModel | None = None
@@ -51,10 +49,9 @@ class FittedSurvey:
                 else:
                     terms = list(survey.scale_design.columns)
                     self._alpha = AlphaModel(survey.scale_x, terms, weight)
-            self.fit = self._first_fit(notes)
-            self.transform = self.fit.transform
+            self.transform = self._fit_transform(notes)
             self.y = self.transform.forward(survey.welfare)
-            self.solver = self._unscaled
+            self.fit, self.solver = self._fit(self.y, self.transform, None), self._unscaled
             if self._alpha is not None:
                 self.solver = self._unscaled.scaled(self.k(self.fit))
             self._warn_of_skewness(notes)
@@ -63,24 +60,22 @@ class FittedSurvey:
             self.record = describe_fit(survey, self.fit, job)
 
     def refit(self, y: Array, transform: Transform) -> Fit:
-        """The whole estimation again, for a response drawn on the scale of `transform`.
+        """The whole estimation again, for a response drawn under `transform`.
 
         The searches start from the survey's own estimates.
         """
         near: Ratios | None = self.fit.ratios
-        if transform.name == "ordernorm":
-            order, welfare = np.argsort(y), np.empty(y.size)
-            welfare[order] = transform.inverse(y[order])  # interpolation is quicker in order
-            transform, y = ordered_quantiles(welfare)
-        elif self._searches:
+        if isinstance(transform, Parametric) and isinstance(self._job.transform_lambda, str):
             welfare = transform.inverse(y)
             # A draw below the range of Box-Cox has no log, so it joins the lowest that has one.
             floored = welfare <= transform.lowest_welfare
             welfare[floored] = welfare[~floored].min()
-            family = Family(transform.name, self._job.shift, welfare, self._highest)
+            family = transform.family(type(transform), self._job.shift, welfare, self._highest)
             place, near = self._choose(family, family.place(transform), near)
             transform = family.transform(place)
             y = transform.forward(welfare)
+        else:
+            transform, y = transform.refitted(y)
         return self._fit(y, transform, near)
 
     def k(self, fit: Fit) -> Array:
@@ -102,26 +97,20 @@ class FittedSurvey:
         with one_blas_thread():
             return self.solver.residuals(self.y, self.fit)
 
-    def _first_fit(self, notes: Notes) -> Fit:
-        job, welfare = self._job, self.survey.welfare
-        transform = Transform(job.transform, float(job.shift))
-        if job.transform == "cloglog":
-            transform = complementary_log_log(welfare)
-        elif job.transform == "ordernorm":
-            transform = ordered_quantiles(welfare)[0]
+    def _fit_transform(self, notes: Notes) -> Transform:
+        job, welfare, kind = self._job, self.survey.welfare, TRANSFORMS[self._job.transform]
+        if not issubclass(kind, Parametric):
+            transform = kind.fitted(welfare, job.shift)
         elif not isinstance(job.transform_lambda, str):
-            transform = with_parameter(
-                job.transform, job.shift, job.transform_lambda, self._highest
-            )
-        if not (self._searches and job.transform == "log-shift"):
-            transform.check_domain(welfare)
-        if self._searches:
-            family = Family(job.transform, job.shift, welfare, self._highest)
+            transform = kind.with_parameter(job.shift, job.transform_lambda, self._highest)
+        else:
+            family = kind.family(kind, job.shift, welfare, self._highest)
             place, _ = self._choose(family, None, None)
             transform = family.transform(place)
             if place in (family.grid[0], family.grid[-1]):
-                notes.warn(_at_a_bound(transform, job, lower=place == family.grid[0]))
-        return self._fit(transform.forward(welfare), transform, None)
+                _warn_of_bound(transform, job, notes, lower=place == family.grid[0])
+        transform.check_domain(welfare)
+        return transform
 
     def _fit(self, y: Array, transform: Transform, near: Ratios | None) -> Fit:
         solver, scale = self._unscaled, self._known
@@ -163,10 +152,13 @@ class FittedSurvey:
     def _warn_of_zero_variances(self, notes: Notes) -> None:
         fit = self.fit
         if fit.sigma2_u == 0:
-            rest = "the covariates and the subareas" if fit.sigma2_b else "the covariates alone"
+            rest = Notice("the covariates alone")
+            if fit.sigma2_b:
+                rest = Notice("the covariates and the subareas")
             notes.warn(
                 "The variance of the area effects (sigma2_u) is estimated as 0. The estimates then "
-                f"rest on {rest}, and their bootstrap MSE is likely too small."
+                "rest on {rest}, and their bootstrap MSE is likely too small.",
+                rest=rest,
             )
         if fit.subareas is not None and fit.sigma2_b == 0:
             notes.warn(
@@ -175,29 +167,30 @@ class FittedSurvey:
             )
 
     def _warn_of_skewness(self, notes: Notes) -> None:
-        if (
-            self._job.transform_lambda == "skewness"
-            and abs(left := skewness(self.residuals)) > 0.02
-        ):
+        is_criterion = self._job.transform_lambda == "skewness"
+        if is_criterion and abs(left := skewness(self.residuals)) > 0.02:
             notes.warn(
-                f"No {self.transform.name} transformation in the searched range removes the "
-                f"residuals' skewness: {left:.2f} remains. {_ALTERNATIVES}"
+                "No {name} transformation in the searched range removes the residuals' skewness: "
+                "{left:.2f} remains. {alternatives}",
+                name=self.transform.name,
+                left=left,
+                alternatives=_ALTERNATIVES,
             )
 
 
-def _at_a_bound(transform: Transform, job: Job, *, lower: bool) -> str:
-    value = _parameter(transform, job)
-    start = (
-        f"The parameter of the {transform.name} transformation stopped at {value:.6g}, the "
-        f"{'lower' if lower else 'upper'} end of its range"
-    )
+def _warn_of_bound(transform: Parametric, job: Job, notes: Notes, *, lower: bool) -> None:
+    value = transform.parameter(job.shift)
+    outcome = Notice(", so the residuals may be far from normal. {more}", more=_ALTERNATIVES)
     if value == 0:
-        return f'{start}. That is the plain log, so transform = "log" fits as well.'
-    return f"{start}, so the residuals may be far from normal. {_ALTERNATIVES}"
-
-
-def _parameter(transform: Transform, job: Job) -> float | None:
-    return transform.shift - job.shift if transform.name == "log-shift" else transform.power
+        outcome = Notice('. That is the plain log, so transform = "log" fits as well.')
+    notes.warn(
+        "The parameter of the {name} transformation stopped at {value:.6g}, the {end} end of its "
+        "range{outcome}",
+        name=transform.name,
+        value=value,
+        end=Notice("lower") if lower else Notice("upper"),
+        outcome=outcome,
+    )
 
 
 def without_tables(job: Job) -> Job:
@@ -205,25 +198,13 @@ def without_tables(job: Job) -> Job:
     return job.model_copy(update=dict.fromkeys(["survey", "census", "area_data", "shapes"]))
 
 
-def describe_fit(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
+def describe_fit(survey: Survey, fit: Fit, job: Job) -> FitRecord:
     terms = list(survey.design.columns)
     order = sorted(range(len(survey.areas)), key=lambda d: list(map(natural_key, survey.areas[d])))
-    transform = fit.transform
-    described = {
-        "name": transform.name,
-        "shift": transform.shift,
-        "lambda": _parameter(transform, job),
-    }
-    if described["lambda"] is not None:
-        described["chosen_by"] = (
-            job.transform_lambda if isinstance(job.transform_lambda, str) else "job"
-        )
-    if math.isfinite(transform.cap):
-        described["cap"] = transform.cap
-    record = {
+    record: FitRecord = {
         "formula": job.formula,
         "fit": job.fit,
-        "transform": described,
+        "transform": fit.transform.describe(job.shift, job.transform_lambda),
         "pseudo_eb": job.pseudo_eb,
         "bottom_code": survey.bottom_code,
         "n_survey": survey.area.size,
@@ -242,17 +223,14 @@ def describe_fit(survey: Survey, fit: Fit, job: Job) -> dict[str, Any]:
         },
     }
     if fit.subareas is not None:
-        record |= {
-            "subarea": job.subarea,
-            "n_subareas": len(survey.subareas),
-            "sigma2_b": fit.sigma2_b,
-        }
+        record |= {"subarea": job.subarea, "n_subareas": len(survey.subareas)}
+        record["sigma2_b"] = fit.sigma2_b
     if fit.scale is not None:
         record["error_scale"] = _describe_scale(survey, fit.scale, job)
     return record
 
 
-def _describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> dict[str, Any]:
+def _describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> ErrorScaleRecord:
     if scale.ceiling is None:
         return {"column": job.error_scale}
     assert survey.scale_design is not None

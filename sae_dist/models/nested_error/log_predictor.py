@@ -1,14 +1,16 @@
 """The nested-error model of ln(welfare + shift), and its refits under replicate weights."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from sae_dist.errors import InputError, plural
 from sae_dist.inputs.survey import Survey
-from sae_dist.inputs.values.columns import natural_key
+from sae_dist.job import Job
+from sae_dist.models.nested_error.fitted import describe_fit
 from sae_dist.models.nested_error.solver import NestedError
-from sae_dist.models.transforms.transform import Transform
+from sae_dist.models.record import FitRecord
+from sae_dist.models.transforms.transform import Log
 from sae_dist.support.arrays import Array
 
 # As a share of the median, so that no currency matters. The authors add 1 to yearly incomes in
@@ -25,12 +27,12 @@ class LogPredictor:
             )
         positive = survey.welfare[survey.welfare > 0]
         shift = _SHIFT * float(np.median(positive)) if positive.size else 1.0
-        self.survey, self.transform = survey, Transform("log", shift)
+        self.survey, self.transform = survey, Log(shift)
         y = self.transform.forward(survey.welfare)
         model = NestedError(survey.x, survey.area, list(survey.design.columns), "ml")
         self.fit = model.fit(y)
         self._columns = np.column_stack([model.basis, y - survey.x @ self.fit.beta])
-        self._starts = np.searchsorted(survey.area, np.arange(len(survey.areas)))
+        self._starts = model.nesting.cells.starts
 
     def refit(self, factors: Array) -> tuple[Array, Array]:
         """Coefficients and area effects when each row counts `factors` times.
@@ -45,27 +47,8 @@ class LogPredictor:
         step = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-10)[0]
         return self.fit.beta + self.fit.to_beta @ step, shrunk[:, -1] - shrunk[:, :-1] @ step
 
-    def record(self, formula: str | None) -> dict[str, Any]:
-        survey, fit, terms = self.survey, self.fit, self.survey.design.columns
-        areas = survey.areas
-        order = sorted(range(len(areas)), key=lambda d: list(map(natural_key, areas[d])))
-        return {
-            "title": "Nested-error model of ln(welfare + shift) by ML",
-            "formula": formula,
-            "fit": "ml",
-            "transform": {"name": "log", "shift": self.transform.shift, "lambda": None},
-            "bottom_code": survey.bottom_code,
-            "n_survey": survey.area.size,
-            "n_areas": len(areas),
-            "beta": dict(zip(terms, fit.beta.tolist(), strict=True)),
-            "se": dict(zip(terms, np.sqrt(np.diag(fit.covariance)).tolist(), strict=True)),
-            "sigma2_u": fit.sigma2_u,
-            "sigma2_e": fit.sigma2_e,
-            "loglik": fit.loglik,
-            "area_effects": {
-                "area": [":".join(areas[d]) for d in order],
-                "n_survey": np.bincount(survey.area)[order].tolist(),
-                "effect": fit.effect[order].tolist(),
-                "variance": fit.effect_variance[order].tolist(),
-            },
-        }
+    def record(self, formula: str | None) -> FitRecord:
+        fit = replace(self.fit, transform=self.transform)
+        record = describe_fit(self.survey, fit, Job.model_construct(formula=formula, fit="ml"))
+        del record["pseudo_eb"], record["on_boundary"]
+        return {"title": "Nested-error model of ln(welfare + shift) by ML", **record}
