@@ -130,10 +130,10 @@ class AreaModel:
         profiles = [self._profile(point[None], residual) for point in grid]
         deviance, slope = np.array(profiles).transpose(1, 0, 2)
         turns = (slope[:-1] < 0) & (slope[1:] >= 0)
-        cell = np.argmin(np.where(turns, np.minimum(deviance[:-1], deviance[1:]), np.inf), axis=0)
+        turn = np.argmin(np.where(turns, np.minimum(deviance[:-1], deviance[1:]), np.inf), axis=0)
         inside, sigma2_u = np.flatnonzero(turns.any(axis=0)), np.full(len(y), grid[0])
         if inside.size:
-            bracket = grid[cell[inside]], grid[cell[inside] + 1]
+            bracket = grid[turn[inside]], grid[turn[inside] + 1]
             root = find_root(
                 lambda value, rows: self._profile(value, residual[rows.astype(int)])[1],
                 bracket,

@@ -58,13 +58,13 @@ def check_full_rank(x: Array, triangle: Array, terms: Sequence[str], which: str 
     )
 
 
-def check_room_for_effects(basis: Array, nesting: Nesting, cells: Moments) -> None:
+def check_room_for_effects(basis: Array, nesting: Nesting, nests: Moments) -> None:
     def constant_terms(moments: Moments) -> int:
         return basis.shape[1] - moments.whitener.shape[1]
 
-    areas, n_areas, n_cells = cells, nesting.areas.sizes.size, nesting.cells.sizes.size
+    areas, n_areas, n_nests = nests, nesting.areas.sizes.size, nesting.nests.sizes.size
     if nesting.two_fold:
-        areas = Moments(basis, Grouping(nesting.areas.of[nesting.cells.of]), cells.g)
+        areas = Moments(basis, Grouping(nesting.areas.of[nesting.nests.of]), nests.g)
     if constant_terms(areas) >= n_areas:
         raise InputError(
             "The terms that are the same for all of an area's rows give every area its own "
@@ -73,17 +73,17 @@ def check_room_for_effects(basis: Array, nesting: Nesting, cells: Moments) -> No
         )
     if not nesting.two_fold:
         return
-    if n_cells == n_areas:
+    if n_nests == n_areas:
         raise InputError(
             "Every area has one surveyed subarea, so the variances of areas and of subareas cannot "
             "be told apart. `subarea` must divide the areas; otherwise remove it."
         )
-    if n_cells == len(basis):
+    if n_nests == len(basis):
         raise InputError(
             "Every subarea has one survey row, so the variances of subareas and of households "
             "cannot be told apart. Is `subarea` an identifier? Use larger subareas."
         )
-    if constant_terms(cells) - constant_terms(areas) >= n_cells - n_areas:
+    if constant_terms(nests) - constant_terms(areas) >= n_nests - n_areas:
         raise InputError(
             "The formula gives every subarea its own mean, which leaves nothing to the subarea "
             "effects. Never put `subarea` itself in the formula."

@@ -14,7 +14,7 @@ HUBER = 1.345
 GRID = np.sort([*(0.006 + 0.045 * np.arange(22)), 0.01, 0.02, 0.5, 0.96, 0.98, 0.994])
 # With more distinct orders than this, areas' coefficients are interpolated between as many fits.
 MOST_FITS = 100
-# Steps are measured as the root mean square change of the fitted values, over the scale.
+# Steps are measured as the root mean square change of the fitted values, over the spread.
 _TOLERANCE, _CLOSE_ENOUGH, _MOST_STEPS = 1e-7, 1e-6, 500
 # A replicate stops at steps of this share of the fitted values' standard error.
 _ROUGH_SHARE, _MOST_ROUGH_STEPS = 0.1, 30
@@ -28,7 +28,7 @@ class Lines:
 
     orders: Array
     coordinates: Array  # (orders, terms), in the orthonormal basis
-    scale: Array
+    spread: Array  # the residuals' robust standard deviation
     inverse: Array  # (orders, terms, terms): of a recent X'OX, in that basis
     last_step: Array
 
@@ -41,7 +41,7 @@ class Lines:
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-class Regression:
+class MQuantileDesign:
     """A survey's design, on which any response can be fitted at many orders at once."""
 
     def __init__(self, x: Array, terms: Sequence[str]) -> None:
@@ -66,11 +66,11 @@ class Regression:
         """The fit of `y` as a start for responses like it, with a matrix near to Newton's."""
         lines = self.refit(y, self.refit(y, near))
         products = []
-        for e, order, scale in zip(
-            self.residuals(y, lines), lines.orders, lines.scale, strict=True
+        for e, order, spread in zip(
+            self.residuals(y, lines), lines.orders, lines.spread, strict=True
         ):
             # Clipped rows have no curvature, but a little of their weight keeps the rank full.
-            weight = huber_weights(e, order, scale) * np.where(np.abs(e) < HUBER * scale, 1, 0.1)
+            weight = huber_weights(e, order, spread) * np.where(np.abs(e) < HUBER * spread, 1, 0.1)
             products.append((self.basis * weight) @ self.basis.T)
         return replace(lines, inverse=np.linalg.inv(products))
 
@@ -106,26 +106,26 @@ def _iterate(
 
     That matrix is most of a step's cost, and it has no bearing on where the steps end.
     """
-    active, least_scale = np.arange(lines.orders.size), 1e-9 * float(np.abs(y).mean())
+    active, least_spread = np.arange(lines.orders.size), 1e-9 * float(np.abs(y).mean())
     for _ in range(steps):
         residual = lines.coordinates[active].astype(y.dtype) @ basis
         np.subtract(y, residual, out=residual)
         scratch = np.abs(residual)
-        scale = lines.scale[active] = np.maximum(_medians(scratch) / 0.6745, least_scale)
-        order, limit = lines.orders[active, None], (HUBER * scale[:, None]).astype(y.dtype)
+        spread = lines.spread[active] = np.maximum(_medians(scratch) / 0.6745, least_spread)
+        order, limit = lines.orders[active, None], (HUBER * spread[:, None]).astype(y.dtype)
         clipped = np.clip(residual, -limit, limit, out=scratch)
         tilt = np.abs(clipped)
         tilt *= (2 * order - 1).astype(y.dtype)
         score = (basis @ np.add(clipped, tilt, out=tilt).T).T.astype(float)
         step = np.einsum("oij,oj->oi", lines.inverse[active], score)
         for k in np.flatnonzero(np.linalg.norm(step, axis=1) >= _SHRINKING * before[active]):
-            weight = huber_weights(residual[k], float(order[k, 0]), float(scale[k]))
+            weight = huber_weights(residual[k], float(order[k, 0]), float(spread[k]))
             lines.inverse[active[k]] = np.linalg.inv(((basis * weight) @ basis.T).astype(float))
             step[k] = lines.inverse[active[k]] @ score[k]
-        step[scale <= least_scale] = 0  # most rows lie on the line
+        step[spread <= least_spread] = 0  # most rows lie on the line
         lines.coordinates[active] += step
         before[active] = np.linalg.norm(step, axis=1)
-        lines.last_step[active] = before[active] / (scale * y.size**0.5)
+        lines.last_step[active] = before[active] / (spread * y.size**0.5)
         active = active[lines.last_step[active] > tolerance]
         if not active.size:
             return
@@ -139,8 +139,8 @@ def _medians(values: Array) -> Array:
     return upper if values.shape[1] % 2 else (upper + values[:, :middle].max(axis=1)) / 2
 
 
-def huber_weights(residual: Array, order: float, scale: float) -> Array:
-    limit = HUBER * scale
+def huber_weights(residual: Array, order: float, spread: float) -> Array:
+    limit = HUBER * spread
     tilt = 1 + (2 * order - 1) * np.sign(residual)
     return tilt * limit / np.maximum(np.abs(residual), limit)
 
@@ -185,9 +185,9 @@ def interpolate(fitted: Array, coefficients: Array, orders: Array) -> Array:
     return low + share * (high - low)
 
 
-def between_area_variance(residual: Array, scale: float, area: Array) -> float:
+def between_area_variance(residual: Array, spread: float, area: Array) -> float:
     """By an analysis of variance of the median line's residuals, clipped as the fit clips them."""
-    sizes, rows, limit = np.bincount(area), area.size, HUBER * scale
+    sizes, rows, limit = np.bincount(area), area.size, HUBER * spread
     if sizes.size in (1, rows):
         return np.nan
     clipped = np.clip(residual, -limit, limit) / np.mean(np.abs(residual) < limit)
@@ -201,7 +201,7 @@ class AreaLines:
     """A survey with the line of each of its areas."""
 
     def __init__(self, x: Array, y: Array, area: Array, terms: Sequence[str]) -> None:
-        self.regression = regression = Regression(x, terms)
+        self.regression = regression = MQuantileDesign(x, terms)
         if np.std(y - regression.basis @ y @ regression.basis) <= 1e-10 * np.abs(y).max():
             raise InputError(
                 "The covariates explain welfare exactly, so there are no quantiles to fit. Is "
@@ -214,5 +214,5 @@ class AreaLines:
         self.beta = interpolate(self.lines.orders, self.coefficients, self.orders)
         self.residual = y - np.einsum("rt,rt->r", x, self.beta[area])
         middle = np.searchsorted(self.lines.orders, 0.5)
-        self.median_beta, self.scale = self.coefficients[middle], float(self.lines.scale[middle])
-        self.between_variance = between_area_variance(y - x @ self.median_beta, self.scale, area)
+        self.median_beta, self.spread = self.coefficients[middle], float(self.lines.spread[middle])
+        self.between_variance = between_area_variance(y - x @ self.median_beta, self.spread, area)

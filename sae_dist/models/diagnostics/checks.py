@@ -73,14 +73,14 @@ def standardised(
 ) -> dict[str, Array | None]:
     """Each residual and effect over its own standard deviation. Otherwise unequal areas would make
     even normal data look heavy-tailed. None where the effects' variance is 0."""
-    fit, by_cell = fitted.fit, precision.nesting.cells.sums(scores)
-    areas = precision.nesting.areas.sums(by_cell) / np.sqrt(precision.of_areas)
+    fit, by_nest = fitted.fit, precision.nesting.nests.sums(scores)
+    areas = precision.nesting.areas.sums(by_nest) / np.sqrt(precision.of_areas)
     values = {
         "residuals": scores / np.sqrt(precision.of_rows),
         "area_effects": areas if fit.sigma2_u else None,
     }
     if fit.sigma2_b:
-        values["subarea_effects"] = by_cell / np.sqrt(precision.of_cells)
+        values["subarea_effects"] = by_nest / np.sqrt(precision.of_nests)
     return values
 
 

@@ -89,8 +89,8 @@ def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> ModelEv
         "otherwise": "M-quantile regression has no QQ plots, influence or likelihood profile: it "
         "assumes no normal errors, bounds the pull of outliers, and transforms nothing.",
     }
-    if fit.scale > 0:
-        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.scale, shown)
+    if fit.spread > 0:
+        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.spread, shown)
     return evidence
 
 

@@ -21,7 +21,7 @@ class ClusterModel:
 
     def __init__(self, fitted: FittedSurvey) -> None:
         survey, y, solver = fitted.survey, fitted.y, fitted.solver
-        self._clusters = clusters = solver.nesting.cells
+        self._clusters = clusters = solver.nesting.nests
         weight = np.ones(y.size) if solver.weight is None else solver.weight
         weighted = solver.basis.T * weight
         residual = y - solver.basis @ np.linalg.solve(weighted @ solver.basis, weighted @ y)

@@ -14,11 +14,11 @@ from sae_dist.support.arrays import Array
 
 
 class Henderson:
-    def __init__(self, x: Array, nesting: Nesting, cells: Moments, k: Array) -> None:
-        g, self._two_fold = cells.g, nesting.two_fold
-        self._x, self._within = x, [cells]
+    def __init__(self, x: Array, nesting: Nesting, nests: Moments, k: Array) -> None:
+        g, self._two_fold = nests.g, nesting.two_fold
+        self._x, self._within = x, [nests]
         if nesting.two_fold:
-            self._within.append(Moments(x, Grouping(nesting.areas.of[nesting.cells.of]), g))
+            self._within.append(Moments(x, Grouping(nesting.areas.of[nesting.nests.of]), g))
         rooted = x * np.sqrt(g)[:, None]
         self._whitener = np.linalg.inv(np.linalg.cholesky(rooted.T @ rooted)).T
 

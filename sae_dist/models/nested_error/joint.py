@@ -31,7 +31,7 @@ def fit_score(survey: Survey, score: Array, job: Job, notes: Notes) -> FittedSur
 
 @dataclass(frozen=True)
 class Correlation:
-    """Between welfare and the score, on their models' scales."""
+    """Between transformed welfare and the transformed score."""
 
     errors: float
     effects: float
@@ -51,8 +51,8 @@ class Correlation:
         if fits[0].sigma2_u > 0 and fits[1].sigma2_u > 0:
             # A predicted effect is part true effect and part mean error, so theirs mix the two.
             signal, noise = _shares(fits[0], fits[1])
-            scale = signal * np.sqrt(fits[0].sigma2_u * fits[1].sigma2_u)
-            product = fits[0].effect * fits[1].effect / np.maximum(scale, 1e-300)
+            spread = signal * np.sqrt(fits[0].sigma2_u * fits[1].sigma2_u)
+            product = fits[0].effect * fits[1].effect / np.maximum(spread, 1e-300)
             effects = signal @ (product - noise * errors) / max(signal @ signal, 1e-300)
         return cls(*np.clip([errors, effects], -_STRONGEST, _STRONGEST).tolist())
 

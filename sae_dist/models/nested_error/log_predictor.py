@@ -32,7 +32,7 @@ class LogPredictor:
         model = NestedError(survey.x, survey.area, list(survey.design.columns), "ml")
         self.fit = model.fit(y)
         self._columns = np.column_stack([model.basis, y - survey.x @ self.fit.beta])
-        self._starts = model.nesting.cells.starts
+        self._starts = model.nesting.nests.starts
 
     def refit(self, factors: Array) -> tuple[Array, Array]:
         """Coefficients and area effects when each row counts `factors` times.

@@ -1,6 +1,6 @@
 """A survey's rows, reduced to the sums that every fit of the nested-error model reads.
 
-A cell is a subarea in the two-fold model, and otherwise an area. t = (x', y)'.
+A nest is a subarea in the two-fold model, and otherwise an area. t = (x', y)'.
 """
 
 from dataclasses import dataclass
@@ -47,8 +47,8 @@ class Grouping:
 class Nesting:
     def __init__(self, area: Array, subarea: Array | None) -> None:
         self.two_fold = subarea is not None
-        self.cells = Grouping(area if subarea is None else subarea)  # of rows
-        self.areas = Grouping(area[self.cells.starts])  # of cells
+        self.nests = Grouping(area if subarea is None else subarea)  # of rows
+        self.areas = Grouping(area[self.nests.starts])  # of nests
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ class Moments:
 
 
 class Shrinkage:
-    """How far the weighted mean residuals of cells and areas are trusted.
+    """How far the weighted mean residuals of nests and areas are trusted.
 
-    `totals` holds each cell's sum of g, and `noise` its sum of (g k)^2. Each gamma is the share of
+    `totals` holds each nest's sum of g, and `noise` its sum of (g k)^2. Each gamma is the share of
     a mean's variance that is due to the effect, so 1 - gamma of the effect's variance remains,
     whatever g is. With g = k^-2 these are the best predictors.
     """
@@ -109,26 +109,26 @@ class Shrinkage:
         self._areas = nesting.areas
         signal = variances.subarea * totals**2
         spread = signal + variances.unit * noise
-        self.cell_gamma = ratio(signal, spread)
-        self.cell_weight = totals * (1 - self.cell_gamma)
-        self.area_weight = self._areas.sums(self.cell_weight)
+        self.nest_gamma = ratio(signal, spread)
+        self.nest_weight = totals * (1 - self.nest_gamma)
+        self.area_weight = self._areas.sums(self.nest_weight)
         signal = variances.area * self.area_weight**2
-        spread = signal + self._areas.sums((1 - self.cell_gamma) ** 2 * spread)
+        spread = signal + self._areas.sums((1 - self.nest_gamma) ** 2 * spread)
         self.area_gamma = ratio(signal, spread)
         self.area_variance = variances.area * (1 - self.area_gamma)
-        self.cell_variance = variances.subarea * (1 - self.cell_gamma)  # given the area's effect
+        self.nest_variance = variances.subarea * (1 - self.nest_gamma)  # given the area's effect
 
-    def area_means(self, cell_means: Array) -> Array:
-        if self.cell_weight.size == self.area_weight.size:
-            return cell_means
-        shares = ratio(self.cell_weight, self.area_weight[self._areas.of])
-        return self._areas.weighted_sums(cell_means, shares)
+    def area_means(self, nest_means: Array) -> Array:
+        if self.nest_weight.size == self.area_weight.size:
+            return nest_means
+        shares = ratio(self.nest_weight, self.area_weight[self._areas.of])
+        return self._areas.weighted_sums(nest_means, shares)
 
-    def joint_effects(self, cell_means: Array) -> tuple[Array, Array]:
-        """Each cell's predicted u + b given its mean residual, and that prediction's variance."""
-        effect = (self.area_gamma * self.area_means(cell_means))[self._areas.of]
-        variance = (1 - self.cell_gamma) ** 2 * self.area_variance[self._areas.of]
-        return effect + self.cell_gamma * (cell_means - effect), variance + self.cell_variance
+    def joint_effects(self, nest_means: Array) -> tuple[Array, Array]:
+        """Each nest's predicted u + b given its mean residual, and that prediction's variance."""
+        effect = (self.area_gamma * self.area_means(nest_means))[self._areas.of]
+        variance = (1 - self.nest_gamma) ** 2 * self.area_variance[self._areas.of]
+        return effect + self.nest_gamma * (nest_means - effect), variance + self.nest_variance
 
 
 def scatter(means: Array, weights: Array) -> Array:

@@ -15,9 +15,9 @@ from sae_dist.models.nested_error.solver import NestedError, Response
 from sae_dist.support.arrays import Array
 
 _EPSILON = 1e-4  # rho stays this far from 0 and 1
-# The cells are even in logit(rho), which resolves a posterior that is crowded against 0.
-_CELLS, _NEGLIGIBLE = 120, 25  # the second is a drop in log density
-_NODE_STEP = 3  # cross-validation integrates over every third cell, as its integrand is smooth
+# The bins are even in logit(rho), which resolves a posterior that is crowded against 0.
+_BINS, _NEGLIGIBLE = 120, 25  # the second is a drop in log density
+_NODE_STEP = 3  # cross-validation integrates over every third bin, as its integrand is smooth
 _LEAST_FREEDOM = 4  # below this, a row left out has no predictive variance
 
 
@@ -27,7 +27,7 @@ def log_prior(logit: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Draws:
+class PosteriorDraws:
     """Parameters, and the law of the area effects given them. Each array runs over draws first."""
 
     beta: Array
@@ -49,19 +49,19 @@ class Posterior:
         # rho compares sigma2_u with the average error variance, so the unit of k does not matter.
         self._unit = float(np.mean(solver.k**2))
         high = math.log(1 / _EPSILON - 1)
-        edges = np.linspace(-high, high, _CELLS + 1)
+        edges = np.linspace(-high, high, _BINS + 1)
         while True:
             self._edges, middles = edges, (edges[1:] + edges[:-1]) / 2
             self._ratios = self._unit * np.exp(middles)
             log_density = log_prior(middles) - self._likelihood.deviance(self._ratios) / 2
             held = np.flatnonzero(log_density > log_density.max() - _NEGLIGIBLE)
-            if held[-1] - held[0] >= _CELLS * 2 / 3:
+            if held[-1] - held[0] >= _BINS * 2 / 3:
                 break
-            ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, _CELLS)]]
-            edges = np.linspace(ends[0], ends[1], _CELLS + 1)
+            ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, _BINS)]]
+            edges = np.linspace(ends[0], ends[1], _BINS + 1)
         self._log_mass = log_density - np.logaddexp.reduce(log_density)
 
-    def draw(self, generator: np.random.Generator, count: int) -> Draws:
+    def draw(self, generator: np.random.Generator, count: int) -> PosteriorDraws:
         mass = np.append(0, np.cumsum(np.exp(self._log_mass)))
         ratios = self._unit * np.exp(np.interp(generator.random(count), mass, self._edges))
         root, correction, squares = self._given(ratios)
@@ -70,7 +70,7 @@ class Posterior:
         correction += np.einsum("lij,lj->li", root, normals)
         gamma, residual = self._areas(ratios, correction)
         sigma2_u = ratios * sigma2_e
-        return Draws(
+        return PosteriorDraws(
             beta=self._response.beta(correction),
             sigma2_e=sigma2_e,
             sigma2_u=sigma2_u,
@@ -119,7 +119,7 @@ class Posterior:
         ratios, freedom = self._ratios[nodes], self._response.freedom - 1
         roots, corrections, all_squares = self._given(ratios)
         gammas, residuals = self._areas(ratios, corrections)
-        basis, area, c = self._solver.basis, self._solver.nesting.cells.of, self._solver.k**-2
+        basis, area, c = self._solver.basis, self._solver.nesting.nests.of, self._solver.k**-2
         x_means, shares = self._likelihood.means[area, :-1], c / self._likelihood.totals[area]
         constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
 
@@ -132,9 +132,9 @@ class Posterior:
             error = self._response.residual - basis @ corrections[node]
             miss[node] = (error - gamma * residuals[node, area]) / free
             rest = np.maximum(squares - miss[node] ** 2 * c * free, 1e-15 * squares)
-            scale = rest / (c * free)  # the t's squared scale, times its degrees of freedom
-            variance[node] = scale / (freedom - 2)
-            log_density = constant - np.log(math.pi * scale) / 2
+            width = rest / (c * free)  # the t's squared width, times its degrees of freedom
+            variance[node] = width / (freedom - 2)
+            log_density = constant - np.log(math.pi * width) / 2
             log_density -= (freedom + 1) / 2 * np.log(squares / rest)
             log_weight[node] = log_mass[node] - log_density
         largest = log_weight.max(axis=0)

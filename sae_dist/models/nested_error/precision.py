@@ -6,7 +6,7 @@ from sae_dist.support.arrays import Array
 
 
 class Precision:
-    """The matrix P of the equations X'P(y - X beta) = 0, which has a block for each area.
+    """The matrix P of the equations X'P(y - X beta) = 0, which is 0 between areas.
 
     With no `weight` it is sigma2_e times the inverse covariance of y.
     """
@@ -16,33 +16,33 @@ class Precision:
         self.k = fitted.k(fit)
         self.nesting = Nesting(survey.area, survey.subarea)
         self._g = self.k**-2 if weight is None else weight / weight.mean() / self.k**2
-        cells = self.nesting.cells
-        self._totals = cells.sums(self._g)
+        nests = self.nesting.nests
+        self._totals = nests.sums(self._g)
         variances = Variances(fit.sigma2_u, fit.sigma2_b, fit.sigma2_e)
-        noise = cells.sums((self._g * self.k) ** 2)
+        noise = nests.sums((self._g * self.k) ** 2)
         self._shrink = Shrinkage(self.nesting, self._totals, noise, variances)
 
     def times(self, values: Array) -> Array:
         """P times a vector over the rows."""
-        cells = self.nesting.cells
-        effects = self._shrink.joint_effects(ratio(cells.sums(self._g * values), self._totals))[0]
-        return self._g * (values - effects[cells.of])
+        nests = self.nesting.nests
+        effects = self._shrink.joint_effects(ratio(nests.sums(self._g * values), self._totals))[0]
+        return self._g * (values - effects[nests.of])
 
     @property
     def of_rows(self) -> Array:
         """P's diagonal."""
-        gamma = self._shrink.cell_gamma
+        gamma = self._shrink.nest_gamma
         shared = ratio(gamma, self._totals) + (1 - gamma) ** 2 * self._pull
-        return self._g - self._g**2 * shared[self.nesting.cells.of]
+        return self._g - self._g**2 * shared[self.nesting.nests.of]
 
     @property
-    def of_cells(self) -> Array:
-        """The sum of P over each subarea's block."""
-        return self._shrink.cell_weight - self._shrink.cell_weight**2 * self._pull
+    def of_nests(self) -> Array:
+        """The sum of P over each nest's rows and columns."""
+        return self._shrink.nest_weight - self._shrink.nest_weight**2 * self._pull
 
     @property
     def of_areas(self) -> Array:
-        """The sum of P over each area's block."""
+        """The sum of P over each area's rows and columns."""
         return self._shrink.area_weight * (1 - self._shrink.area_gamma)
 
     @property

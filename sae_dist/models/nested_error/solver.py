@@ -87,13 +87,13 @@ class NestedError:
         """The coefficients and effects, given the variances."""
         design = self._design
         shrink = Shrinkage(self.nesting, design.weighted.totals, design.noise, variances)
-        within, cells = response.moments
+        within, nests = response.moments
         if self.weight is not None:
-            within, cells = design.weighted.with_response(response.residual)
-        areas = shrink.area_means(cells)
+            within, nests = design.weighted.with_response(response.residual)
+        areas = shrink.area_means(nests)
         whole = within + scatter(areas, shrink.area_weight * (1 - shrink.area_gamma))
         if self.nesting.two_fold:
-            whole += self.nesting.areas.scatter_about(areas, cells, shrink.cell_weight)
+            whole += self.nesting.areas.scatter_about(areas, nests, shrink.nest_weight)
         inverse = np.linalg.inv(whole[:-1, :-1])
         correction = inverse @ whole[-1, :-1]
         to_residual = np.append(-correction, 1)
@@ -102,9 +102,9 @@ class NestedError:
             covariance = inverse @ self._score_variance(shrink, areas[:, :-1], variances) @ inverse
         subareas = None
         if self.nesting.two_fold:
-            residual = cells @ to_residual
+            residual = nests @ to_residual
             subareas = Subareas(
-                variances.subarea, shrink.cell_gamma, residual, shrink.cell_variance
+                variances.subarea, shrink.nest_gamma, residual, shrink.nest_variance
             )
         return Fit(
             beta=self.to_beta @ (response.least_squares + correction),
@@ -123,19 +123,19 @@ class NestedError:
         effects = fit.effect[self.nesting.areas.of]
         if fit.subareas is not None:
             effects = effects + fit.subareas.gamma * (fit.subareas.residual - effects)
-        return (y - self.x @ fit.beta - effects[self.nesting.cells.of]) / self.k
+        return (y - self.x @ fit.beta - effects[self.nesting.nests.of]) / self.k
 
     def _score_variance(self, shrink: Shrinkage, areas: Array, variances: Variances) -> Array:
         """The variance under the model of the weighted equations for beta, sum g (x - shrunk) y."""
-        design, of_cell = self._design, self.nesting.areas.of
-        cells = design.weighted.x_means - (shrink.area_gamma[:, None] * areas)[of_cell]
-        # x - shrunk is x's deviation from its cell's mean, plus this much in every row of the cell.
-        common = (1 - shrink.cell_gamma)[:, None] * cells
-        own, by_cell = design.noise_scatter
-        cross = by_cell.T @ common
+        design, of_nest = self._design, self.nesting.areas.of
+        nests = design.weighted.x_means - (shrink.area_gamma[:, None] * areas)[of_nest]
+        # x - shrunk is x's deviation from its nest's mean, plus this much in every row of the nest.
+        common = (1 - shrink.nest_gamma)[:, None] * nests
+        own, by_nest = design.noise_scatter
+        cross = by_nest.T @ common
         return (
             variances.unit * (own + cross + cross.T + scatter(common, design.noise))
-            + variances.subarea * scatter(cells, shrink.cell_weight**2)
+            + variances.subarea * scatter(nests, shrink.nest_weight**2)
             + variances.area * scatter(areas, (shrink.area_weight * (1 - shrink.area_gamma)) ** 2)
         )
 
@@ -149,23 +149,23 @@ class _Design:
 
     @cached_property
     def unweighted(self) -> Moments:
-        return Moments(self._basis, self._nesting.cells, self.k**-2)
+        return Moments(self._basis, self._nesting.nests, self.k**-2)
 
     @cached_property
     def weighted(self) -> Moments:
         if self._weight is None:
             return self.unweighted
-        return Moments(self._basis, self._nesting.cells, self._weight / self.k**2)
+        return Moments(self._basis, self._nesting.nests, self._weight / self.k**2)
 
     @cached_property
     def noise(self) -> Array:
-        return self._nesting.cells.sums((self.weighted.g * self.k) ** 2)
+        return self._nesting.nests.sums((self.weighted.g * self.k) ** 2)
 
     @cached_property
     def noise_scatter(self) -> tuple[Array, Array]:
-        """Under the weights (g k)^2: the scatter of x about its cells' means, and its cell sums."""
+        """Under the weights (g k)^2: the scatter of x about its nests' means, and its nest sums."""
         x, weights = self.weighted.x_within, (self.weighted.g * self.k) ** 2
-        return scatter(x, weights), self._nesting.cells.weighted_sums(x, weights)
+        return scatter(x, weights), self._nesting.nests.weighted_sums(x, weights)
 
     @cached_property
     def henderson(self) -> Henderson:
@@ -187,21 +187,21 @@ class Response:
         self.moments = design.unweighted.with_response(self.residual)
         self.freedom = y.size - restricted * self.least_squares.size
         constant = design.log_det + restricted * model._log_det
-        self._by_cell = Likelihood(
+        self._by_nest = Likelihood(
             *self.moments, design.unweighted.totals, self.freedom, restricted, constant
         )
 
     def likelihood(self, subarea_ratio: float = 0.0) -> Likelihood:
         nesting = self._model.nesting
         if nesting.two_fold:
-            return self._by_cell.folded(nesting.areas, subarea_ratio)
-        return self._by_cell
+            return self._by_nest.folded(nesting.areas, subarea_ratio)
+        return self._by_nest
 
     def best_ratios(self, near: Ratios | None) -> tuple[Ratios, float]:
         """The variance ratios with the least deviance, and that deviance."""
         if self._model.nesting.two_fold:
-            return self._by_cell.best_ratios(self._model.nesting.areas, near)
-        best, deviance = self._by_cell.best_ratio(near and near[0], rough=bool(near))
+            return self._by_nest.best_ratios(self._model.nesting.areas, near)
+        best, deviance = self._by_nest.best_ratio(near and near[0], rough=bool(near))
         return (best, 0.0), deviance
 
     def beta(self, correction: Array) -> Array:

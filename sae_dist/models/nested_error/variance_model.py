@@ -63,16 +63,16 @@ class AlphaModel:
     def beside_effects(self, residual: Array, nesting: Nesting, fit: Fit) -> ErrorScale:
         """The scale of the errors in y - x'beta, given a fit with equal variances.
 
-        Taking out a predicted effect mixes a small cell's errors, which would flatten alpha. So
+        Taking out a predicted effect mixes a small nest's errors, which would flatten alpha. So
         each residual is stretched to its error's own variance, and the fit repeated with the new k.
         """
         variances = Variances(fit.sigma2_u, fit.sigma2_b, fit.sigma2_e)
-        cells, precision = nesting.cells, np.ones(residual.size)
+        nests, precision = nesting.nests, np.ones(residual.size)
         for _ in range(_ROUNDS):
-            totals = cells.sums(precision)
+            totals = nests.sums(precision)
             shrink = Shrinkage(nesting, totals, totals, variances)
-            effect, variance = shrink.joint_effects(cells.sums(precision * residual) / totals)
-            kept = np.maximum(1 - variance[cells.of] * precision / fit.sigma2_e, 1e-12)
-            scale = self.regress((residual - effect[cells.of]) / np.sqrt(kept))
+            effect, variance = shrink.joint_effects(nests.sums(precision * residual) / totals)
+            kept = np.maximum(1 - variance[nests.of] * precision / fit.sigma2_e, 1e-12)
+            scale = self.regress((residual - effect[nests.of]) / np.sqrt(kept))
             precision = self.k(scale) ** -2
         return scale

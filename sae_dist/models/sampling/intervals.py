@@ -12,7 +12,7 @@ _OF_TYPICAL = 1e-12
 
 
 def without_rounding(estimate: Array, variance: Array, typical: Array) -> tuple[Array, Array]:
-    """Estimates and variances, 0 where they are so but for rounding. `typical` is their scale."""
+    """Estimates and variances, 0 where they are so but for rounding. `typical` is their size."""
     least = _OF_TYPICAL * typical
     is_noise = np.abs(variance) <= np.maximum(_OF_ESTIMATE * np.abs(estimate), least) ** 2
     return np.where(np.abs(estimate) <= least, 0, estimate), np.where(is_noise, 0, variance)

@@ -57,7 +57,7 @@ class Candidates:
         """The places of these terms' columns in the survey's design."""
         return [place for term in terms for place in self._columns[term]]
 
-    def blocks(self) -> dict[str, slice]:
+    def spans(self) -> dict[str, slice]:
         """Each term's columns among those of all the terms that are still in."""
         ends = np.cumsum([len(self._columns[term]) for term in self.terms]).tolist()
         return dict(zip(self.terms, map(slice, [0, *ends], ends), strict=False))

@@ -45,16 +45,16 @@ class Selection:
 
     def __repr__(self) -> str:
         kept, removed = self._kept.rename_axis(None), self._removed
-        blocks = [f"Kept {len(kept):,} of {plural(len(kept) + len(removed), 'candidate')}."]
+        paragraphs = [f"Kept {len(kept):,} of {plural(len(kept) + len(removed), 'candidate')}."]
         if removed:
             width = max(len(each.term) for each in removed)
             lines = [f"{each.term:<{width}}  {each.step:<9}  {each.reason}" for each in removed]
-            blocks.append("\n".join(["Removed, in this order:", *lines]))
+            paragraphs.append("\n".join(["Removed, in this order:", *lines]))
         if len(kept):
             formats = {"p": "{:.2g}".format, "vif": "{:.2f}".format}
-            blocks.append(f"Kept:\n{kept.to_string(formatters=formats, col_space=8)}")
-        blocks.append(f"formula = {json.dumps(self.formula, ensure_ascii=False)}")
-        return printable("\n\n".join(blocks))
+            paragraphs.append(f"Kept:\n{kept.to_string(formatters=formats, col_space=8)}")
+        paragraphs.append(f"formula = {json.dumps(self.formula, ensure_ascii=False)}")
+        return printable("\n\n".join(paragraphs))
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -77,7 +77,7 @@ def select_terms(
                     pass
             elif not _remove_most_inflated(candidates, vif, p, max_vif):
                 break
-    columns = {term: block.stop - block.start for term, block in candidates.blocks().items()}
+    columns = {term: span.stop - span.start for term, span in candidates.spans().items()}
     kept = pd.DataFrame({"columns": columns, "p": p, "vif": vif}).rename_axis("term")
     return Selection(candidates.formula, kept, candidates.removed)
 
@@ -88,15 +88,13 @@ def _lasso(candidates: Candidates, job: Job) -> None:
     from sklearn.linear_model import LassoCV
 
     free = np.ones(len(candidates.columns(candidates.terms)), bool)
-    blocks = candidates.blocks()
+    spans = candidates.spans()
     for term in filter(candidates.is_kept, candidates.terms):
-        free[blocks[term]] = False
+        free[spans[term]] = False
     if not free.any():
         return
     survey = candidates.narrowed()
-    fitted = FittedSurvey(
-        survey, job, Notes(shown=False)
-    )  # for the transformation and the error scales
+    fitted = FittedSurvey(survey, job, Notes(shown=False))  # for the transformation and k
     weight = survey.weight / fitted.k(fitted.fit) ** 2
     both = standardised(np.column_stack([survey.x[:, 1:], fitted.y]), weight)
     fixed, both = both[:, :-1][:, ~free], both[:, np.append(free, True)]
@@ -115,7 +113,7 @@ def _lasso(candidates: Candidates, job: Job) -> None:
     chosen[free] = lasso.coef_ != 0
     # Interactions come last in a formula, so going backwards frees their parts in time.
     for term in reversed(list(candidates.terms)):
-        if candidates.can_go(term) and not chosen[blocks[term]].any():
+        if candidates.can_go(term) and not chosen[spans[term]].any():
             candidates.remove(term, "lasso", "it does not help to predict held-out folds")
 
 
@@ -152,7 +150,7 @@ class _Tests:
 
     def p_values(self) -> dict[str, float]:
         p = {}
-        for term, own in self._candidates.blocks().items():
+        for term, own in self._candidates.spans().items():
             beta, units = self._beta[own], self._units[own].max()
             freedom = max(units - 1 - np.count_nonzero(self._units <= units), 1)
             wald = beta @ np.linalg.solve(self._covariance[own, own], beta)
@@ -173,7 +171,7 @@ def _remove_weakest(candidates: Candidates, tests: _Tests, max_p: float) -> bool
     if not (weak := [term for term in p if p[term] > max_p and candidates.can_go(term)]):
         return False
     term = max(weak, key=p.__getitem__)
-    tests.set_to_zero(candidates.blocks()[term])
+    tests.set_to_zero(candidates.spans()[term])
     candidates.remove(term, "backward", f"p = {p[term]:.3g} under the mixed model")
     return True
 
@@ -198,5 +196,5 @@ def _inflation(candidates: Candidates, survey: Survey) -> dict[str, float]:
     return {
         term: float(np.linalg.det(correlation[own, own] @ inverse[own, own]))
         ** (1 / (own.stop - own.start))
-        for term, own in candidates.blocks().items()
+        for term, own in candidates.spans().items()
     }
