@@ -1,6 +1,7 @@
 import pytest
 
 import sae_dist as sae
+from sae_dist.models.summary import FitSummary
 
 LEAST = {
     "title": "M-quantile regression",
@@ -32,3 +33,12 @@ def test_a_model_prints_whatever_its_record_has():
     assert "1,200 areas; transform box-cox, shift 10, lambda 0 " in text
     assert "x -2 1 -2.00 area variance (sigma2_u) 0 subarea variance (sigma2_b) 0.25" in text
     assert "sigma2_e" not in text
+
+
+def test_the_report_words_the_same_summary_more_plainly():
+    record = LEAST | {"r2_marginal": 0.34125, "se": {"Intercept": None, "x": 1}}
+    printed, plain = (FitSummary(record, plain=plain) for plain in (False, True))
+    assert printed.estimates == {"marginal R-squared": "0.3412"}
+    assert plain.estimates == {"Explained by covariates (R²)": "34.1%"}
+    assert printed.coefficients == plain.coefficients
+    assert [row[-1] for row in plain.coefficients.rows] == [None, "-2.00"]

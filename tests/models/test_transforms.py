@@ -1,4 +1,5 @@
 import json
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -6,7 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sae_dist as sae
-from sae_dist.models.transforms.families import BoxCox, Dual, LogShift
+from sae_dist.job.model import WITH_PARAMETER, ModelKeys
+from sae_dist.models.transforms.families import BoxCox, Dual, LogShift, Parametric
+from sae_dist.models.transforms.table import TRANSFORMS
+from sae_dist.models.transforms.transform import IDENTITY, CLogLog, Log, OrderNorm
 from tests.methods.test_reference import AUSTRIA
 from tests.support.surveys import draw, fit_survey, make_design
 
@@ -19,6 +23,39 @@ EVERYTHING = {"subarea": "village", "error_scale": "~ z", "pseudo_eb": True}
 
 def parameter(transform):
     return transform.power if isinstance(transform, BoxCox | Dual) else transform.shift
+
+
+def test_every_value_of_the_job_key_has_its_class():
+    assert set(TRANSFORMS) == set(get_args(ModelKeys.model_fields["transform"].annotation))
+    parametric = {name for name, kind in TRANSFORMS.items() if issubclass(kind, Parametric)}
+    assert parametric == set(WITH_PARAMETER)
+
+
+@pytest.mark.parametrize(
+    ("transform", "traits"),
+    [
+        (IDENTITY, "is_identity has_light_tail reaches_zero"),
+        (Log(), "has_light_tail can_overflow"),
+        (LogShift(2), "has_light_tail can_overflow reaches_zero"),
+        (BoxCox(0, 0), "has_light_tail can_overflow reaches_zero clips"),
+        (BoxCox(0, -0.5), "is_power can_overflow reaches_zero clips"),
+        (Dual(0, 0.5), "is_power has_light_tail can_overflow"),
+        (OrderNorm.fitted(np.array([1.0, 2, 5])), "is_table clips"),
+        (CLogLog(), "has_light_tail can_overflow"),
+    ],
+)
+def test_what_the_engine_is_told_of_each(transform, traits):
+    every = [
+        "is_identity",
+        "is_table",
+        "is_power",
+        "has_light_tail",
+        "can_overflow",
+        "reaches_zero",
+        "clips",
+    ]
+    assert [trait for trait in every if getattr(transform, trait)] == traits.split()
+    assert (transform.clipping_fate() is not None) == isinstance(transform, BoxCox)
 
 
 @pytest.mark.parametrize("power", [-1, -0.3, 0, 1e-12, 0.5, 2])
