@@ -18,6 +18,7 @@ import pyarrow.parquet as parquet
 from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.values.columns import NUMBER
+from sae_dist.models.record import FitRecord
 from sae_dist.results.stored.ownership import (
     ATTACHMENTS,
     FIT,
@@ -56,7 +57,7 @@ FORMAT_VERSION = 1
 class Contents:
     table: pd.DataFrame
     run: dict[str, Any]
-    fits: dict[str, dict[str, Any]]  # by file name
+    fits: dict[str, FitRecord]  # by file name
     replicates: dict[str, Replicates]  # by method label
     attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files, by name
     store: str | None = field(default=None, repr=False)  # the run's census store; never saved
@@ -230,7 +231,7 @@ def _inert(table: pa.Table) -> pa.Table:
     return table
 
 
-def _json(record: dict[str, Any]) -> bytes:
+def _json(record: Mapping[str, Any]) -> bytes:
     return (json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode()
 
 

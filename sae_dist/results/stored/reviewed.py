@@ -10,6 +10,7 @@ import pandas as pd
 from sae_dist.errors import InputError
 from sae_dist.figures.marks import Z_95
 from sae_dist.models.diagnostics.digests import FEWEST
+from sae_dist.models.record import ModelEvidence
 from sae_dist.results.choice import Choice, bounds_of, choose
 from sae_dist.results.stored.folder import REVIEW, Contents
 from sae_dist.results.stored.freedom import FREEDOM, freedom_of
@@ -25,12 +26,12 @@ def read_review(attachments: Mapping[str, bytes]) -> Review:
     return json.loads(attachments[REVIEW]) if REVIEW in attachments else {}
 
 
-def entry_of(review: Review, group: str, label: str) -> dict[str, Any]:
+def entry_of(review: Review, group: str, label: str) -> Any:
     entry = review.get(group, {}).get(label, {})
     return review[group][entry] if isinstance(entry, str) else entry
 
 
-def evidence_of(attachments: Mapping[str, bytes], label: str) -> dict[str, Any]:
+def evidence_of(attachments: Mapping[str, bytes], label: str) -> ModelEvidence:
     return entry_of(read_review(attachments), "models", label)
 
 
