@@ -66,7 +66,7 @@ def sharing_values(census: MakeUp, survey: MakeUp, groups: Array) -> MakeUp:
 
 
 def further_sharing(withheld: Array, order: Array, make_ups: Sequence[MakeUp]) -> dict[int, int]:
-    """As `further_domains`, for `sharing_values` make-ups. `withheld` and `order` run over both halves."""
+    """As `further_domains`, for `sharing_values`. `withheld` and `order` run over both halves."""
     if not make_ups:
         return {}
     count = withheld.size // 2

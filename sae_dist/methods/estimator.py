@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from sae_dist.engine import CensusNeeds, Population, Request
 from sae_dist.errors import Notes
@@ -14,12 +13,14 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, method_of
 from sae_dist.models.diagnostics.evidence import nested_error_evidence
 from sae_dist.models.nested_error.fitted import FittedSurvey, without_tables
+from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.results.estimates import Estimates
+from sae_dist.results.stored.record import DirectRecord
 from sae_dist.support.arrays import Array
 
 Evaluate = Callable[[Sequence[Request], str], None]  # answers requests, under a title
 Shown = Callable[[list[str]], Array]  # which of these areas may have their values shown
-Evidence = Callable[[], dict[str, Any]]
+Evidence = Callable[[], ModelEvidence]
 
 _NEAREST_MODEL = (
     "This is the nested-error model as 'census-eb' would fit it, which differs a little from this "
@@ -40,7 +41,7 @@ class FittedRows:
 class Estimator(ABC):
     survey: Survey
     population: Population  # from `check` on, if it read the census
-    model: dict[str, Any] | None = None  # what its fit file holds, if it has a model
+    model: FitRecord | None = None  # what its fit file holds, if it has a model
     fitted: FittedSurvey | None = None  # its nested-error model, which saves diagnostics a refit
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
@@ -72,7 +73,7 @@ class Estimator(ABC):
         assert self.model is not None
         return partial(_refitted, self.survey, job, withheld, self.model["fit"] == job.fit)
 
-    def given_estimates(self, withheld: dict[str, set[str]]) -> Evidence | None:
+    def given_estimates(self, withheld: dict[str, set[str]]) -> Callable[[], DirectRecord] | None:
         """The direct estimates to compare with, if they were given and cannot be made."""
         return None
 
@@ -92,6 +93,6 @@ class Estimator(ABC):
         return without_tables(self.job)
 
 
-def _refitted(survey: Survey, job: Job, withheld: Array, is_own: bool) -> dict[str, Any]:
+def _refitted(survey: Survey, job: Job, withheld: Array, is_own: bool) -> ModelEvidence:
     evidence = nested_error_evidence(FittedSurvey(survey, job, Notes(shown=False)), job, withheld)
     return evidence if is_own else evidence | {"note": _NEAREST_MODEL}

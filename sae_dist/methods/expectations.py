@@ -10,6 +10,7 @@ from sae_dist.engine import Estimands, PlannedRoute, Population, Request, Scenar
 from sae_dist.errors import Notes
 from sae_dist.indicators.definitions import Average, Indicator
 from sae_dist.indicators.measures import Measure
+from sae_dist.results.stored.record import PathRecord
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array
 
@@ -52,7 +53,7 @@ class ClippedShare(Expectation):
         return {"share_of_people": share, "expected_draws": count}
 
 
-def paths_of(requests: Iterable[Request]) -> dict[str, list[dict[str, Any]]]:
+def paths_of(requests: Iterable[Request]) -> dict[str, list[PathRecord]]:
     """By stage, the routes that the planner chose."""
     return {
         request.stage: [_path(each) for each in request.routes if isinstance(each, PlannedRoute)]
@@ -60,7 +61,7 @@ def paths_of(requests: Iterable[Request]) -> dict[str, list[dict[str, Any]]]:
     }
 
 
-def _path(route: PlannedRoute) -> dict[str, Any]:
+def _path(route: PlannedRoute) -> PathRecord:
     measures = route.evaluator.measures[: len(route.places)]
     return {
         "path": route.describe(),

@@ -13,6 +13,7 @@ from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.domains import Domains
 from sae_dist.models.sampling.intervals import is_yes_no
+from sae_dist.results.stored.record import DefinedShare, MethodDetails
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array
 
@@ -42,7 +43,7 @@ class Estimates:
     defined: Array | None = None  # the share of draws in which the measure existed
     interval: tuple[Array, Array] | None = None  # in place of the normal one from `mse`
     replicates: Replicates | None = None
-    details: dict[str, Any] = field(default_factory=dict)  # for the method's entry in `run.json`
+    details: MethodDetails = field(default_factory=MethodDetails)
 
 
 def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
@@ -96,11 +97,12 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
     )
 
 
-def report_undefined(estimates: Estimates, notes: Notes) -> list[dict[str, Any]]:
+def report_undefined(estimates: Estimates, notes: Notes) -> list[DefinedShare]:
     """Warn of measures that did not exist in every draw, and list the shares in which they did."""
     if estimates.defined is None:
         return []
-    listed, names, levels = [], estimates.domains.names, estimates.domains.levels
+    listed: list[DefinedShare] = []
+    names, levels = estimates.domains.names, estimates.domains.levels
     for measure, shares in zip(estimates.measures, np.nan_to_num(estimates.defined.T), strict=True):
         short = np.flatnonzero(shares < 1)
         if not short.size:

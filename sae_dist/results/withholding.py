@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.errors import DomainList, Notes, Notice, listing, plural
+from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job import Job
 from sae_dist.results.choice import is_head_count
-from sae_dist.results.estimates import Domains, Estimates
+from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.domains import domains_file, stored_domains
 from sae_dist.results.stored.folder import DOMAINS, Contents
 from sae_dist.results.stored.record import MethodRecord

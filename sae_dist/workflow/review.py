@@ -21,14 +21,16 @@ from sae_dist.methods.direct.comparator import direct_job, direct_record
 from sae_dist.methods.estimator import Estimator, Shown
 from sae_dist.models.diagnostics.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
+from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.attachments import Attachments
 from sae_dist.results.stored.folder import REVIEW
+from sae_dist.results.stored.record import DirectRecord
 from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.withholding import Withholding
 from sae_dist.support.arrays import one_blas_thread
 
-Entry = dict[str, Any]
+Entry = ModelEvidence | DirectRecord
 Parts = dict[str, Callable[[], Entry] | str]
 
 _FAILED = {
@@ -51,7 +53,7 @@ def review_files(
 
 def fitted_model(label: str, estimator: Estimator) -> Model:
     """A fit alone is not published, and withholds nothing."""
-    record = dict(estimator.model or {})
+    record = estimator.model.copy() if estimator.model else FitRecord()
     influence = record.pop(INFLUENCE, None)
     part = estimator.evidence(lambda names: np.ones(len(names), bool))
     files = Attachments({REVIEW: partial(_encoded, models={label: part})})
@@ -102,7 +104,7 @@ def _direct_parts(
         wanted = _questions(run, estimates[label])
         if own := next((each for each in asked if wanted <= offered[each]), None):
             parts[label] = partial(
-                dict, method=own, weighted=bool(estimators[own].job.survey_weight)
+                DirectRecord, method=own, weighted=bool(estimators[own].job.survey_weight)
             )
         elif given := estimator.given_estimates(small):
             parts[label] = given

@@ -5,7 +5,6 @@ import platform
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
-from typing import Any
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from sae_dist.census.store import Census, fingerprint
 from sae_dist.cluster import Cluster
 from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.disclosure.withholding import check_withholding, choose_withheld
-from sae_dist.engine import Request, area_labels, evaluate
+from sae_dist.engine import CensusFindings, Request, area_labels, evaluate
 from sae_dist.errors import InputError, Notes
 from sae_dist.job import Job, check_runnable, describe, method_of, require, runs_of
 from sae_dist.methods.estimator import Estimator
@@ -24,6 +23,12 @@ from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
 from sae_dist.results.stored.folder import FORMAT_VERSION, Contents
+from sae_dist.results.stored.record import (
+    LevelRecord,
+    MethodDetails,
+    MethodRecord,
+    RunRecord,
+)
 from sae_dist.results.withholding import publishable
 from sae_dist.support.stopwatch import Stopwatch
 from sae_dist.workflow.resuming import Resumption
@@ -86,15 +91,11 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         for label, model in models.items()
     }
     methods = {
-        label: {
-            "fit": files.get(label),
-            "comparison": findings[label].means if label in findings else {},
-        }
-        | _describe(estimators[label], each, notes)
+        label: _describe(estimators[label], each, files.get(label), findings.get(label))
         for label, each in estimates.items()
     }
     table = pd.concat([long_table(e, label) for label, e in estimates.items()], ignore_index=True)
-    record = {
+    record: RunRecord = {
         "format_version": FORMAT_VERSION,
         "job": describe(job),
         "versions": _versions(),
@@ -105,7 +106,7 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         "read": sources.detected(),
         "seconds": clock.seconds,
         "tasks": cluster.tasks,
-        "checkpoints": resumption and resumption.counts,
+        "checkpoints": resumption.counts if resumption else None,
         "warnings": notes.messages,
         "levels": _merged_levels(list(estimates.values())),
         "methods": methods,
@@ -140,7 +141,9 @@ def _estimate(
     for label, estimator in estimators.items():
         cluster.begin(f"Estimating by {label}")
         own = estimator.estimate(functools.partial(evaluate_for, label))
-        paths = {"paths": paths_of(requests[label])} if requests[label] else {}
+        paths = (
+            MethodDetails(paths=paths_of(requests[label])) if requests[label] else MethodDetails()
+        )
         estimates[label] = replace(own, details=paths | own.details)
     clock.finished("estimate")
     return estimates
@@ -151,19 +154,24 @@ def _areas(census: Census | None, estimator: Estimator) -> list[tuple[str, ...]]
     return [tuple(area) for area in areas if all(area)]
 
 
-def _describe(estimator: Estimator, estimates: Estimates, notes: Notes) -> dict[str, Any]:
+def _describe(
+    estimator: Estimator, estimates: Estimates, fit: str | None, findings: CensusFindings | None
+) -> MethodRecord:
     return {
+        "fit": fit,
+        "comparison": findings.means if findings else {},
         "poverty_lines": {line.text: line.value for line in estimates.lines},
         "error_measure": estimates.error_measure,
         "replicates": estimates.replicates.shape[2] if estimates.replicates else 0,
         "dropped": {"survey": estimator.survey.dropped, "census": estimates.domains.dropped},
-        "defined_in_share_of_draws": report_undefined(estimates, notes),
-    } | estimates.details
+        "defined_in_share_of_draws": report_undefined(estimates, estimator.notes),
+        **estimates.details,
+    }
 
 
-def _merged_levels(estimates: list[Estimates]) -> dict[str, Any]:
+def _merged_levels(estimates: list[Estimates]) -> dict[str, LevelRecord]:
     """What it takes to turn each level's domain names back into the user's columns."""
-    levels: dict[str, Any] = {}
+    levels: dict[str, LevelRecord] = {}
     for domains in (each.domains for each in estimates):
         for level, columns in domains.columns.items():
             record = levels.setdefault(

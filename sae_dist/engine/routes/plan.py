@@ -36,5 +36,6 @@ def plan_routes(estimands: Estimands, sets: Sequence[Scenarios]) -> list[Planned
 
 
 def can_share_routes(first: Scenarios, second: Scenarios) -> bool:
-    """If not, planning them together would simulate one that could be integrated."""
-    return Integration.serves_law(first) == Integration.serves_law(second)
+    """Not if they draw different households, or if only one of them can be integrated."""
+    are_alike = Integration.serves_law(first) == Integration.serves_law(second)
+    return are_alike and first.subsample is second.subsample

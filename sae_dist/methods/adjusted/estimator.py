@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from sae_dist.models.sampling.design import Clusters, design_columns
 from sae_dist.models.sampling.intervals import student
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.freedom import FREEDOM, freedom_record
+from sae_dist.results.stored.record import MethodDetails
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
 
@@ -64,7 +64,7 @@ class Adjusted(Estimator):
         with one_blas_thread():
             self.predictor = LogPredictor(self.survey)
         self.model = self.predictor.record(job.formula)
-        self.details: dict[str, Any] = {}
+        self.details: MethodDetails = {}
 
     @abstractmethod
     def read(

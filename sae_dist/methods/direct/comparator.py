@@ -16,6 +16,7 @@ from sae_dist.job import Job
 from sae_dist.methods.direct.estimator import DirectSurvey, direct_survey
 from sae_dist.models.diagnostics.digests import FEWEST, rounded
 from sae_dist.results.stored.freedom import FREEDOM
+from sae_dist.results.stored.record import DirectRecord
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array
 
@@ -38,7 +39,7 @@ def direct_job(run: Job) -> Job:
 
 def direct_record(
     job: Job, rows: Survey, domains: Domains, withheld: dict[str, set[str]]
-) -> dict[str, Any]:
+) -> DirectRecord:
     """By level, the direct estimates that may be shown. `job` is a `direct_job`."""
     placement = domains.place(rows)
     unknown = placement.unknown_levels

@@ -21,6 +21,7 @@ from sae_dist.models.sampling.design import design_columns
 from sae_dist.models.sampling.intervals import is_yes_no, share_interval, student, without_rounding
 from sae_dist.results.estimates import WHY_UNDEFINED, Estimates
 from sae_dist.results.stored.freedom import FREEDOM, freedom_record
+from sae_dist.results.stored.record import MethodDetails
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, finite_mean
 
@@ -187,7 +188,7 @@ class Direct(Estimator):
         )
         undefined = np.isnan(found.estimate) & (direct.members.count > 0)[:, None]
         self._warn(flagged, undefined)
-        details = {
+        details: MethodDetails = {
             "variances_not_estimable": int(flagged.sum()),
             FREEDOM: freedom_record(self.domains, found.freedom),
         }

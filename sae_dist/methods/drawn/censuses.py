@@ -31,6 +31,7 @@ from sae_dist.methods.ranked import ranked_outcomes
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.results.estimates import Estimates
+from sae_dist.results.stored.record import MethodDetails
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
 
@@ -81,7 +82,7 @@ class DrawnCensuses(Estimator):
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, population, spread, interval = self.job, self.population, self._spread, self.interval
-        details: dict[str, Any] = {}
+        details: MethodDetails = {}
         if self._clipped:
             details["outside_domain"] = self._clipped.report(self.notes)
         mean, variance, count, lower, upper = spread.figures

@@ -2,7 +2,6 @@
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.joint import Correlation, fit_score
 from sae_dist.results.estimates import Estimates
+from sae_dist.results.stored.record import MethodDetails
 from sae_dist.support.arrays import Array, one_blas_thread
 
 
@@ -79,7 +79,7 @@ class CensusEb(Estimator):
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, population, point, rounds = self.job, self.population, self._point, self._rounds
-        details: dict[str, Any] = {}
+        details: MethodDetails = {}
         if self._clipped:
             details["outside_domain"] = self._clipped.report(self.notes)
         domains = population.domains.first_levels(len(levels_of(job)))

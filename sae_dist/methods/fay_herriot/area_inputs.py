@@ -1,8 +1,6 @@
 """What Fay-Herriot is fitted to, from a table of areas or from a survey and a census."""
 
 from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +18,9 @@ from sae_dist.job import Job, as_list, indicators_of, levels_of
 from sae_dist.methods.direct.comparator import by_level
 from sae_dist.methods.direct.estimator import DirectSurvey
 from sae_dist.methods.placement import place_and_warn
+from sae_dist.models.area_model import area_transform
 from sae_dist.models.sampling.intervals import without_rounding
+from sae_dist.results.stored.record import DirectRecord
 from sae_dist.support.arrays import Array, finite_mean
 
 _HAS_ESTIMATE = "\0has a direct estimate"
@@ -117,7 +117,7 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
 def _as_meant(direct: Array, variance: Array | None, job: Job) -> tuple[Array, Array | None]:
     """Other programs write 4e-35 for a variance of 0, and 1.0000000000000002 for a share of 1."""
     typical = np.nan_to_num(finite_mean(np.abs(direct)))
-    if job.fh_scale == "arcsine":
+    if area_transform(job.fh_scale).is_for_shares:
         direct = np.where(np.abs(direct - 1) < 1e-12, 1, direct)
     given = np.nan * direct if variance is None else variance
     direct, given = without_rounding(direct, given, typical)
@@ -173,7 +173,7 @@ def census_areas(job: Job, survey: Survey, population: Population, notes: Notes)
 
 def area_table_record(
     data: AreaInputs, survey: Survey, withheld: dict[str, set[str]]
-) -> dict[str, Any]:
+) -> DirectRecord:
     """Those that a table of areas gave to Fay-Herriot."""
     areas, *higher = data.domains.labels
     variance = np.nan * data.direct if data.variance is None else data.variance

@@ -1,9 +1,9 @@
 """Fay-Herriot: direct estimates, shrunk towards a regression on the areas' covariates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -22,9 +22,11 @@ from sae_dist.methods.fay_herriot.area_inputs import (
     census_areas,
 )
 from sae_dist.methods.placement import needs_for_placing
-from sae_dist.models.area_model import AreaModel, AreaScale
+from sae_dist.models.area_model import AreaModel, area_transform
 from sae_dist.models.diagnostics.evidence import fay_herriot_evidence
+from sae_dist.models.record import FitRecord
 from sae_dist.results.estimates import Estimates
+from sae_dist.results.stored.record import DirectRecord
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _STREAM = 5802  # keeps these replicates apart from other methods' under the same seed
@@ -61,26 +63,27 @@ class FayHerriot(Estimator):
                 for place in range(len(data.measures))
             ]
             first, *others = (fit.record() for fit in self.fits)
-        self.model = first | ({"other_indicators": others} if others else {})
+        self.model = first | {"other_indicators": others} if others else first
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, measures, errors = self.job, self.data.measures, None
-        by_bootstrap = job.bootstrap > 0 and job.fh_scale != "none"
+        transform = area_transform(job.fh_scale)
+        by_bootstrap = job.bootstrap > 0 and not transform.is_identity
         with one_blas_thread():
             mse = np.column_stack([fit.analytic_mse() for fit in self.fits])
             if by_bootstrap or (job.bootstrap and job.keep_replicates):
                 errors = np.stack([fit.bootstrap_errors() for fit in self.fits], axis=1)
                 mse = mean_square(errors) if by_bootstrap else mse
-        if job.fh_scale == "arcsine":
+        if transform.is_for_shares:
             measures = [replace(m, indicator=replace(m.indicator, bounds=(0, 1))) for m in measures]
-        analytic = "second-order MSE" + ", by the delta method" * (job.fh_scale != "none")
+        analytic = "second-order MSE" + ", by the delta method" * (not transform.is_identity)
         return Estimates(
             domains=self.data.domains,
             measures=measures,
             observed=self.survey.welfare,
             lines=self.survey.lines,
             regional_lines=self.data.regional_lines,
-            lowest_welfare=0 if job.fh_scale == "log" else -math.inf,
+            lowest_welfare=transform.lowest,
             estimate=np.column_stack([fit.in_domains(fit.estimate[:, None]) for fit in self.fits]),
             mse=mse,
             replicates=replicates_matching(errors, mse) if job.keep_replicates else None,
@@ -95,7 +98,7 @@ class FayHerriot(Estimator):
             fay_herriot_evidence, records, masks, data.domains.names, data.x, data.direct
         )
 
-    def given_estimates(self, withheld: dict[str, set[str]]) -> Evidence | None:
+    def given_estimates(self, withheld: dict[str, set[str]]) -> Callable[[], DirectRecord] | None:
         record = partial(area_table_record, self.data, self.survey, withheld)
         return record if is_area_table(self.job) else None
 
@@ -127,7 +130,7 @@ def _check_indicators(job: Job) -> None:
             "needs them. Set `bootstrap` to 200 or so."
         )
     unbounded = [indicator.name for indicator in indicators if indicator.bounds != (0, 1)]
-    if unbounded and job.fh_scale == "arcsine":
+    if unbounded and area_transform(job.fh_scale).is_for_shares:
         raise InputError(
             f"The arcsine scale is for shares between 0 and 1, which {listing(unbounded)} is not. "
             'Set `indicators`, for example to ["fgt0"].'
@@ -141,7 +144,7 @@ class _FittedMeasure:
         self, job: Job, survey: Survey, data: AreaInputs, place: int, notes: Notes
     ) -> None:
         self._job, self._data, self._notes = job, data, notes
-        self._scale, self._terms = AreaScale(job.fh_scale), list(survey.design.columns)
+        self._transform, self._terms = area_transform(job.fh_scale), list(survey.design.columns)
         measure = data.measures[place]
         self._indicator = measure.indicator.name
         self._line = survey.lines[measure.line].text if measure.line >= 0 else None
@@ -150,11 +153,11 @@ class _FittedMeasure:
         people = data.people[data.members.row]
         self._shares = people / data.members.sum(people)[data.members.domain]
 
-        self._y, psi = self._on_scale(place)
+        self._y, psi = self._transformed(place)
         self._model = AreaModel(data.x, self._smoothed(psi), self._terms, job.fit, survey.x)
         self._fit, self.sampled = self._model.fit(self._y[None]), self._model.sampled
         self._sigma2_u = float(self._fit.sigma2_u[0])
-        self.estimate = self._scale.expectation(self._fit.mean, self._fit.variance)[0]
+        self.estimate = self._transform.expectation(self._fit.mean, self._fit.variance)[0]
         if self._fit.on_boundary[0]:
             notes.warn(
                 "Fay-Herriot estimates the variance of the area effects (sigma2_u) of {name} as 0. "
@@ -176,7 +179,7 @@ class _FittedMeasure:
 
     def analytic_mse(self) -> Array:
         own, shared = self._model.error_parts(self._sigma2_u)
-        slope = self._scale.slope(self.estimate)[:, None]
+        slope = self._transform.slope(self.estimate)[:, None]
         independent = self.in_domains(slope**2 * own[:, None], power=2)[:, 0]
         return independent + np.sum(self.in_domains(slope * shared) ** 2, axis=1)
 
@@ -189,11 +192,11 @@ class _FittedMeasure:
             noise = generator.normal(size=(min(step, count - start), 2, model.psi.size))
             truth = self._fit.synthetic + math.sqrt(self._sigma2_u) * noise[:, 0]
             refit = model.fit(truth + np.sqrt(np.where(model.sampled, model.psi, 0)) * noise[:, 1])
-            estimate = self._scale.expectation(refit.mean, refit.variance)
-            errors.append(self.in_domains((estimate - self._scale.expectation(truth)).T))
+            estimate = self._transform.expectation(refit.mean, refit.variance)
+            errors.append(self.in_domains((estimate - self._transform.expectation(truth)).T))
         return np.concatenate(errors, axis=1, dtype=np.float32)
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> FitRecord:
         job, fit, model, sampled = self._job, self._fit, self._model, self._model.sampled
         sizes = self._data.domains.n_survey[: sampled.size][sampled]
         n_survey = [None if math.isnan(size) else int(size) for size in sizes]
@@ -222,23 +225,23 @@ class _FittedMeasure:
             },
         }
 
-    def _on_scale(self, place: int) -> tuple[Array, Array]:
+    def _transformed(self, place: int) -> tuple[Array, Array]:
         """Direct estimates and their variances: 0 if unknown, and infinite with no estimate."""
         data, direct = self._data, self._data.direct[:, place]
         given = np.nan * direct if data.variance is None else data.variance[:, place]
-        y, psi = self._scale.forward(direct, given)
+        y, psi = self._transform.forward(direct, given)
         if data.variance is None:
             assert data.sample_size is not None
             psi = 1 / (4 * np.where(np.isnan(direct), np.nan, data.sample_size))
-        off_scale = ~np.isfinite(y) & ~np.isnan(direct)
-        if off_scale.any() and self._scale.name == "arcsine":
+        is_outside = ~np.isfinite(y) & ~np.isnan(direct)
+        if is_outside.any() and self._transform.is_for_shares:
             raise InputError(
                 f"The arcsine scale is for shares between 0 and 1, and the direct estimate of "
-                f"{self._name} is not one in {domain_list(self._areas[off_scale], 'area')}. "
+                f"{self._name} is not one in {domain_list(self._areas[is_outside], 'area')}. "
                 "Divide percentages by 100, or use another `fh_scale`."
             )
         self._warn(
-            off_scale,
+            is_outside,
             "the direct estimate is not positive, and has no log,",
             "They are treated as having no survey, which biases them upwards. For shares, use "
             'fh_scale = "arcsine".',

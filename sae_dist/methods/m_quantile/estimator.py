@@ -1,7 +1,6 @@
 """M-quantile estimation (Chambers and Tzavidis 2006; Giusti et al. 2012)."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from sae_dist.methods.m_quantile.smearing import Smearing
 from sae_dist.methods.mse import SquaredErrors
 from sae_dist.models.diagnostics.evidence import m_quantile_evidence
 from sae_dist.models.m_quantile import HUBER, AreaLines
+from sae_dist.models.record import FitRecord
 from sae_dist.models.transforms.transform import IDENTITY
 from sae_dist.results.estimates import Estimates
 from sae_dist.support.arrays import one_blas_thread
@@ -41,7 +41,7 @@ class MQuantile(Estimator):
                 "Method 'm-quantile' compares areas, so the survey must cover several, and have "
                 "more than one row in some. Is `area` the right column?"
             )
-        if self.fit.scale <= 1e-6 * survey.welfare.std():
+        if self.fit.spread <= 1e-6 * survey.welfare.std():
             notes.warn(
                 "Over half of the survey's rows lie on the median line, so the M-quantile fit has "
                 "no scale and its lines are unreliable. Is most welfare one value, such as 0?"
@@ -56,7 +56,7 @@ class MQuantile(Estimator):
     def census_needs(self) -> CensusNeeds:
         # A robust spread keeps the bootstrap's cells narrow whatever outliers the survey has. It
         # is halved, as a few residuals smooth less than normal errors do.
-        spread = max(self.fit.scale, 0.01 * float(self.survey.welfare.std())) / 2
+        spread = max(self.fit.spread, 0.01 * float(self.survey.welfare.std())) / 2
         fit = RoughFit(IDENTITY, self.fit.median_beta, spread)
         return CensusNeeds(self.job, self.survey, fit, totals=not self.job.bootstrap)
 
@@ -100,7 +100,7 @@ class MQuantile(Estimator):
         rows = shown([":".join(area) for area in self.survey.areas])[self.survey.area]
         return partial(m_quantile_evidence, self.fit, self.survey.welfare, rows)
 
-    def _record(self) -> dict[str, Any]:
+    def _record(self) -> FitRecord:
         survey, fit = self.survey, self.fit
         terms = survey.design.columns
         lines = fit.regression.fit(survey.welfare, _RECORDED_ORDERS, tolerance=1e-10)
@@ -118,8 +118,8 @@ class MQuantile(Estimator):
             "beta": dict(zip(terms, fit.median_beta.tolist(), strict=True)),
             "huber_k": HUBER,
             "orders": {
-                f"{q:g}": {"beta": dict(zip(terms, beta, strict=True)), "scale": float(scale)}
-                for q, beta, scale in zip(lines.orders, coefficients, lines.scale, strict=True)
+                f"{q:g}": {"beta": dict(zip(terms, beta, strict=True)), "scale": float(spread)}
+                for q, beta, spread in zip(lines.orders, coefficients, lines.spread, strict=True)
             },
             "between_area_variance": fit.between_variance,
             "area_orders": {

@@ -72,8 +72,8 @@ class _LineWeights:
     def __init__(self, survey: Survey, fit: AreaLines) -> None:
         self._regression, self._orders = fit.regression, fit.lines.orders
         self._weights, basis = fit.regression.residuals(survey.welfare, fit.lines), self._basis
-        for row, order, scale in zip(self._weights, self._orders, fit.lines.scale, strict=True):
-            row[:] = huber_weights(row, order, scale)
+        for row, order, spread in zip(self._weights, self._orders, fit.lines.spread, strict=True):
+            row[:] = huber_weights(row, order, spread)
         self._inverses = np.linalg.inv([(basis * row) @ basis.T for row in self._weights])
 
     @property

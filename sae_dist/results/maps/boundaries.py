@@ -6,8 +6,8 @@ from typing import Any
 import shapely
 
 from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.domains import Domains
 from sae_dist.job import Job, as_list
-from sae_dist.results.estimates import Domains
 from sae_dist.results.maps.keys import Label, check_named, describe_key, find_key, is_namesake
 from sae_dist.results.maps.layer import Layer
 from sae_dist.results.maps.matching import Matcher

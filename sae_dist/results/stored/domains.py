@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
-from sae_dist.results.estimates import Domains
+from sae_dist.inputs.domains import Domains
 from sae_dist.results.stored.folder import DOMAINS, Contents
 from sae_dist.support.arrays import Array
 

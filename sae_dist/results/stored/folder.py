@@ -20,6 +20,7 @@ from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.values.columns import NUMBER
 from sae_dist.job import METHODS
 from sae_dist.job.methods.declaration import Method
+from sae_dist.models.record import FitRecord
 from sae_dist.results.stored.attachments import Attachments
 from sae_dist.results.stored.ownership import (
     ATTACHMENTS,
@@ -60,7 +61,7 @@ FORMAT_VERSION = 1
 class Contents:
     table: pd.DataFrame
     run: RunRecord
-    fits: dict[str, dict[str, Any]]  # by file name
+    fits: dict[str, FitRecord]  # by file name
     replicates: dict[str, Replicates]  # by method label
     attachments: dict[str, bytes] | Attachments = field(default_factory=dict)  # further files
     store: str | None = field(default=None, repr=False)  # the run's census store; never saved

@@ -5,7 +5,7 @@ from typing import Final
 import numpy as np
 import pandas as pd
 
-from sae_dist.results.estimates import Domains
+from sae_dist.inputs.domains import Domains
 from sae_dist.results.stored.folder import Contents
 from sae_dist.support.arrays import Array
 

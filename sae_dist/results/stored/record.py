@@ -3,17 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
+from sae_dist.inputs.survey import TermMeans
 from sae_dist.job import as_list
 
 DroppedRows = dict[str, dict[str, int]]  # by column and area
-
-
-class MeanComparison(TypedDict):
-    survey: float
-    expected: float
-    census: float
-    se: float
-    flagged: bool
 
 
 class PathRecord(TypedDict):
@@ -47,7 +40,7 @@ class MethodDetails(TypedDict, total=False):
 
 class MethodRecord(MethodDetails):
     fit: str | None
-    comparison: dict[str, MeanComparison]  # by term
+    comparison: dict[str, TermMeans]  # by term
     poverty_lines: dict[str, float | None]
     error_measure: str
     replicates: int
@@ -73,6 +66,14 @@ class RunRecord(TypedDict):
     warnings: list[str]
     levels: dict[str, LevelRecord]  # the areas come first
     methods: dict[str, MethodRecord]  # by label
+
+
+class DirectRecord(TypedDict, total=False):
+    """In `review.json`, the direct estimates that one method is compared with."""
+
+    method: str  # the label of the job's own method that has them
+    levels: dict[str, Any]  # else by level their columns, or why there are none
+    weighted: bool
 
 
 def method_tables(job: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
