@@ -12,8 +12,8 @@ import pytest
 
 import sae_dist as sae
 from sae_dist.inputs.formats import reading as chunking
+from sae_dist.inputs.formats.statistical import spss
 from sae_dist.inputs.formats.units import check_units
-from sae_dist.inputs.statistical import spss
 from tests.support.countries import make_country
 from tests.support.packages import DataSet, read
 from tests.support.writers import write

@@ -15,8 +15,8 @@ from sae_dist.inputs.formats.frames import frame_chunks
 from sae_dist.inputs.formats.headers import respell_names
 from sae_dist.inputs.formats.other_rows import records
 from sae_dist.inputs.formats.reading import Reading, Request, chunk_rows
+from sae_dist.inputs.formats.statistical import read_r, read_sas, read_spss, read_stata
 from sae_dist.inputs.formats.workbooks import read_excel
-from sae_dist.inputs.statistical import read_r, read_sas, read_spss, read_stata
 from sae_dist.inputs.values.marks import Marks
 from sae_dist.inputs.values.missing_codes import blank, declared_missing
 from sae_dist.inputs.values.value_labels import show_labels

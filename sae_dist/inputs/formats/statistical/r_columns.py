@@ -11,9 +11,9 @@ from rdata.parser import CharFlags, RObject, RObjectType
 
 from sae_dist.inputs.formats.headers import tidy_names
 from sae_dist.inputs.formats.reading import Reading
+from sae_dist.inputs.formats.statistical.r_parser import Strings
+from sae_dist.inputs.formats.statistical.texts import Texts, keep_labels
 from sae_dist.inputs.formats.units import note_unit
-from sae_dist.inputs.statistical.r_parser import Strings
-from sae_dist.inputs.statistical.texts import Texts, keep_labels
 from sae_dist.inputs.values.columns import canonical, label_of
 
 _UNITS = {"Date": "days since 1970", "POSIXct": "seconds since 1970", "ITime": "seconds"}

@@ -13,9 +13,9 @@ from sae_dist.errors import InputError
 from sae_dist.inputs.files.unpacking import local_path
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
-from sae_dist.inputs.statistical import sas_transport
-from sae_dist.inputs.statistical.dictionary import AS_STORED, Dictionary
-from sae_dist.inputs.statistical.sas_pages import MAGIC, Pages
+from sae_dist.inputs.formats.statistical import sas_transport
+from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
+from sae_dist.inputs.formats.statistical.sas_pages import MAGIC, Pages
 
 _UNITS = {
     "DATETIME|DATEAMPM|MDYAMPM|DT[A-Z]+|NLDATM.*|(E|B|IS)8601D[TNZX]": "seconds since 1960",

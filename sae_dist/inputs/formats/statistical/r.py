@@ -14,8 +14,8 @@ from sae_dist.inputs.formats.workbooks import whole_content
 
 
 def read_r(reading: Reading) -> Iterator[pa.Table]:
-    from sae_dist.inputs.statistical.r_columns import Converter  # rdata is slow to import
-    from sae_dist.inputs.statistical.r_parser import parse
+    from sae_dist.inputs.formats.statistical.r_columns import Converter  # rdata is slow to import
+    from sae_dist.inputs.formats.statistical.r_parser import parse
 
     name = reading.file.name
     with open_bytes(reading.file) as stream:

@@ -19,8 +19,8 @@ from sae_dist.inputs.files.unpacking import check_growth, local_path
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.frames import to_arrow
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
+from sae_dist.inputs.formats.statistical.texts import UNDECODED, Texts
 from sae_dist.inputs.formats.units import note_unit
-from sae_dist.inputs.statistical.texts import UNDECODED, Texts
 
 _START, _END = b"<stata_dta><header><release>", b"</stata_dta>"
 _PADDING = 4096  # a transfer may add bytes after the end

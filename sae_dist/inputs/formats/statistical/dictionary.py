@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 
 from sae_dist.inputs.formats.reading import Reading
+from sae_dist.inputs.formats.statistical.texts import UNDECODED, Texts
 from sae_dist.inputs.formats.units import note_unit
-from sae_dist.inputs.statistical.texts import UNDECODED, Texts
 
 AS_STORED: dict[str, Any] = {
     "encoding": UNDECODED,

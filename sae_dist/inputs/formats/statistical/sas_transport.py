@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.inputs.formats.reading import chunk_rows
-from sae_dist.inputs.statistical.texts import unpadded
+from sae_dist.inputs.formats.statistical.texts import unpadded
 from sae_dist.support.arrays import Array
 
 HEADER = b"HEADER RECORD*******"

@@ -22,8 +22,8 @@ from sae_dist.errors import InputError
 from sae_dist.inputs.files.archives import blocks_of
 from sae_dist.inputs.files.unpacking import check_fits_memory, local_path
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
-from sae_dist.inputs.statistical.dictionary import AS_STORED, Dictionary
-from sae_dist.inputs.statistical.texts import UNDECODED, PortableTexts, unpadded
+from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
+from sae_dist.inputs.formats.statistical.texts import UNDECODED, PortableTexts, unpadded
 from sae_dist.support.arrays import Array
 
 _UNITS = {"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": "seconds since 1582", "[DM]?TIME": "seconds"}

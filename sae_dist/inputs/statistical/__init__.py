@@ -1,8 +1,0 @@
-"""Read the files of Stata, SPSS, SAS and R. Their own missing values become nulls."""
-
-from sae_dist.inputs.statistical.r import read_r
-from sae_dist.inputs.statistical.sas import read_sas
-from sae_dist.inputs.statistical.spss import read_spss
-from sae_dist.inputs.statistical.stata import read_stata
-
-__all__ = ["read_r", "read_sas", "read_spss", "read_stata"]
