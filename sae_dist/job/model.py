@@ -1,21 +1,37 @@
 """The keys of the nested-error model."""
 
-from typing import Any, Literal, Self
+import math
+from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import field_validator, model_validator
 
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.job.keys import Keys, Number
 
-WITH_PARAMETER = ("log-shift", "box-cox", "dual")
+
+class TransformTraits(NamedTuple):
+    """What a job must know of a transformation, without importing it."""
+
+    lambda_range: tuple[float, float] | None = None  # of its parameter, if it has one
+    takes_shift: bool = True
+    takes_logs: bool = True
+
+
+TRANSFORMS = {
+    "log": TransformTraits(),
+    "none": TransformTraits(takes_logs=False),
+    "log-shift": TransformTraits((-math.inf, math.inf)),
+    "box-cox": TransformTraits((-1, 2)),
+    "dual": TransformTraits((0, 2)),
+    "ordernorm": TransformTraits(takes_shift=False, takes_logs=False),
+    "cloglog": TransformTraits(takes_shift=False, takes_logs=False),
+}
+WITH_PARAMETER = tuple(name for name, traits in TRANSFORMS.items() if traits.lambda_range)
 _CRITERIA = ("likelihood", "skewness")
-_POWERS = {"box-cox": (-1, 2), "dual": (0, 2)}
 
 
 class ModelKeys(Keys):
-    transform: Literal["log", "none", "log-shift", "box-cox", "dual", "ordernorm", "cloglog"] = (
-        "log"
-    )
+    transform: Literal[*TRANSFORMS] = "log"  # type: ignore[valid-type]
     transform_lambda: Number | Literal["likelihood", "skewness"] = "likelihood"
     shift: Number = 0
     fit: Literal["reml", "ml", "h3"] = "reml"
@@ -43,13 +59,13 @@ class ModelKeys(Keys):
                 f"`transform_lambda` is the parameter of {listing(WITH_PARAMETER)}, and transform "
                 f"{name!r} has none. Remove it, or choose one of those."
             )
-        if name in _POWERS and not isinstance(value, str):
-            low, high = _POWERS[name]
+        if (bounds := TRANSFORMS[name].lambda_range) and not isinstance(value, str):
+            low, high = bounds
             if not low <= value <= high:
                 raise InputError(
                     f"`transform_lambda` of {name!r} lies from {low} to {high}, not at {value:g}."
                 )
-        if self.shift and name in ("ordernorm", "cloglog"):
+        if self.shift and not TRANSFORMS[name].takes_shift:
             raise InputError(f"Transform {name!r} takes no `shift`. Remove it.")
         if self.pseudo_eb and not getattr(self, "survey_weight", None):
             raise InputError("`pseudo_eb` weights the fit, so the job must give `survey_weight`.")
