@@ -119,9 +119,10 @@ def _renewed(
             if not (manifest := _copy_for(options, url, by_any_reader=True)):
                 raise
             notes.warn(
-                f"{public_url(url)} was made by another release, which may have misread some "
-                "rows. It cannot be rebuilt there, so it is used as it is. To read the census "
-                "afresh, set `store` to a folder that you may write to."
+                "{store} was made by another release, which may have misread some rows. It cannot "
+                "be rebuilt there, so it is used as it is. To read the census afresh, set `store` "
+                "to a folder that you may write to.",
+                store=public_url(url),
             )
         else:
             manifest = _fill(job, writer, cluster, notes)
@@ -142,10 +143,14 @@ def _fill(job: Job, writer: StoreWriter, cluster: Cluster, notes: Notes) -> Mani
             keep_latest(writer.store, latest)
             print(f"Adding a copy to {where}, for this `area` and `read.census`.", file=sys.stderr)
         elif options.stamps and _of_files(latest.sources) == _of_files(options.stamps):
-            notes.warn(f"Another release read the census into {where}, so that store is rebuilt.")
+            notes.warn(
+                "Another release read the census into {store}, so that store is rebuilt.",
+                store=where,
+            )
         else:
             notes.warn(
-                f"The census may have changed since {where} was made, so that store is rebuilt."
+                "The census may have changed since {store} was made, so that store is rebuilt.",
+                store=where,
             )
     return manifest_of(fill_store(sources, writer, options, cluster))
 
@@ -174,7 +179,10 @@ def _retire_displaced(job: Job, url: str, options: StoreOptions, notes: Notes) -
             other = filesystem.unstrip_protocol(found) if "://" in url else absolute_url(found)
             is_another = other != absolute_url(url) and is_store(other)
             if is_another and retire(other, partial(is_outdated, other)):
-                notes.warn(f"The store {public_url(other)} held an earlier census, and is removed.")
+                notes.warn(
+                    "The store {store} held an earlier census, and is removed.",
+                    store=public_url(other),
+                )
 
 
 def _slashed(path: str) -> str:

@@ -157,7 +157,7 @@ def fill_store(
             options.stamps,
             options.read.given(),
             {reading.file.name: reading.detected for reading in readings},
-            [text for reading in readings for text in reading.warnings] + agreement.warnings,
+            [str(each) for one in readings for each in one.warnings] + agreement.notes.messages,
         )
         writer.claim.confirm()
         write_manifest(url, manifest)

@@ -50,7 +50,7 @@ class Manifest:
     sources: dict[str, str] | None  # the files' stamps, if a job made the store for itself
     options: dict[str, Any] = field(default_factory=dict)  # for reading, as they were given
     detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # as they were rendered
 
 
 def write_manifest(url: str, manifest: Manifest) -> None:

@@ -44,8 +44,9 @@ class StoreWriter:
         tidy(store, watch, writer=self.claim, replaced=earlier)
         if earlier and store.child(earlier).is_link():
             Notes().warn(
-                f"{store.child(earlier)} is a link, so the census rows that it leads to are never "
-                "removed for you. Delete them once no job needs them."
+                "{folder} is a link, so the census rows that it leads to are never removed for "
+                "you. Delete them once no job needs them.",
+                folder=str(store.child(earlier)),
             )
 
     def _latest(self) -> str | None:

@@ -48,7 +48,7 @@ class Alignment:
         if name in self._numbers and ours.labels and theirs.labels:
             reference = "census" if stored in infos else "survey"
             return file.respelt(own, recode(ours, theirs, name, (key, reference), self._notes))
-        return file.respelt(own, translate(ours, theirs, repr(name), self._notes))
+        return file.respelt(own, translate(ours, theirs, name, self._notes))
 
     def census(self, census: Census) -> Census:
         infos, spellings = manifest_of(census).columns, {}
@@ -88,7 +88,7 @@ class Alignment:
             theirs = replace(theirs, values=list(dict.fromkeys([*theirs.values, *theirs.labels])))
         if ours is None:
             return dict(zip(theirs.values, theirs.shown, strict=True))
-        return translate(ours, theirs, repr(name), self._notes)
+        return translate(ours, theirs, name, self._notes)
 
     def _side(self, file: TableFile, own: str, name: str) -> Side:
         values, labels = factorise(file.table[own])[1], file.value_labels.get(own, {})

@@ -9,7 +9,7 @@ from sae_dist.derived import groups, twins
 from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.doubts import check_table
 from sae_dist.derived.names import Uses, named_columns
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
 from sae_dist.inputs.values import kinds
@@ -53,8 +53,9 @@ class AreaData:
         self._values = TableFile(file.table.select(used), file.untyped & set(used))
         if not used:
             notes.warn(
-                f"The job names no column of {_SOURCE}, so it changes nothing. To use its columns, "
-                f"add them to the formula. It has {listing(offered) or 'only its key'}."
+                "The job names no column of `area_data`, so it changes nothing. To use its "
+                "columns, add them to the formula. It has {offered}.",
+                offered=listing(offered) if offered else Notice("only its key"),
             )
 
     def add_to_survey(self, survey: TableFile) -> TableFile:
@@ -72,13 +73,15 @@ class AreaData:
             return census
         groups.refuse_clashes(names, census.columns, _SOURCE, "the census")
         found = groups.find_groups(census, self._key, (), job, cluster, notes)
-        gap = f"{_SOURCE} lacks some of the census's {key!r}"
+        gap = groups.lacking(_SOURCE, "census", self._key)
         places = groups.match_key(found.labels, found.rows, self._labels, gap, job, notes)
         spare = np.setdiff1d(np.arange(len(self._labels)), places)
         if spare.size:
             notes.warn(
-                f"No census row has the {key!r} of {plural(spare.size, 'row')} of {_SOURCE}: "
-                f"{listing(sorted(':'.join(self._labels[i]) for i in spare))}."
+                "No census row has the {key!r} of {rows} of `area_data`: {labels}.",
+                key=key,
+                rows=plural(spare.size, "row"),
+                labels=listing(sorted(":".join(self._labels[i]) for i in spare)),
             )
         typed = pa.table({name: self._typed(name) for name in names})
         return groups.join_to_census(census, found, typed, places)
@@ -106,5 +109,5 @@ def _unique_labels(table: pa.Table, key: list[str], notes: Notes) -> list[groups
             "name all of the key's columns in `area_data_key`."
         )
     for column, own in zip(key, zip(*labels, strict=True), strict=True):
-        warn_of_lookalikes(f"The {column!r} of {_SOURCE}", own, notes)
+        warn_of_lookalikes(Notice("The {name!r} of `area_data`", name=column), own, notes)
     return [labels[i] for i in place]

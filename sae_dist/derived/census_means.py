@@ -18,7 +18,16 @@ from sae_dist.cluster import Cluster
 from sae_dist.derived import groups
 from sae_dist.derived.names import model_columns
 from sae_dist.derived.sums import Averaged
-from sae_dist.errors import InputError, Notes, counted_listing, listing, plural, suggest
+from sae_dist.errors import (
+    InputError,
+    Notes,
+    Notice,
+    counted_listing,
+    domain_list,
+    listing,
+    plural,
+    suggest,
+)
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, natural_key, require_columns
 from sae_dist.job import Job
@@ -59,8 +68,9 @@ def add_census_means(
             raise _not_given(name, [entry.name("") for entry in entries])
     if not wanted:
         notes.warn(
-            f"The job names no column of {_SOURCE}, so it changes nothing. To use them, add terms "
-            f"such as {entries[0].name('')!r} to the formula."
+            "The job names no column of `census_means`, so it changes nothing. To use them, add "
+            "terms such as {term!r} to the formula.",
+            term=entries[0].name(""),
         )
         return survey, None
     entries = [entry for entry in entries if any(map(entry.may_give, wanted))]
@@ -147,13 +157,15 @@ def _check_values(
         by_area[":".join(areas[found.piece_area[piece]]) or "(no area)"] += int(missing[piece])
     if not by_area:
         return
-    problem = (
-        f"{_SOURCE} needs {each.column!r}, which is missing in "
-        f"{plural(by_area.total(), 'census row')}, by area {counted_listing(by_area, 5)}."
+    problem = Notice(
+        "`census_means` needs {name!r}, which is missing in {rows}, by area {areas}.",
+        name=each.column,
+        rows=plural(by_area.total(), "census row"),
+        areas=counted_listing(by_area, 5),
     )
     if job.missing != "drop":
         raise InputError(f'{problem} Fill them in, or set missing = "drop" to average the rest.')
-    notes.warn(f"{problem} Its means are those of the other rows.")
+    notes.warn("{problem} Its means are those of the other rows.", problem=problem)
 
 
 def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes: Notes) -> None:
@@ -169,12 +181,13 @@ def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes:
     wild = (reach > _WILD * np.quantile(reach, 0.9, method="lower")) & (high > low)
     wild &= reach > (high - low) * np.maximum(units, 1)
     if wild.any():
-        groups_shown = listing(":".join(found.labels[group]) for group in np.flatnonzero(wild))
         notes.warn(
-            f"A census value of {each.column!r} lies so far from the others that it alone decides "
-            f"{name!r} in {plural(int(wild.sum()), 'domain')} ({groups_shown}), and so moves every "
-            "estimate there. Check it for errors or a code that means missing. If it is true, "
-            "average a capped or logged column instead."
+            "A census value of {column!r} lies so far from the others that it alone decides "
+            "{name!r} in {domains}, and so moves every estimate there. Check it for errors or a "
+            "code that means missing. If it is true, average a capped or logged column instead.",
+            column=each.column,
+            name=name,
+            domains=domain_list((":".join(found.labels[g]) for g in np.flatnonzero(wild)), most=8),
         )
 
 

@@ -16,7 +16,7 @@ from sae_dist.errors import Notes, listing, plural
 from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.tables import TableFile, request_of
 from sae_dist.inputs.values import labelled_numbers
-from sae_dist.inputs.values.columns import label_of, match_labels
+from sae_dist.inputs.values.columns import column_of, label_of, match_labels
 from sae_dist.inputs.values.labelled_numbers import Tally, borrowed_labels, no_amounts
 from sae_dist.inputs.values.missing_codes import (
     code_warning,
@@ -58,13 +58,14 @@ class CodedNumbers:
             for code in no_amounts(tally, labels)
         }
         if warning := code_warning(self.key, name, likely, self.request, labelled):
-            notes.warn(warning)
+            notes.add(warning)
         odd = sorted(set(labelled_numbers.misnumbered(tally, labels)) - labelled.keys(), key=float)
         if odd and not is_called_real(name, self.request):
             notes.warn(
-                f"The {self.key}'s {name!r} is used by its codes, but its labels name other "
-                f"numbers: {listing((f'{code} = {labels[code]}' for code in odd), 4)}. If the "
-                "labels are meant, make a column of them."
+                "{column} is used by its codes, but its labels name other numbers: {labels}. If "
+                "the labels are meant, make a column of them.",
+                column=column_of(self.key, name),
+                labels=listing((f"{code} = {labels[code]}" for code in odd), 4),
             )
 
     def question_term(self, values: int, notes: Notes) -> None:
@@ -72,9 +73,12 @@ class CodedNumbers:
         name, bare = self.name, values - len(self.tally.rows)
         if len(labelled_numbers.category_codes(self.tally, self.labels)) >= 2 * bare > 0:
             notes.warn(
-                f"The {self.key}'s {name!r} has value labels, but is taken as numbers because it "
-                f"has {plural(bare, 'code')} with none. Write C({name}) if it is a factor, or "
-                f"I({name}) to confirm that it is numbers."
+                "The {file}'s {name!r} has value labels, but is taken as numbers because it has "
+                "{codes} with none. Write C({name}) if it is a factor, or I({name}) to confirm "
+                "that it is numbers.",
+                file=self.key,
+                name=name,
+                codes=plural(bare, "code"),
             )
 
     def compare(self, other: Self, uses: Uses, notes: Notes) -> None:
@@ -90,12 +94,14 @@ class CodedNumbers:
         ends = dict.fromkeys(map(label_of, (low, high) if low <= high else ()))
         unknown = [end for end in ends if end not in {*self.labels, *other.likely}]
         if unknown and not is_called_real(self.name, other.request):
-            known = (f"{code} = {text}" for code, text in self.labels.items())
             notes.warn(
-                f"The job takes the codes of {self.name!r} as numbers, but the {other.key} has "
-                f"codes with no label in either file, such as {listing(unknown)}. The {self.key} "
-                f"has {listing(known)}. Give both files the same codes, or name those that mean "
-                "missing in `missing_values`."
+                "The job takes the codes of {name!r} as numbers, but the {files[1]} has codes with "
+                "no label in either file, such as {unknown}. The {files[0]} has {known}. Give both "
+                "files the same codes, or name those that mean missing in `missing_values`.",
+                name=self.name,
+                files=(self.key, other.key),
+                unknown=listing(unknown),
+                known=listing(f"{code} = {text}" for code, text in self.labels.items()),
             )
 
     def _compare_top_code(self, other: Self, notes: Notes) -> None:
@@ -103,9 +109,12 @@ class CodedNumbers:
         top = labelled_numbers.highest(other.tally, other.labels)
         if code and top > float(code) and label_of(top) not in other.likely:
             notes.warn(
-                f"The {self.key}'s {self.name!r} stops at {code} ({self.labels[code]!r}), and the "
-                f"{other.key}'s goes higher. Write minimum({self.name}, {code}) in its place, so "
-                "that both mean the same."
+                "The {files[0]}'s {name!r} stops at {code} ({label!r}), and the {files[1]}'s goes "
+                "higher. Write minimum({name}, {code}) in its place, so that both mean the same.",
+                files=(self.key, other.key),
+                name=self.name,
+                code=code,
+                label=self.labels[code],
             )
 
 

@@ -12,11 +12,11 @@ from sae_dist.derived import coded_numbers
 from sae_dist.derived.coded_numbers import CodedNumbers
 from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
-from sae_dist.errors import InputError, Notes, plural
+from sae_dist.errors import InputError, Notes, Notice, plural
 from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.formats.units import check_units
-from sae_dist.inputs.tables import TableFile, request_of
-from sae_dist.inputs.values.columns import NUMBER, factorise
+from sae_dist.inputs.tables import TableFile, request_of, unclear_marks
+from sae_dist.inputs.values.columns import NUMBER, column_of, factorise
 from sae_dist.inputs.values.kinds import Caution
 from sae_dist.inputs.values.rounding import rounding_warning
 from sae_dist.job import Job, census_area_columns
@@ -33,15 +33,14 @@ def check_table(
     codes = {*uses.domains, *uses.identifiers, *uses.links, *uses.equated, *keys}
     codes = (codes | uses.factors_in(file)) & present
     check_units(file.detected, codes | numbers)
-    for text in file.warnings:
-        notes.warn(text)
+    notes.add(*file.warnings)
     for name in sorted(codes | numbers):
         column, cautions = file.table[name], file.cautions.get(name, {})
         _check_type(key, name, cautions, as_number=name in numbers)
         if name in uses.bare - uses.averaged and Caution.NO_NUMBERS in cautions:
             _question_factor(key, name, cautions[Caution.NO_NUMBERS], column, notes)
         if name in codes and (doubt := rounding_warning(key, name, cautions, factorise(column)[1])):
-            notes.warn(doubt)
+            notes.add(doubt)
         if name in numbers:
             _check_regions(key, name, cautions, notes, is_text=name in file.text_at)
     for name in sorted((uses.numbers | uses.bare) & present):
@@ -68,12 +67,12 @@ def check_census(
     codes = set(stored_names(census, wanted, job)) & infos.keys()
     check_units(survey.detected | manifest.detected, codes | numbers)
     for text in manifest.warnings:
-        notes.warn(text)
+        notes.warn("{text}", text=text)
     for name in sorted(codes | numbers):
         info, values = infos[name], stored_values(census, name) or []
         _check_type("census", name, info.cautions, as_number=name in numbers)
         if name in codes and (doubt := rounding_warning("census", name, info.cautions, values)):
-            notes.warn(doubt)
+            notes.add(doubt)
         is_coded = values and coded_numbers.coded_texts(survey, name, info) == values
         if name in numbers and not is_coded:
             _check_regions("census", name, info.cautions, notes, is_text=bool(info.text_at))
@@ -116,30 +115,42 @@ def _check_regions(
 ) -> None:
     """Files whose codes clash are read by their labels, and then have no codes left to use."""
     if dispute := cautions.get(Caution.DISPUTED):
-        problem = (
-            f"The job takes the codes of {name!r} as numbers, but the {key}'s files do not mean "
-            f"the same by them: {dispute}. Give all files the same codes and labels."
+        problem = Notice(
+            "The job takes the codes of {name!r} as numbers, but the {file}'s files do not mean "
+            "the same by them: {dispute}. Give all files the same codes and labels.",
+            name=name,
+            file=key,
+            dispute=dispute,
         )
         if is_text:
-            raise InputError(problem)
-        notes.warn(problem)
+            raise InputError(str(problem))
+        notes.add(problem)
 
 
 def _question_factor(key: str, name: str, held: str, column: pa.ChunkedArray, notes: Notes) -> None:
     levels = len(factorise(column)[1])
-    problem = f"The {key}'s {name!r} holds {held}, which are no numbers"
-    advice = f"Make a column of numbers from it, or write C({name}) to confirm that it is a factor."
+    problem = Notice(
+        "{column} holds {held}, which are no numbers", column=column_of(key, name), held=held
+    )
+    advice = Notice(
+        "Make a column of numbers from it, or write C({name}) to confirm that it is a factor.",
+        name=name,
+    )
     if levels > 20 and levels * _ROWS_PER_DATE > len(column):
         raise InputError(f"{problem}, and are too many for a factor. {advice}")
-    notes.warn(f"{problem}, so it is taken as a factor of {plural(levels, 'level')}. {advice}")
+    notes.warn(
+        "{problem}, so it is taken as a factor of {levels}. {advice}",
+        problem=problem,
+        levels=plural(levels, "level"),
+        advice=advice,
+    )
 
 
 def _refuse_doubts(
     key: str, name: str, ambiguous: str | None, text_at: str | None, request: Request
 ) -> None:
     if ambiguous:
-        advice = request.advice("decimal", '","')
-        raise InputError(f"The {key}'s {name!r} has {ambiguous}. {advice}")
+        raise unclear_marks(key, name, ambiguous, request)
     if text_at:
         advice = request.advice("missing_values", '["unknown"]')
         raise InputError(

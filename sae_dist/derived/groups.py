@@ -12,7 +12,7 @@ from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, joined, manifest_of, partition_files
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.sums import Averaged, Sums, sum_partition
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import factorise, is_text, match_labels, require_columns, tidy
@@ -115,14 +115,22 @@ def _warn_of_reused_codes(
     crossing = (np.bincount(group)[group] > 1) & (np.bincount(area)[area] > 1)
     if crossing.any():
         notes.warn(
-            f"{plural(np.unique(group[crossing]).size, 'group')} of {':'.join(key)!r} cut across "
-            "the census's areas, and each is taken as one. If the codes start again in every area, "
-            f"cross them with it: {':'.join([*as_list(job.area), *key])!r}."
+            "{groups} of {key!r} cut across the census's areas, and each is taken as one. If the "
+            "codes start again in every area, cross them with it: {crossed!r}.",
+            groups=plural(np.unique(group[crossing]).size, "group"),
+            key=":".join(key),
+            crossed=":".join([*as_list(job.area), *key]),
         )
 
 
+def lacking(source: str, file: str, key: Sequence[str]) -> Notice:
+    """The `gap` of `match_key`."""
+    values = {"source": source, "file": file, "key": ":".join(key)}
+    return Notice("{source} lacks some of the {file}'s {key!r}", **values)
+
+
 def match_key(
-    ours: Sequence[Label], rows: Array, theirs: Sequence[Label], gap: str, job: Job, notes: Notes
+    ours: Sequence[Label], rows: Array, theirs: Sequence[Label], gap: Notice, job: Job, notes: Notes
 ) -> Array:
     """The place of each of our groups among theirs, or -1. `gap` says who lacks whose rows."""
     places = match_labels(ours, theirs)
@@ -134,21 +142,23 @@ def match_key(
     if not lost.size:
         return places
     names = sorted(":".join(ours[i]) for i in lost.tolist())
-    problem = f"{gap}: {listing(names)}, in {plural(int(rows[lost].sum()), 'row')}."
+    count = plural(rows[lost].sum(), "row")
+    problem = Notice("{gap}: {names}, in {rows}.", gap=gap, names=listing(names), rows=count)
     spare = (theirs[i] for i in np.setdiff1d(np.arange(len(theirs)), places).tolist())
     if unused := sorted(":".join(label) for label in spare if all(label)):
         unused.sort(key=lambda label: -SequenceMatcher(None, label, names[0]).quick_ratio())
-        problem += f" Its own unmatched labels are {listing(unused)}."
+        own = listing(unused)
+        problem = Notice("{problem} Its own unmatched labels are {own}.", problem=problem, own=own)
     if job.missing != "drop" or (places < 0).all():
         raise InputError(
             f'{problem} Give both the same codes or names, or set missing = "drop" to leave those '
             "rows out."
         )
-    notes.warn(f"{problem} Their values count as missing.")
+    notes.warn("{problem} Their values count as missing.", problem=problem)
     return places
 
 
-def _match_twins(ours: Sequence[Label], theirs: Sequence[Label], gap: str, notes: Notes) -> Array:
+def _match_twins(ours: list[Label], theirs: Sequence[Label], gap: Notice, notes: Notes) -> Array:
     """A padded label takes the values of its twin, though the two stay apart."""
     neat = [tuple(map(tidy, label)) for label in ours]
     distinct = list(dict.fromkeys(neat))
@@ -156,8 +166,10 @@ def _match_twins(ours: Sequence[Label], theirs: Sequence[Label], gap: str, notes
     places = np.array([place_of[label] for label in neat])
     if twins := sorted(":".join(ours[i]) for i in np.flatnonzero(places >= 0).tolist()):
         notes.warn(
-            f"{gap} as they are spelt: {listing(twins)}. They are matched with the labels that "
-            "differ from them only in spaces or in how accents are stored."
+            "{gap} as they are spelt: {twins}. They are matched with the labels that differ from "
+            "them only in spaces or in how accents are stored.",
+            gap=gap,
+            twins=listing(twins),
         )
     return places
 
@@ -173,7 +185,7 @@ def join_to_survey(
 ) -> TableFile:
     """`values` has a row for each of `labels`, which `source` gave."""
     group, found = label_rows(survey.table, key)
-    gap = f"{source} lacks some of the survey's {':'.join(key)!r}"
+    gap = lacking(source, "survey", key)
     places = match_key(found, np.bincount(group), labels, gap, job, notes)
     table, more = survey.table, take_rows(values.table, places[group])
     for name in more.column_names:

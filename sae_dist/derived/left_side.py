@@ -5,16 +5,14 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.errors import InputError, Notes, listing
+from sae_dist.errors import InputError, Notes, Notice, listing
 from sae_dist.indicators.lines import share_of_median
 from sae_dist.inputs.values.columns import numbers
-from sae_dist.job import METHODS, Job, as_list, indicators_of
+from sae_dist.job import Job, as_list, indicators_of, method_of
 from sae_dist.job.methods.area_level import is_area_table
+from sae_dist.job.model import TRANSFORMS
 from sae_dist.support.arrays import Array
 
-DESIGN_BASED = ("direct", "fay-herriot")
-_ALWAYS_LOGGED = ("percentile-adjusted", "frequency-calibrated")
-_LOGS = ("log", "log-shift", "box-cox", "dual")
 _NAME_OF_A_LOG = (
     r"(^|_)(ln|log)|(ln|log)\d*$|(^|_)lg(_|$)"
     r"|^l_?((r|real|hh|tot|eq|pc)_?)*(y$|inc|ing|exp|cons|pc|wage|welf|gasto)"
@@ -29,10 +27,11 @@ _DECILES_APART = (0.3, 4)  # how far those two deciles of the logarithms lie apa
 _SKEWED, _ROWS_FOR_TAILS = 1.7, 200
 # A line for another period is 12 or more times out, and a sound one seldom strays so far.
 _TOO_HIGH, _TOO_LOW = 6, 10  # times the median, and parts of it
-_AS_A_SHARE = (
+_AS_A_SHARE = Notice(
     'To map the share of 1s, set indicators = ["mean"], and either method = "census-eb" with '
     'transform = "none", or method = "fay-herriot" or "direct".'
 )
+_CODED_FIRST = Notice("Code it as 0/1. {advice}", advice=_AS_A_SHARE)
 
 
 def words_of(name: str) -> str:
@@ -75,26 +74,39 @@ def check_yes_no(name: str, column: pa.ChunkedArray, run: Job, notes: Notes) -> 
     if len(texts) == 2 and np.isnan(values).all():
         raise InputError(
             f"The survey's {name!r} is a binary (yes/no) outcome, {listing(sorted(texts))}, and "
-            f"not welfare. Code it as 0/1. {_AS_A_SHARE}"
+            f"not welfare. {_CODED_FIRST}"
         )
     if not (codes := yes_no_codes(values.astype(float))):
         return False
     low, high = codes
-    found = f"The survey's {name!r} is a binary (yes/no) outcome, coded {low}/{high}"
-    advice = "Code it as 0/1. " * (codes != [0, 1]) + _AS_A_SHARE
+    found = Notice(
+        "The survey's {name!r} is a binary (yes/no) outcome, coded {low}/{high}",
+        name=name,
+        low=low,
+        high=high,
+    )
+    advice = _AS_A_SHARE if codes == [0, 1] else _CODED_FIRST
     if (transform := _transform_of(run)) not in ("none", "cloglog"):  # that one refuses it itself
         raise InputError(
             f"{found}. The {transform} transformation is for welfare, and would give no share. "
-            + advice
+            f"{advice}"
         )
-    counts_rows = run.method in DESIGN_BASED and all(
+    counts_rows = method_of(run).traits.is_design_based and all(
         not isinstance(line, str) and low < line <= high for line in as_list(run.poverty_line)
     )
     sound = ["mean", "fgt0"] if counts_rows else ["mean"]
     if others := [each.name for each in indicators_of(run) if each.name not in sound]:
-        notes.warn(f"{found}, and not welfare, so {listing(others)} cannot be trusted. {advice}")
+        notes.warn(
+            "{found}, and not welfare, so {others} cannot be trusted. {advice}",
+            found=found,
+            others=listing(others),
+            advice=advice,
+        )
     elif low:
-        notes.warn(f"{found}, so its mean is 1 more than the share of 2s. For shares, code it 0/1.")
+        notes.warn(
+            "{found}, so its mean is 1 more than the share of 2s. For shares, code it 0/1.",
+            found=found,
+        )
     return True
 
 
@@ -107,8 +119,12 @@ def check_scale(name: str, welfare: Array, table: pa.Table, run: Job, notes: Not
     lines = _lines(table, run)
     if is_area_table(run):  # areas' means are alike anyway, and their indicator need not be money
         logged, lines = logged and _is_named_as_log(name), []
-    found = f"The survey's {name!r} looks like a logarithm already: its median is {median:.3g}"
-    advice = (
+    found = Notice(
+        "The survey's {name!r} looks like a logarithm already: its median is {median:.3g}",
+        name=name,
+        median=median,
+    )
+    advice = Notice(
         "Put welfare itself, in money, on the left of the formula. The models take its log "
         "themselves."
     )
@@ -118,38 +134,41 @@ def check_scale(name: str, welfare: Array, table: pa.Table, run: Job, notes: Not
         if min(lines) > 2 * top and (logged or welfare.min() < log < top):
             raise InputError(f"{found}, and the poverty line is {min(lines):,.6g}. {advice}")
     if logged and (harm := _harm_of_a_log(name, run, has_line=bool(lines))):
-        notes.warn(f"{found}. {harm} {advice}")
+        notes.warn("{found}. {harm} {advice}", found=found, harm=harm, advice=advice)
     elif lines and welfare.size >= _FEWEST_ROWS and (fate := _fate(welfare, lines)):
-        about = float(f"{median:.2g}")  # the median itself is one household's welfare
         notes.warn(
-            f"The poverty line ({', '.join(f'{line:,.6g}' for line in lines)}) is far from the "
-            f"survey's {name!r}, whose median is about {about:,.12g}, so {fate} is poor. Give "
-            "both in the same currency and for the same period, and check that neither is a "
-            "logarithm already."
+            "The poverty line ({lines}) is far from the survey's {name!r}, whose median is about "
+            "{median:,.12g}, so {who} is poor. Give both in the same currency and for the same "
+            "period, and check that neither is a logarithm already.",
+            lines=", ".join(f"{line:,.6g}" for line in lines),
+            name=name,
+            median=float(f"{median:.2g}"),  # the median itself is one household's welfare
+            who=fate,
         )
 
 
-def _harm_of_a_log(name: str, run: Job, *, has_line: bool) -> str | None:
-    if _transform_of(run) in _LOGS:
-        return "This job would take its log again."
+def _harm_of_a_log(name: str, run: Job, *, has_line: bool) -> Notice | None:
+    transform = TRANSFORMS.get(_transform_of(run))  # Fay-Herriot has some of its own
+    if transform and transform.takes_logs:
+        return Notice("This job would take its log again.")
     names = [each.name for each in indicators_of(run)]
     is_named = _is_named_as_log(name)
     if has_line and (set(names) <= {"mean", "fgt0", "median"} or not is_named):
         return None  # a line on the same scale shows that it is meant, and gives the right count
     if names == ["mean"] and not is_named:
         return None  # any number has a mean
-    return f"The estimates of {listing(names)} would be those of the logarithm."
+    return Notice("The estimates of {names} would be those of the logarithm.", names=listing(names))
 
 
-def _fate(welfare: Array, lines: list[float]) -> str | None:
+def _fate(welfare: Array, lines: list[float]) -> Notice | None:
     positive = welfare[welfare > 0]
     if not positive.size:
         return None
     median = np.median(positive)
     if np.mean(positive < min(lines)) > (0.9 if min(lines) > _TOO_HIGH * median else 0.99):
-        return "nearly everybody"
+        return Notice("nearly everybody")
     if max(lines) < median / _TOO_LOW and np.mean(positive < max(lines)) < 0.03:
-        return "hardly anybody"
+        return Notice("hardly anybody")
     return None
 
 
@@ -169,8 +188,7 @@ def _lines(table: pa.Table, run: Job) -> list[float]:
 
 def _transform_of(run: Job) -> str:
     """Of the left side itself. Fay-Herriot transforms only what a table of areas holds."""
-    if run.method in _ALWAYS_LOGGED:
-        return "log"
     if is_area_table(run):
         return run.fh_scale
-    return run.transform if "transform" in METHODS[str(run.method)].options else "none"
+    method = method_of(run)
+    return run.transform if "transform" in method.options else method.traits.fixed_transform

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.derived.left_side import DESIGN_BASED, words_of
-from sae_dist.errors import Notes, plural
+from sae_dist.derived.left_side import words_of
+from sae_dist.errors import Notes, Notice, plural
 from sae_dist.inputs.values.columns import combine_codes, factorise, numbers
-from sae_dist.job import Job, as_list
+from sae_dist.job import Job, as_list, method_of
 from sae_dist.support.arrays import Array
 
 HOUSEHOLD_KEY = (
@@ -24,24 +24,25 @@ def check_persons(name: str, table: pa.Table, run: Job, notes: Notes) -> None:
     area = as_list(run.area)
     if not set(area) <= set(table.column_names):
         return
-    design_based = run.method in DESIGN_BASED
+    design_based = method_of(run).traits.is_design_based
     # A household's members can lie in several areas of a crossing, such as district by sex.
     area = [max(area, key=lambda column: len(factorise(table[column])[1]))]
     clustered = design_based and run.cluster and run.direct_variance == "design"
     if (clustered and not run.household_size) or not (rows := repeated_rows(table, name, area)):
         return
-    harm = (
-        "`household_size` then counts each person many times"
-        if clustered
-        else "Taken as independent, they make every error far too small"
+    many_times = Notice("`household_size` then counts each person many times")
+    too_small = Notice("Taken as independent, they make every error far too small")
+    other = Notice(
+        " Or name the households or their clusters in `cluster`, with no `household_size`."
     )
-    other = "Or name the households or their clusters in `cluster`, with no `household_size`."
     notes.warn(
-        f"The survey looks like a file of persons: {plural(rows, 'row')} repeat the {name!r} of "
-        f"another in their area, as the members of a household do. {harm}. Keep one row for each "
-        "household, in the census too, and name its number of members in `household_size`."
-        + f" {other}"
-        * design_based
+        "The survey looks like a file of persons: {rows} repeat the {name!r} of another in their "
+        "area, as the members of a household do. {harm}. Keep one row for each household, in the "
+        "census too, and name its number of members in `household_size`.{other}",
+        rows=plural(rows, "row"),
+        name=name,
+        harm=many_times if clustered else too_small,
+        other=other if design_based else "",
     )
 
 

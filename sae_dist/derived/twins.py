@@ -16,7 +16,7 @@ from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import factorise, tidy
+from sae_dist.inputs.values.columns import column_of, factorise, tidy
 from sae_dist.inputs.values.value_labels import Side
 from sae_dist.job import Job, as_list
 
@@ -97,7 +97,9 @@ def _in_census(census: Census, name: str) -> Side:
 def _announce(file: str, name: str, side: Side, joins: dict[str, str], notes: Notes) -> None:
     old, new = ([side.labels.get(v, v) for v in values] for values in (joins, joins.values()))
     notes.warn(
-        f"The {file}'s {name!r} has labels that look alike, and differ only in spaces or in how "
-        f"accents are stored. They are taken as one: {listing(old)} as "
-        f"{listing(dict.fromkeys(new))}."
+        "{column} has labels that look alike, and differ only in spaces or in how accents are "
+        "stored. They are taken as one: {old} as {new}.",
+        column=column_of(file, name),
+        old=listing(old),
+        new=listing(dict.fromkeys(new)),
     )

@@ -95,6 +95,9 @@ def _report_gaps(
     if job.missing != "drop":
         report_missing("survey", rows, by_column, job.missing, notes)
     notes.warn(
-        f"{' or '.join(map(repr, by_column))} is missing in {plural(rows, 'survey row')}, which "
-        f"have no equivalence scale, so their {income!r} counts as missing."
+        "{columns} is missing in {rows}, which have no equivalence scale, so their {income!r} "
+        "counts as missing.",
+        columns=" or ".join(map(repr, by_column)),
+        rows=plural(rows, "survey row"),
+        income=income,
     )

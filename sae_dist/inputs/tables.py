@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, Notes, listing
+from sae_dist.errors import InputError, Notes, Notice, listing
 from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.inputs.files.unpacking import check_fits_memory
 from sae_dist.inputs.formats.frames import has_loose_numbers
@@ -18,7 +18,14 @@ from sae_dist.inputs.formats.headers import respell_names
 from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
 from sae_dist.inputs.formats.reading import Reading, Request
 from sae_dist.inputs.values import kinds
-from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
+from sae_dist.inputs.values.columns import (
+    MISSING_WORDS,
+    NUMBER,
+    column_of,
+    factorise,
+    is_text,
+    respell,
+)
 from sae_dist.inputs.values.labelled_numbers import Tally, no_amounts
 from sae_dist.inputs.values.marks import first_text
 from sae_dist.inputs.values.missing_codes import code_warning
@@ -37,7 +44,7 @@ class TableFile:
     ambiguous: dict[str, str] = field(default_factory=dict)  # numbers with an unclear mark
     text_at: dict[str, str] = field(default_factory=dict)  # the first text among numbers
     detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
 
     def renamed(self, wanted: Iterable[str]) -> Self:
@@ -78,13 +85,17 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
     request = request_of(job, key, as_list(job.area)) if job else Request(prefix=None)
     file = read_coded(source, key, request)
     for name, doubt in file.ambiguous.items():
-        raise InputError(f"The {key}'s {name!r} has {doubt}. " + request.advice("decimal", '","'))
-    for warning in filter(None, [*file.warnings, *(_doubts(file, key, request) if job else ())]):
-        Notes().warn(warning)
+        raise unclear_marks(key, name, doubt, request)
+    Notes().add(*file.warnings, *filter(None, _doubts(file, key, request) if job else ()))
     return replace(file, table=show_labels(file.table, file.value_labels), value_labels={})
 
 
-def _doubts(file: TableFile, key: str, request: Request) -> Iterator[str | None]:
+def unclear_marks(key: str, name: str, doubt: str, request: Request) -> InputError:
+    advice = request.advice("decimal", '","')
+    return InputError(f"{column_of(key, name)} has {doubt}. {advice}")
+
+
+def _doubts(file: TableFile, key: str, request: Request) -> Iterator[Notice | None]:
     """Of a table that is joined by its areas, and whose other columns are amounts."""
     for name, column in zip(file.table.column_names, file.table.columns, strict=True):
         if name in request.areas:
@@ -117,7 +128,7 @@ def read_coded(source: Any, key: str, request: Request) -> TableFile:
     return replace(
         whole,
         detected={reading.file.name: reading.detected for _, reading in read},
-        warnings=(*(text for _, reading in read for text in reading.warnings), *whole.warnings),
+        warnings=(*(each for _, reading in read for each in reading.warnings), *whole.warnings),
     )
 
 
@@ -180,7 +191,7 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
         agreement.value_labels,
         ambiguous,
         text_at,
-        warnings=tuple(agreement.warnings),
+        warnings=tuple(agreement.notes.notices),
         cautions=agreement.cautions,
     )
 
@@ -224,8 +235,9 @@ def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
     if name in file.untyped and not strays:
         if any(re.match(r"0\d", label) for label in labels):
             notes.warn(
-                f"The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
-                f"C({name}) to confirm that, or I({name}) to use it as a number."
+                "The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
+                "C({name}) to confirm that, or I({name}) to use it as a number.",
+                name=name,
             )
             _warn_of_missing_words(name, labels, notes)
             return False
@@ -240,8 +252,10 @@ def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
         )
     if strays and len(numeric) > len(labels) / 2:
         notes.warn(
-            f"The survey's {name!r} looks like numbers, but is taken as a factor because of "
-            f"{listing(strays, 3)}. Write C({name}) to confirm that, or make it numeric."
+            "The survey's {name!r} looks like numbers, but is taken as a factor because of "
+            "{strays}. Write C({name}) to confirm that, or make it numeric.",
+            name=name,
+            strays=listing(strays, 3),
         )
     _warn_of_missing_words(name, labels, notes)
     return False
@@ -264,6 +278,8 @@ def settle_missing_words(file: TableFile, name: str, notes: Notes) -> TableFile:
 def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:
     if doubtful := [label for label in labels if label.strip() in MISSING_WORDS]:
         notes.warn(
-            f"The survey's {name!r} has the text {listing(doubtful)}, which is taken as a level. "
-            "If it means missing, leave those fields blank, or set `read.survey.missing_values`."
+            "The survey's {name!r} has the text {words}, which is taken as a level. If it means "
+            "missing, leave those fields blank, or set `read.survey.missing_values`.",
+            name=name,
+            words=listing(doubtful),
         )

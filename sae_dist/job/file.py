@@ -102,8 +102,11 @@ def _in_code_page(content: bytes, name: str) -> dict[str, Any]:
     if "\ufffd" in "".join(words) or not (own or all(map(_is_western, words))):
         raise _not_text(name)
     Notes().warn(
-        f"The job file {name} is not UTF-8, and is read as {own or 'cp1252'}, which gives "
-        f"{listing(words)}. If that is misspelt, or to end this warning, save the file as UTF-8."
+        "The job file {name} is not UTF-8, and is read as {encoding}, which gives {words}. If that "
+        "is misspelt, or to end this warning, save the file as UTF-8.",
+        name=name,
+        encoding=own or "cp1252",
+        words=listing(words),
     )
     return keys
 

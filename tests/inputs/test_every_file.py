@@ -79,7 +79,7 @@ def test_files_with_no_ending_are_read_by_their_content(tmp_path, form):
 )
 def test_what_may_be_data_is_passed_over_with_a_warning(tmp_path, form, other, reason):
     file = read(form(fill(tmp_path / "c", {"a.csv": text(1), other: text(2)})))
-    (warning,) = file.warnings
+    (warning,) = map(str, file.warnings)
     assert values(file) == [1]
     assert reason in warning
     assert other.split("/")[0] in warning
@@ -123,14 +123,14 @@ def test_likely_leftovers_are_read_with_a_warning(tmp_path, names, message):
     os.utime(tmp_path / names[1], (1e9, 1e9))
     file = read(tmp_path)
     assert values(file) == [0, 1]
-    assert [message in warning for warning in file.warnings] == [True]
+    assert [message in str(warning) for warning in file.warnings] == [True]
 
 
 def test_globs(tmp_path):
     fill(tmp_path, {"a.csv": text(1), "B.CSV": text(2), "d/e/c.csv": text(3), "_f.csv": text(4)})
     assert values(read(tmp_path / "**")) == [1, 2, 3]
     assert values(read(tmp_path / "**/*.csv")) == [1, 3]
-    assert "B.CSV" in read(tmp_path / "[a-z].csv").warnings[0]
+    assert "B.CSV" in str(read(tmp_path / "[a-z].csv").warnings[0])
     both = read([tmp_path / "*.*", tmp_path / "_*.csv"])
     assert (values(both), both.warnings) == ([1, 2, 4], ())
     with pytest.raises(sae.InputError, match="is named twice"):
@@ -145,7 +145,7 @@ def test_links_are_followed_once(tmp_path, pattern):
         (tmp_path / "c" / name).symlink_to(target)
     file = read(tmp_path / "c" / pattern)
     assert values(file) == [1, 2, 3]
-    assert ["a link that leads nowhere" in warning for warning in file.warnings] == [True]
+    assert ["a link that leads nowhere" in str(warning) for warning in file.warnings] == [True]
     (tmp_path / "c/south").symlink_to("../far")
     with pytest.raises(sae.InputError, match="count its rows twice"):
         read(tmp_path / "c" / pattern)
@@ -331,8 +331,8 @@ def test_a_question_mark_in_a_glob_at_a_host(tmp_path, served):
 )
 def test_one_name_in_two_formats(tmp_path, form, first, second, is_doubtful):
     files = {first: text(1), second: text(2) if second.endswith(".csv") else binary(2)}
-    warnings = read(form(fill(tmp_path / "c", files))).warnings
-    assert ["in another format" in warning for warning in warnings] == [True] * is_doubtful
+    warnings = list(map(str, read(form(fill(tmp_path / "c", files))).warnings))
+    assert ["in another format" in str(warning) for warning in warnings] == [True] * is_doubtful
 
 
 def test_notes_in_a_zip_file(tmp_path):

@@ -57,7 +57,7 @@ def test_stray_marks_stay_in_their_fields(tmp_path_factory, notes, place, separa
     assert rows_of(file) == rows[1:]
     strays = [line for line, note in enumerate(notes, 2) if note.startswith('"')]
     assert len(file.warnings) == bool(strays)
-    for warning in file.warnings:
+    for warning in map(str, file.warnings):
         assert f"in {len(strays)} line" in warning
         assert f"first in line {strays[0]}, column 'note'" in warning
 
@@ -122,7 +122,7 @@ def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, content, message):
 def test_valid_quoting_that_may_hide_rows_is_read_with_a_warning(tmp_path, content, message):
     file, rows = read(tmp_path, content), list(csv.reader(io.StringIO(content)))
     assert rows_of(file) == rows[1:]
-    (warning,) = file.warnings
+    (warning,) = map(str, file.warnings)
     assert message in warning
     assert f"is {len(content.splitlines()) - len(rows)} row" in warning
     assert "secre" not in f"{warning} {file.table.column_names}"
@@ -153,11 +153,11 @@ def test_joined_files_lose_their_later_headers(tmp_path, encoding):
     members = b"".join(gzip.compress(part.encode(encoding)) for part in parts)
     file = read(tmp_path, members, "t.csv.gz")
     assert rows_of(file) == [["0", "a", "1.5"], ["1", "b", "2.5"]] * 3
-    assert ["repeats its header in 2 rows" in text for text in file.warnings] == [True]
+    assert ["repeats its header in 2 rows" in str(text) for text in file.warnings] == [True]
 
 
 @pytest.mark.parametrize("last", ["3,Total,5", "Grand total,b,5", "3,ИТОГО:,5"])
 def test_a_row_of_totals_is_named(tmp_path, last):
-    (warning,) = read(tmp_path, f"id,area,n\n1,Totana,2\n2,b,3\n{last}\n").warnings
+    (warning,) = map(str, read(tmp_path, f"id,area,n\n1,Totana,2\n2,b,3\n{last}\n").warnings)
     assert "labelled as a total, first row 3" in warning
     assert not read(tmp_path, "loss,area\nTotal,a\nPartial,b\n").warnings

@@ -140,7 +140,7 @@ def test_spss_s_own_missing_values_and_labelled_texts(tmp_path, name):
 def test_a_portable_spss_file(tmp_path):
     path = write(pd.DataFrame({"AREA": ["Vols", "b"], "X": [1.5, None]}), tmp_path / "a.por")
     assert read(path)[0] == {"AREA": ["Vols", "b"], "X": [1.5, None]}
-    assert "labels may have merged" in read(altered(path, b"Vols", b"V\xf6ls"))[1].warnings[0]
+    assert "labels may have merged" in str(read(altered(path, b"Vols", b"V\xf6ls"))[1].warnings[0])
 
 
 def test_a_big_endian_spss_file(tmp_path):
@@ -170,7 +170,7 @@ def test_a_stray_byte_spoils_only_its_own_text(tmp_path, name, options):
     altered(path, "São".encode(), b"Sao ")
     columns, reading = read(path)
     assert columns == SMALL.to_dict("list") | {"z": ["Sao  Tomé", "Київ!", "Київ"]}
-    assert "not utf-8, first in 'z'" in reading.warnings[0]
+    assert "not utf-8, first in str('z'" in reading.warnings[0])
     advised, reading = read(path, encoding="cp1252")
     assert (advised["area"], advised["z"][0]) == (columns["area"], "Sao  Tomé")
     assert not reading.warnings
@@ -236,7 +236,7 @@ def test_short_numbers_and_special_missing_values_in_a_transport_file(tmp_path):
     path.write_bytes(header + rows.ljust(80))
     columns, reading = read(path, "area")
     assert columns == {"area": [1.5, -118.625, 0, None, None, None, 2**24 + 16]}
-    assert "in 4 bytes, which round codes above 16,777,216" in reading.warnings[0]
+    assert "in 4 bytes, which round codes above 16,777,216" in str(reading.warnings[0])
 
 
 def test_dates_that_are_counted_differently_are_refused(tmp_path):
@@ -308,7 +308,7 @@ def test_the_sas_samples(shared, monkeypatch, chunk):
 def test_the_stata_sample_with_an_alias_variable(shared):
     path = shared / "faults/samples/myproject2.dtas"
     persons, reading = read(path, "personid")
-    assert "alias variables, which are left out: 'median'" in reading.warnings[0]
+    assert "alias variables, which are left out: 'median'" in str(reading.warnings[0])
     ids, medians = read(path, sheet="counties")[0].values()
     ratios = np.divide(persons["income"], pd.Series(medians, ids)[persons["countyid"]])
     assert persons["ratio"] == pytest.approx(list(ratios), rel=2**-23)

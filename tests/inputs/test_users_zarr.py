@@ -104,7 +104,7 @@ def test_a_chunk_that_is_not_there_is_named(tmp_path, version):
     group(tmp_path, version, columns)
     file = read(tmp_path)
     assert file.table.to_pydict() == as_lists(columns)
-    assert ["lacks chunks of 'urban' (3)" in warning for warning in file.warnings] == [True]
+    assert ["lacks chunks of 'urban' (3)" in str(warning) for warning in file.warnings] == [True]
     group(tmp_path, version, columns, config={"write_empty_chunks": True})
     assert read(tmp_path).warnings == ()
 
@@ -123,7 +123,7 @@ def test_arrays_of_other_shapes_are_named(tmp_path):
     group(tmp_path, columns=COLUMNS | {"grid": np.ones((50, 2)), "names": np.ones(6)})
     file = read(tmp_path)
     assert file.table.to_pydict() == as_lists(COLUMNS)
-    assert "without 'grid' (50 by 2), 'names' (6)" in file.warnings[0]
+    assert "without 'grid' (50 by 2), 'names' (6)" in str(file.warnings[0])
     with pytest.raises(sae.InputError, match="is a single Zarr array"):
         read(tmp_path / "grid")
     group(tmp_path, columns={"area": COLUMNS["area"], "grid": np.ones((50, 2))})

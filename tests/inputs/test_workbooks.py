@@ -45,7 +45,7 @@ def test_every_type_of_cell(tmp_path):
 
 def test_area_codes_too_long_for_a_spreadsheet(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Data=[["Area", "x"], [1_234_567_890_123_450, 1]])
-    assert "rounds to 15 digits" in read(path, "area")[1].warnings[0]
+    assert "rounds to 15 digits" in str(read(path, "area")[1].warnings[0])
 
 
 def test_a_hidden_sheet_is_read_only_if_it_is_named_or_no_other_fits(tmp_path):
@@ -55,7 +55,7 @@ def test_a_hidden_sheet_is_read_only_if_it_is_named_or_no_other_fits(tmp_path):
     (named, told), (fitting, untold) = read(path, "area", sheet="Old"), read(path, "zone")
     assert named == fitting == {"area": ["a"], "zone": [1]}
     assert not told.warnings
-    assert "hidden sheet 'Old'" in untold.warnings[0]
+    assert "hidden sheet 'Old'" in str(untold.warnings[0])
 
 
 def test_encryption_and_excel_s_old_xml_are_named(tmp_path):

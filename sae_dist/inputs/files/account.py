@@ -1,10 +1,10 @@
 """The files that a table's paths stand for, and why others beside them are not read."""
 
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from sae_dist.errors import InputError, listing, plural
+from sae_dist.errors import InputError, Notice, listing, plural
 from sae_dist.inputs.files.source import SourceFile
 
 
@@ -21,12 +21,17 @@ class Reason(StrEnum):
 
 
 # These may hide rows, and so earn a warning.
+_RENAME = Notice("If that is part of the data, rename it. If not, move it away.")
 _REMEDIES = {
-    Reason.HIDDEN: "If that is part of the data, rename it. If not, move it away.",
-    Reason.UNKNOWN: "If that is part of the data, rename or convert it. If not, move it away.",
-    Reason.UNFINISHED: "The other files may be incomplete. Write them again, or remove that one.",
-    Reason.CASE: "If that is part of the data, rename it. If not, move it away.",
-    Reason.BROKEN: "If that is part of the data, mend the link. If not, remove it.",
+    Reason.HIDDEN: _RENAME,
+    Reason.UNKNOWN: Notice(
+        "If that is part of the data, rename or convert it. If not, move it away."
+    ),
+    Reason.UNFINISHED: Notice(
+        "The other files may be incomplete. Write them again, or remove that one."
+    ),
+    Reason.CASE: _RENAME,
+    Reason.BROKEN: Notice("If that is part of the data, mend the link. If not, remove it."),
 }
 
 
@@ -48,19 +53,19 @@ class Account:
         read = {file.name for file in self.files}
         return {name: reason for name, reason in self.passed_over.items() if name not in read}
 
-    def warnings(self) -> list[str]:
-        names = defaultdict(list)
-        for name, reason in self.unread().items():
-            names[reason].append(name)
-        return [
-            f"Passed over {plural(len(names[reason]), 'path')} for {reason}: "
-            f"{listing(names[reason], 3)}. {remedy}"
-            for reason, remedy in _REMEDIES.items()
-            if names[reason]
-        ]
+    def warnings(self) -> Iterator[Notice]:
+        for reason, remedy in _REMEDIES.items():
+            if names := [name for name, why in self.unread().items() if why == reason]:
+                yield Notice(
+                    "Passed over {paths} for {reason}: {names}. {remedy}",
+                    paths=plural(len(names), "path"),
+                    reason=reason,
+                    names=listing(names, 3),
+                    remedy=remedy,
+                )
 
     def no_data(self, where: str) -> InputError:
-        found = self.warnings()
+        found = list(map(str, self.warnings()))
         if Reason.SUPERSEDED in self.passed_over.values():
             found.append("Its files are not in the latest version of their Delta table.")
         return InputError(" ".join([f"{where} holds no data file.", *found]))

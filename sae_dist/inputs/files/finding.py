@@ -31,16 +31,11 @@ def find_files(sources: Sequence[str | os.PathLike[str]]) -> list[SourceFile]:
     unlogged = [file for file in files if file.name not in whole.logged]
     warnings = (*whole.warnings(), *leftovers(unlogged, whole.times))
     recorded = {name: str(why) for name, why in list(whole.unread().items())[:_MOST_RECORDED]}
-    # A store repeats the warnings of its ingest, so it is out of date when they change.
-    return [
-        replace(
-            first,
-            stamp=" ".join([first.stamp, *warnings]),
-            passed_over=recorded,
-            warnings=warnings,
-        )
-        for first in files[:1]
-    ] + files[1:]
+    if files:
+        # A store repeats the warnings of its ingest, so it is out of date when they change.
+        stamp = " ".join([files[0].stamp, *map(str, warnings)])
+        files[0] = replace(files[0], stamp=stamp, passed_over=recorded, warnings=warnings)
+    return files
 
 
 def _expand(url: str, lakes: Lakes, alone: bool) -> Account:

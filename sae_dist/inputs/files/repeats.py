@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import xxhash
 
-from sae_dist.errors import InputError, plural
+from sae_dist.errors import InputError, Notice, plural
 from sae_dist.inputs.files.archives import blocks_of
 from sae_dist.inputs.files.source import SourceFile, stem_of
 from sae_dist.inputs.files.unpacking import first_bytes, open_bytes
@@ -49,22 +49,25 @@ def mark_copies(files: Sequence[SourceFile], exempt: set[str]) -> list[SourceFil
     return [replace(file, copy_of=originals.get(id(file), "")) for file in files]
 
 
-def leftovers(files: Sequence[SourceFile], times: Mapping[str, float]) -> Iterator[str]:
+def leftovers(files: Sequence[SourceFile], times: Mapping[str, float]) -> Iterator[Notice]:
     """Warnings of files whose names or ages suggest that they are not part of the table."""
     stems = {stem_of(file.name): file.name for file in files}
     for stem, name in stems.items():
         if (original := stems.get(_COPY.sub("", stem), name)) != name:
-            yield (
-                f"{name} is named like a copy of {original}, and both are read. If it is one, its "
-                "rows count twice: move it away. If not, rename it."
+            yield Notice(
+                "{name} is named like a copy of {original}, and both are read. If it is one, its "
+                "rows count twice: move it away. If not, rename it.",
+                name=name,
+                original=original,
             )
     if pairs := list(_in_two_formats(files)):
-        name, first = pairs[0]
-        more = f", as are {plural(len(pairs) - 1, 'other such file')}" * (len(pairs) > 1)
-        yield (
-            f"{name} is named like {first} in another format, and both are read{more}. If they "
+        more = Notice(", as are {files}", files=plural(len(pairs) - 1, "other such file"))
+        yield Notice(
+            "{pair[0]} is named like {pair[1]} in another format, and both are read{more}. If they "
             "hold one table, its rows count twice: name only the files of one format, unpacking "
-            "any zip file first. If not, rename one."
+            "any zip file first. If not, rename one.",
+            pair=pairs[0],
+            more=more if len(pairs) > 1 else "",
         )
     writes: dict[str, set[str]] = defaultdict(set)
     numbered: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
@@ -75,16 +78,19 @@ def leftovers(files: Sequence[SourceFile], times: Mapping[str, float]) -> Iterat
         elif (found := _NUMBERED.fullmatch(file.name)) and file.name in times:
             numbered[found[1], found[3]][int(found[2])] = file.name
     if folder := next((folder for folder, own in writes.items() if len(own) > 1), ""):
-        yield (
-            f"{folder} holds the files of {len(writes[folder])} separate writes, and "
-            "all are read. If a later one was to replace an earlier one, rows count twice: write "
-            "the table to an empty folder."
+        yield Notice(
+            "{folder} holds the files of {writes} separate writes, and all are read. If a later "
+            "one was to replace an earlier one, rows count twice: write the table to an empty "
+            "folder.",
+            folder=folder,
+            writes=len(writes[folder]),
         )
     for parts in numbered.values():
         if stale := _first_stale([parts[number] for number in sorted(parts)], times):
-            yield (
-                f"{stale} and any later parts are older than the parts before, and all are read. "
-                "If they are left from an earlier write, rows count twice: remove them."
+            yield Notice(
+                "{part} and any later parts are older than the parts before, and all are read. "
+                "If they are left from an earlier write, rows count twice: remove them.",
+                part=stale,
             )
             break
 

@@ -4,6 +4,7 @@ import posixpath
 import re
 from dataclasses import dataclass, field
 
+from sae_dist.errors import Notice
 from sae_dist.support.urls import public_url
 
 FORMATS = {
@@ -35,7 +36,7 @@ class SourceFile:
     copy_of: str = ""  # another file of the table with the same bytes
     # The first file of a table carries what was found beside them all.
     passed_over: dict[str, str] = field(default_factory=dict)  # by name: the reason
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     @property
     def name(self) -> str:

@@ -28,8 +28,11 @@ def choose_table(
     if title := fitting[0] if given is None else given:
         reading.detected["sheet"] = title
     if given is None and title in hidden and len(headers) > 1:
-        reading.warnings.append(
-            f"{name} is read from its hidden sheet {title!r}, as no other has {listing(areas)}. "
-            f"Check that it is the right one. {advice}"
+        reading.warn(
+            "{file} is read from its hidden sheet {title!r}, as no other has {areas}. Check that "
+            "it is the right one. {advice}",
+            title=title,
+            areas=listing(areas),
+            advice=advice,
         )
     return title

@@ -91,9 +91,11 @@ def guess_code_page(text: bytes, reading: Reading) -> str:
     advice = reading.request.advice("encoding", f'"{name or "cp1251"}"')
     if name is None:
         raise InputError(f"{reading.file.name} is not UTF-8, and its encoding is unclear. {advice}")
-    reading.warnings.append(
-        f"{reading.file.name} is not UTF-8, and its encoding is guessed to be {name}. Check the "
-        f"spelling of its labels. {advice}"
+    reading.warn(
+        "{file} is not UTF-8, and its encoding is guessed to be {encoding}. Check the spelling of "
+        "its labels. {advice}",
+        encoding=name,
+        advice=advice,
     )
     return name
 

@@ -26,7 +26,7 @@ from sae_dist.inputs.formats.quoting import (
     Grammar,
     StrayMarks,
     count_lines,
-    joined_rows,
+    warn_of_joins,
 )
 from sae_dist.inputs.formats.reading import Reading
 
@@ -114,8 +114,7 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
     for line in lines[first + 1 : ends[place]]:  # a name may run over lines, but not over rows
         cells = Grammar(separator).fields(line)
         if len(cells) == len(names) <= 2 * sum(map(is_number, cells)):
-            joins = [range(first + 1, ends[place] + 1)]
-            reading.warnings.append(joined_rows(reading.file.name, joins))
+            warn_of_joins([range(first + 1, ends[place] + 1)], reading)
             # Messages show names, and these may hold rows.
             names = ["" if separator in n and len(n.splitlines()) > 1 else n for n in names]
             break

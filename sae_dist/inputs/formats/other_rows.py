@@ -18,7 +18,7 @@ _TOTAL = (
 
 def records(tables: Iterator[pa.Table], reading: Reading) -> Iterator[pa.Table]:
     """Without empty rows and repeated headers. A total is kept, as an area may have such a name."""
-    name, rows, totals, last = reading.file.name, 0, list[int](), list[int]()
+    rows, totals, last = 0, list[int](), list[int]()
     is_main = reading.request.prefix in ("", "read.survey.", "read.census.")  # others may have one
     for table in tables:
         table = _without_headers(_without_empty_rows(table, reading), reading)
@@ -30,14 +30,16 @@ def records(tables: Iterator[pa.Table], reading: Reading) -> Iterator[pa.Table]:
             last = _totals(table.column(0)[-1:], rows - 1)
         yield table
     if repeats := reading.detected.get("repeated_headers"):
-        reading.warnings.append(
-            f"{name} repeats its header in {plural(repeats, 'row')}, as files that were joined do. "
-            "Those rows are left out."
+        reading.warn(
+            "{file} repeats its header in {rows}, as files that were joined do. Those rows are "
+            "left out.",
+            rows=plural(repeats, "row"),
         )
     if 0 < len(found := {*totals, *last}) < rows:
-        reading.warnings.append(
-            f"{name} has rows labelled as a total, first row {min(found):,}. Every row is read as "
-            "data, so remove those that add up others."
+        reading.warn(
+            "{file} has rows labelled as a total, first row {first:,}. Every row is read as data, "
+            "so remove those that add up others.",
+            first=min(found),
         )
 
 

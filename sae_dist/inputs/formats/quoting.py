@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, plural
+from sae_dist.errors import InputError, Notice, plural
 from sae_dist.inputs.formats.headers import is_number, respell_names
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.values.columns import MISSING_WORDS
@@ -102,7 +102,8 @@ class StrayMarks:
         self._areas = [
             n in reading.request.areas for n in respell_names(names, reading.request.areas)
         ]
-        self._above, self._strays, self._first = above, 0, ""
+        self._above, self._strays = above, 0
+        self._first: tuple[int, str] | None = None  # the first stray's line and column
         self._joins: list[range] = []
 
     def mended(self, blocks: Iterable[bytes]) -> Iterator[bytes]:
@@ -113,13 +114,15 @@ class StrayMarks:
             yield done
         yield self._settle(held, is_last=True)[0]
         if self._joins:
-            self._reading.warnings.append(joined_rows(self._reading.file.name, self._joins))
+            warn_of_joins(self._joins, self._reading)
         if self._strays:
             self._reading.detected["stray_quotes"] = self._strays
-            self._reading.warnings.append(
-                f"{self._reading.file.name} has a quotation mark that opens no quoted field in "
-                f"{plural(self._strays, 'line')}, first in {self._first}. Each such line is read "
-                "as one row, with the mark as part of its text."
+            self._reading.warn(
+                "{file} has a quotation mark that opens no quoted field in {lines}, first in line "
+                "{first[0]:,}, column {first[1]!r}. Each such line is read as one row, with the "
+                "mark as part of its text.",
+                lines=plural(self._strays, "line"),
+                first=self._first,
             )
 
     def _settle(self, block: bytes, is_last: bool) -> tuple[bytes, bytes]:
@@ -179,19 +182,24 @@ class StrayMarks:
                 "the file is not cut short."
             )
         self._strays += 1
-        self._first = self._first or f"line {number:,}, column {self._names[marked[0]]!r}"
+        self._first = self._first or (number, self._names[marked[0]])
         quoted = ('"' + cell.replace('"', '""') + '"' if cell else "" for cell in cells)
         return self._grammar.separator.join(quoted) + ending
 
 
-def joined_rows(name: str, joins: Sequence[range]) -> str:
+def warn_of_joins(joins: Sequence[range], reading: Reading) -> None:
     """Two stray marks can make valid CSV, so only the file's owner can tell."""
-    first, lost = joins[0], sum(len(lines) - 1 for lines in joins)
-    more = f" So do those in {plural(len(joins) - 1, 'other place')}." * (len(joins) > 1)
-    return (
-        f"In {name}, quotation marks join lines {first[0]:,} to {first[-1]:,} into one row, though "
-        f"they look like {len(first):,} rows.{more} If the marks are stray, the table is "
-        f"{plural(lost, 'row')} short: remove them. If they enclose one text, it is read rightly."
+    first, *others = joins
+    more = Notice(" So do those in {places}.", places=plural(len(others), "other place"))
+    reading.warn(
+        "In {file}, quotation marks join lines {start:,} to {end:,} into one row, though they "
+        "look like {rows:,} rows.{more} If the marks are stray, the table is {lost} short: remove "
+        "them. If they enclose one text, it is read rightly.",
+        start=first[0],
+        end=first[-1],
+        rows=len(first),
+        more=more if others else "",
+        lost=plural(sum(len(lines) - 1 for lines in joins), "row"),
     )
 
 

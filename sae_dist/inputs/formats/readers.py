@@ -111,7 +111,7 @@ def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
         rows += len(table)
     reading.detected["rows"] = rows
     if not rows and not is_part(file.name):
-        reading.warnings.append(f"{file.name} has no rows. Check that none are missing.")
+        reading.warn("{file} has no rows. Check that none are missing.")
 
 
 def _respelt(table: pa.Table, reading: Reading) -> pa.Table:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from sae_dist.errors import Notice
 from sae_dist.inputs.files.source import SourceFile
 from sae_dist.job.reading import ReadOptions
 
@@ -15,15 +16,21 @@ class Request:
     areas: tuple[str, ...] = ()  # these columns are labels, whatever they look like
     prefix: str | None = ""  # of the options in a job; "" in `ingest`; None where there are none
 
-    def advice(self, option: str, example: str) -> str:
+    def advice(self, option: str, example: str) -> Notice:
         """The sentence that says which key settles a doubt."""
         if self.prefix is None:
-            return "Save the table alone as CSV in UTF-8, with plain numbers and decimal points."
+            return Notice(
+                "Save the table alone as CSV in UTF-8, with plain numbers and decimal points."
+            )
         if self.prefix:
-            return f"Set `{self.prefix}{option}`, as in {self.prefix}{option} = {example}."
-        flag = option.replace("_", "-").replace("values", "value")
-        in_python = example.replace('" = ', '": ')
-        return f"Set `{option}` when ingesting: --{flag}, or in Python {option}={in_python}."
+            key = self.prefix + option
+            return Notice("Set `{key}`, as in {key} = {example}.", key=key, example=example)
+        return Notice(
+            "Set `{option}` when ingesting: --{flag}, or in Python {option}={example}.",
+            option=option,
+            flag=option.replace("_", "-").replace("values", "value"),
+            example=example.replace('" = ', '": '),
+        )
 
 
 @dataclass
@@ -36,11 +43,20 @@ class Reading:
     untyped: set[str] = field(default_factory=set)  # columns of text that may yet be numbers
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and code
     ambiguous: dict[str, str] = field(default_factory=dict)  # by column: what is unclear, and where
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     @property
     def options(self) -> ReadOptions:
         return self.request.options
+
+    def warn(self, template: str, /, **values: object) -> None:
+        """The template's {file} is this file's name."""
+        self.warnings.append(Notice(template, file=self.file.name, **values))
+
+    def warn_once(self, template: str, /, **values: object) -> None:
+        """Of a fault that recurs, only the first is reported."""
+        if all(notice.template != template for notice in self.warnings):
+            self.warn(template, **values)
 
 
 def chunk_rows(columns: int) -> int:

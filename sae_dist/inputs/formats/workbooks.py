@@ -115,9 +115,11 @@ def _check_areas(names: list[str], columns: list[pa.Array], reading: Reading) ->
     for name, column in zip(respell_names(names, reading.request.areas), columns, strict=True):
         is_numbers = name in reading.request.areas and column.type == pa.float64()
         if is_numbers and (pc.max(column).as_py() or 0) >= 10**_DIGITS:
-            reading.warnings.append(
-                f"{reading.file.name} holds {name!r} as numbers, which a spreadsheet rounds to "
-                f"{_DIGITS} digits, so areas may have merged. Enter the codes again as text."
+            reading.warn(
+                "{file} holds {name!r} as numbers, which a spreadsheet rounds to {digits} digits, "
+                "so areas may have merged. Enter the codes again as text.",
+                name=name,
+                digits=_DIGITS,
             )
 
 

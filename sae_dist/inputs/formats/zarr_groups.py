@@ -41,10 +41,11 @@ def read_zarr(reading: Reading) -> Iterator[pa.Table]:
             key: absent[key] for key in arrays if absent[key] and not _fills_gaps(arrays[key])
         }
     if filled:
-        reading.warnings.append(
-            f"{name} lacks chunks of {counted_listing(filled)}, whose rows are read as the array's "
-            "fill value. Zarr leaves out a chunk that holds nothing else, but so does a copy or a "
-            "write that broke off. To be sure, write it with write_empty_chunks=True."
+        reading.warn(
+            "{file} lacks chunks of {arrays}, whose rows are read as the array's fill value. Zarr "
+            "leaves out a chunk that holds nothing else, but so does a copy or a write that broke "
+            "off. To be sure, write it with write_empty_chunks=True.",
+            arrays=counted_listing(filled),
         )
 
 
@@ -116,9 +117,11 @@ def _columns(members: Mapping[str, Any], reading: Reading) -> dict[str, Any]:
         )
     if others:
         reading.detected["passed_over_arrays"] = list(others)
-        reading.warnings.append(
-            f"{name} is read as a table of {best[1]:,} rows, without {described}, as a column must "
-            "be one array of that length."
+        reading.warn(
+            "{file} is read as a table of {rows:,} rows, without {others}, as a column must be one "
+            "array of that length.",
+            rows=best[1],
+            others=described,
         )
     return arrays
 

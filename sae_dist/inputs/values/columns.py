@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, Notes, listing, suggest
+from sae_dist.errors import InputError, Notes, Notice, listing, suggest
 from sae_dist.support.arrays import Array
 
 # In a column of numbers these mean "missing". In a column of text they are text.
@@ -30,6 +30,11 @@ _CLOCK = re.compile(r"(\d{4}-\d\d-\d\d[ T])?\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\
 
 def is_text(column: pa.ChunkedArray) -> bool:
     return bool(pa.types.is_dictionary(column.type) or pa.types.is_string(column.type))
+
+
+def column_of(file: str, name: str) -> Notice:
+    """How a message begins. `file` is the job's key for it."""
+    return Notice("The {file}'s {name!r}", file=file, name=name)
 
 
 def require_columns(available: Sequence[str], wanted: Iterable[str], where: str) -> None:
@@ -206,7 +211,7 @@ def match_labels(ours: Sequence[Any], theirs: Sequence[Any]) -> Array:
     return places
 
 
-def warn_of_lookalikes(where: str, labels: Iterable[str], notes: Notes) -> None:
+def warn_of_lookalikes(where: Notice | str, labels: Iterable[str], notes: Notes) -> None:
     """Labels that differ within a file are never merged, but often a slip made them differ."""
     groups = defaultdict(list)
     for label in sorted(set(labels)):
@@ -214,8 +219,10 @@ def warn_of_lookalikes(where: str, labels: Iterable[str], notes: Notes) -> None:
         groups[canonical(plain)].append(label)
     if alike := [label for group in groups.values() if len(group) > 1 for label in group]:
         notes.warn(
-            f"{where} has labels that look alike and are kept apart: {listing(alike)}. If they "
-            "mean the same, spell them the same."
+            "{where} has labels that look alike and are kept apart: {labels}. If they mean the "
+            "same, spell them the same.",
+            where=where,
+            labels=listing(alike),
         )
 
 

@@ -17,7 +17,7 @@ from sae_dist.inputs.values.label_meanings import (
     says_missing,
     says_top,
 )
-from sae_dist.inputs.values.value_labels import Side
+from sae_dist.inputs.values.value_labels import Side, warn_of_rewording
 
 
 @dataclass(frozen=True)
@@ -139,10 +139,8 @@ def recode(
     missing = missing_among(ours.labels) & missing_among(theirs.labels)
     staying = [code for code in unlike if code in other and code not in {*moved, *missing}]
 
-    def pairs(codes: Iterable[str]) -> str:
-        return str(
-            listing(f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes)
-        )
+    def pairs(codes: Iterable[str]) -> list[str]:
+        return [f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes]
 
     is_reordered = moved.keys() - missing_among(ours.labels) or any(
         other[code] in own.values() for code in staying
@@ -150,26 +148,25 @@ def recode(
     if is_reordered and staying:
         raise InputError(
             f"The job takes the codes of {name!r} as numbers, but the {files[0]} and the "
-            f"{files[1]} number its labels differently, and these share a code: {pairs(staying)}. "
-            "Give both files the same codes and labels."
+            f"{files[1]} number its labels differently, and these share a code: "
+            f"{listing(pairs(staying))}. Give both files the same codes and labels."
         )
     if moved:
-        changes = (f"{ours.labels[old]}: {old} to {new}" for old, new in moved.items())
         notes.warn(
-            f"The job takes the codes of {name!r} as numbers, and the two files number its labels "
-            f"differently. The {files[0]}'s codes are changed to the {files[1]}'s: "
-            f"{listing(changes)}. Check that the job is written for the {files[1]}'s codes."
+            "The job takes the codes of {name!r} as numbers, and the two files number its labels "
+            "differently. The {files[0]}'s codes are changed to the {files[1]}'s: {changes}. "
+            "Check that the job is written for the {files[1]}'s codes.",
+            name=name,
+            files=files,
+            changes=listing(f"{ours.labels[old]}: {old} to {new}" for old, new in moved.items()),
         )
 
     def is_one_amount(code: str) -> bool:
         named = {number_in(code, side.labels[code]) for side in (ours, theirs)}
         return _is_number(code) and (named == {float(code)} or (code == "0" and not is_whole))
 
-    if reworded := [code for code in staying if code in own and not is_one_amount(code)]:
-        notes.warn(
-            f"{name!r} has codes that the two files label differently, and they are matched by "
-            f"code: {pairs(reworded)}. Check that they mean the same."
-        )
+    reworded = (code for code in staying if code in own and not is_one_amount(code))
+    warn_of_rewording(name, pairs(reworded), notes)
     return moved
 
 

@@ -11,11 +11,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, plural, suggest
+from sae_dist.errors import InputError, Notice, plural, suggest
 from sae_dist.inputs.formats.headers import respell_names
 from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.values.arrow_types import plain, spelt
-from sae_dist.inputs.values.columns import NUMBER, canonical, factorise, natural_key, numbers
+from sae_dist.inputs.values.columns import (
+    NUMBER,
+    canonical,
+    column_of,
+    factorise,
+    natural_key,
+    numbers,
+)
 from sae_dist.support.arrays import Array
 
 _LONG = [
@@ -143,7 +150,7 @@ def code_warning(
     likely: Mapping[str, int],
     request: Request,
     labelled: Mapping[str, tuple[int, str]],
-) -> str | None:
+) -> Notice | None:
     """None if there are no codes, or if the options have dealt with them.
 
     `labelled` has the rows and the label of each code that its label puts in doubt.
@@ -160,11 +167,13 @@ def code_warning(
     example = ", ".join(
         f"{_quoted(n)} = [{', '.join(map(_value, own))}]" for n, own in lists.items()
     )
-    return (
-        f"The {table}'s {name!r} has {', '.join(found[code] for code in codes)}, which looks like "
-        "a code for a missing value, and is used as a number. "
-        f"{request.advice('missing_values', f'{{{example}}}')} Those rows then count as missing, "
-        'and missing = "drop" leaves them out. An empty list says that the values are real.'
+    return Notice(
+        "{column} has {codes}, which looks like a code for a missing value, and is used as a "
+        'number. {advice} Those rows then count as missing, and missing = "drop" leaves them out. '
+        "An empty list says that the values are real.",
+        column=column_of(table, name),
+        codes=", ".join(found[code] for code in codes),
+        advice=request.advice("missing_values", f"{{{example}}}"),
     )
 
 

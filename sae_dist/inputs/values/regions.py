@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from sae_dist.errors import listing
+from sae_dist.errors import Notes, Notice, listing
 from sae_dist.inputs.formats.headers import respell_names, shared_names
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.values.columns import canonical, distinct_values, respell
@@ -71,7 +71,7 @@ class Agreement:
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)  # by canonical label
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
-    warnings: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=lambda: Notes(shown=False))
 
     @property
     def changed(self) -> set[str]:
@@ -138,18 +138,21 @@ def _merge_labels(name: str, files: list[tuple[Region, str]], agreement: Agreeme
         }
         if moved:
             agreement.spellings[name] = {canonical(old): new for old, new in moved.items()}
-            changes = (f"{labels[old]}: {old} to {new}" for old, new in moved.items())
-            agreement.warnings.append(
-                f"The files number the labels of {name!r} differently, so each label is given one "
-                f"code: {listing(changes)}. If they are different things, label them differently."
+            agreement.notes.warn(
+                "The files number the labels of {name!r} differently, so each label is given one "
+                "code: {changes}. If they are different things, label them differently.",
+                name=name,
+                changes=listing(f"{labels[old]}: {old} to {new}" for old, new in moved.items()),
             )
     if dispute := _dispute(files):
         agreement.cautions[name] = agreement.cautions.get(name, {}) | {Caution.DISPUTED: dispute}
     if clashes:
-        agreement.warnings.append(
-            f"The files label the codes {listing(sorted(clashes))} of {name!r} differently, so "
-            f"that column is read by its {'labels' if name in agreement.by_label else 'codes'}. "
-            "Check that this is right, or give all files the same codes and labels."
+        agreement.notes.warn(
+            "The files label the codes {codes} of {name!r} differently, so that column is read by "
+            "its {kept}. Check that this is right, or give all files the same codes and labels.",
+            codes=listing(sorted(clashes)),
+            name=name,
+            kept=Notice("labels") if name in agreement.by_label else Notice("codes"),
         )
 
 
@@ -221,8 +224,10 @@ def _unify_spellings(name: str, files: list[tuple[Region, str]], agreement: Agre
     others |= {form for form, text in usual.items() if has_numbers and form != text}
     if others:
         agreement.spellings[name] = usual
-        example = min(others)
-        agreement.warnings.append(
-            f"The files do not spell {name!r} alike. Labels such as {example!r} and "
-            f"{usual[canonical(example)]!r} are taken as the same."
+        agreement.notes.warn(
+            "The files do not spell {name!r} alike. Labels such as {odd!r} and {usual!r} are taken "
+            "as the same.",
+            name=name,
+            odd=min(others),
+            usual=usual[canonical(min(others))],
         )

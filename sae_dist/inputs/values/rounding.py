@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from sae_dist.errors import Notice
+from sae_dist.inputs.values.columns import column_of
 from sae_dist.inputs.values.kinds import EXACT_BELOW, Caution
 
 _SURE_BITS = 20  # sound codes look rounded by chance once in 2**20 tables
@@ -12,19 +14,22 @@ _SURE_BITS = 20  # sound codes look rounded by chance once in 2**20 tables
 
 def rounding_warning(
     table: str, name: str, cautions: Mapping[str, str], labels: Iterable[str]
-) -> str | None:
+) -> Notice | None:
     if held := cautions.get(Caution.ROUNDED):
-        finding = f"is held as {held}"
+        finding = Notice("is held as {held}", held=held)
     elif _were_single(labels):
-        finding = (
+        finding = Notice(
             "has only codes that a 4-byte float can hold, so it was probably once held as one, "
-            f"which rounds whole numbers above {EXACT_BELOW[4]:,}"
+            "which rounds whole numbers above {exact:,}",
+            exact=EXACT_BELOW[4],
         )
     else:
         return None
-    return (
-        f"The {table}'s {name!r} {finding}. Different codes may have been rounded into one. Make "
-        "the column again from its source, as text or whole numbers (in Stata, str or long)."
+    return Notice(
+        "{column} {finding}. Different codes may have been rounded into one. Make the column again "
+        "from its source, as text or whole numbers (in Stata, str or long).",
+        column=column_of(table, name),
+        finding=finding,
     )
 
 

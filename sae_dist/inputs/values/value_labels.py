@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.errors import Notes, listing
+from sae_dist.errors import Notes, Notice, listing
 from sae_dist.inputs.values.columns import factorise, match_labels, respell
 from sae_dist.inputs.values.label_meanings import meaning
 from sae_dist.support.arrays import Array
@@ -67,7 +67,7 @@ def _match_texts(ours: Side, theirs: Side) -> Array:
     return places
 
 
-def translate(ours: Side, theirs: Side, subject: str, notes: Notes) -> dict[str, str]:
+def translate(ours: Side, theirs: Side, name: str, notes: Notes) -> dict[str, str]:
     """Each of our values as they show it, or as we do if they lack it.
 
     Labels say what a code means, so they match first: two files may number them differently.
@@ -79,20 +79,16 @@ def translate(ours: Side, theirs: Side, subject: str, notes: Notes) -> dict[str,
         same_coding = (by_text[found] == by_code[found]).all()
         rest = ~found & (by_code >= 0) & same_coding
         places = by_code * rest + by_text * ~rest
-        if rest.any():
-            pairs = zip(ours.texts, places.tolist(), rest, strict=True)
-            texts = theirs.texts
-            notes.warn(
-                f"{subject} has codes that the two files label differently, and they are matched "
-                f"by code: {listing(f'{own} = {texts[p]}' for own, p, odd in pairs if odd)}. Check "
-                "that they mean the same."
-            )
+        pairs, texts = zip(ours.texts, places.tolist(), rest, strict=True), theirs.texts
+        warn_of_rewording(name, [f"{own} = {texts[p]}" for own, p, odd in pairs if odd], notes)
     else:
         places = by_text if found.sum() >= (by_code >= 0).sum() else by_code
         if (found & (by_code >= 0) & (by_text != by_code)).any():
             notes.warn(
-                f"{subject} has labels that are themselves numbers, so one file's values could be "
-                f"codes or labels. They are taken as {'labels' if places is by_text else 'codes'}."
+                "{name!r} has labels that are themselves numbers, so one file's values could be "
+                "codes or labels. They are taken as {taken}.",
+                name=name,
+                taken=Notice("labels") if places is by_text else Notice("codes"),
             )
     shown, taken = theirs.shown, set(theirs.shown)
     spelt = {}
@@ -100,3 +96,13 @@ def translate(ours: Side, theirs: Side, subject: str, notes: Notes) -> dict[str,
         # What has no partner must not fall in with one by its spelling.
         spelt[value] = shown[place] if place >= 0 else f"{own} ({value})" if own in taken else own
     return spelt
+
+
+def warn_of_rewording(name: str, pairs: list[str], notes: Notes) -> None:
+    if pairs:
+        notes.warn(
+            "{name!r} has codes that the two files label differently, and they are matched by "
+            "code: {pairs}. Check that they mean the same.",
+            name=name,
+            pairs=listing(pairs),
+        )

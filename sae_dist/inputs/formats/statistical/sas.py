@@ -34,10 +34,9 @@ def read_sas(reading: Reading) -> Iterator[pa.Table]:
                 "Restore it with PROC CIMPORT, and use the .sas7bdat file."
             )
         read = _read_transport if start.startswith(sas_transport.HEADER) else _read_data_set
-        is_exact = True
         for dictionary, columns in read(path, stream, reading):
             table = dictionary.table(columns)
-            is_exact = is_exact and _check_areas(table, dictionary, reading)
+            _check_areas(table, dictionary, reading)
             yield table
 
 
@@ -92,7 +91,7 @@ def _read_transport(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
         yield dictionary, columns
 
 
-def _check_areas(table: pa.Table, dictionary: Dictionary, reading: Reading) -> bool:
+def _check_areas(table: pa.Table, dictionary: Dictionary, reading: Reading) -> None:
     """A number of fewer than eight bytes has lost its last bits, which may merge long codes."""
     areas = {area.casefold() for area in reading.request.areas}
     for name, kind, width in zip(
@@ -101,9 +100,10 @@ def _check_areas(table: pa.Table, dictionary: Dictionary, reading: Reading) -> b
         if name.casefold() in areas and kind == pa.float64() and width < 8:
             exact = 2 ** (8 * width - (8 if reading.file.suffix == ".xpt" else 11))
             if (np.abs(table[name].to_numpy()) > exact).any():
-                reading.warnings.append(
-                    f"{reading.file.name} holds {name!r} in {width} bytes, which round codes above "
-                    f"{exact:,}, so areas may have merged. Make the codes again with LENGTH 8."
+                reading.warn_once(
+                    "{file} holds {name!r} in {width} bytes, which round codes above {exact:,}, so "
+                    "areas may have merged. Make the codes again with LENGTH 8.",
+                    name=name,
+                    width=width,
+                    exact=exact,
                 )
-                return False
-    return True

@@ -58,9 +58,10 @@ def read_stata(reading: Reading) -> Iterator[pa.Table]:
             names = texts.describe(reader._varlist, labels)
             stored = {name: place for place, name in enumerate(names) if reader._typlist[place]}
             if aliases := [name for name in names if name not in stored]:
-                reading.warnings.append(
-                    f"{reading.file.name} has no values for its alias variables, which are left "
-                    f"out: {listing(aliases)}. If you need them, run Stata's frunalias."
+                reading.warn(
+                    "{file} has no values for its alias variables, which are left out: {aliases}. "
+                    "If you need them, run Stata's frunalias.",
+                    aliases=listing(aliases),
                 )
             for name, place in stored.items():
                 if shown := re.match(r"%-?t?([a-zC])", reader._fmtlist[place]):

@@ -86,13 +86,13 @@ class Texts:
             # A field's width may cut the last letter in two. After plain ASCII it is a stray.
             if not (start := codecs.getincrementaldecoder(encoding)().decode(text)).isascii():
                 return start
-        reading, fault = self._reading, f"{self._reading.file.name} has bytes that are not "
-        if not any(warning.startswith(fault) for warning in reading.warnings):
-            advice = reading.request.advice("encoding", '"cp1252"')
-            reading.warnings.append(
-                f"{fault}{encoding}, first in {where}. They are read as Western European letters, "
-                f"so check the labels that you use. {advice}"
-            )
+        self._reading.warn_once(
+            "{file} has bytes that are not {encoding}, first in {where}. They are read as Western "
+            "European letters, so check the labels that you use. {advice}",
+            encoding=encoding,
+            where=where,
+            advice=self._reading.request.advice("encoding", '"cp1252"'),
+        )
         return text.decode(encoding, "surrogateescape").translate(_STRAYS)
 
 
@@ -100,12 +100,11 @@ class PortableTexts(Texts):
     """SPSS's portable files have an alphabet of their own, which the library has decoded."""
 
     def decode(self, texts: Sequence[Any], where: str) -> list[str]:
-        warning = (
-            f"{self._reading.file.name} has letters that a portable file cannot hold, which are "
-            "all read as \ufffd, so labels may have merged. Save the data as .sav."
-        )
-        if any("\ufffd" in text for text in texts) and warning not in self._reading.warnings:
-            self._reading.warnings.append(warning)
+        if any("\ufffd" in text for text in texts):
+            self._reading.warn_once(
+                "{file} has letters that a portable file cannot hold, which are all read as "
+                "\ufffd, so labels may have merged. Save the data as .sav."
+            )
         return list(texts)
 
 
