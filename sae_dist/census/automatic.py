@@ -35,7 +35,7 @@ def store_url(job: Job) -> str | None:
         return None
     if job.store is not None:
         return absolute_url(job.store)
-    if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):
+    if _stored_path(job) or not isinstance(first := as_list(job.census)[0], str):
         return None
     if is_web(first):
         raise InputError(
@@ -53,8 +53,7 @@ def store_url(job: Job) -> str | None:
 def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
     remove_abandoned()
     with contextlib.ExitStack() as held:
-        if _is_stored(job):
-            path = _stored_path(job)
+        if path := _stored_path(job):
             census = held.enter_context(reading(path, lambda: read_manifest(path)))
             assert census
             yield _as_the_job_sees(census, job)
@@ -191,8 +190,8 @@ def _slashed(path: str) -> str:
 
 def may_have_labels(job: Job) -> bool:
     """Whether the census may have labelled codes, judged without ingesting it."""
-    if _is_stored(job):
-        census = _as_the_job_sees(open_census(_stored_path(job)), job)
+    if path := _stored_path(job):
+        census = _as_the_job_sees(open_census(path), job)
         return any(info.value_labels for info in manifest_of(census).columns.values())
     paths = as_list(job.census)
     if not paths or not all(isinstance(path, str) for path in paths):
@@ -200,12 +199,11 @@ def may_have_labels(job: Job) -> bool:
     return any(file.format in ("stata", "spss", "r") for file in find_files(paths))
 
 
-def _is_stored(job: Job) -> bool:
-    return isinstance(job.census, Census) or (isinstance(job.census, str) and is_store(job.census))
-
-
-def _stored_path(job: Job) -> str:
-    return absolute_url(job.census.path if isinstance(job.census, Census) else job.census)
+def _stored_path(job: Job) -> str | None:
+    """Where the job's census is, if it is a store already."""
+    if isinstance(census := job.census, Census):
+        return absolute_url(census.path)
+    return absolute_url(census) if isinstance(census, str) and is_store(census) else None
 
 
 def _as_the_job_sees(census: Census, job: Job) -> Census:

@@ -6,7 +6,6 @@ raw files for other areas or options keep their own manifests within them.
 
 import contextlib
 import json
-import posixpath
 import re
 from collections.abc import Callable, Iterator
 
@@ -14,40 +13,36 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 
 from sae_dist.census.formats import open_arrow
-from sae_dist.census.manifest import MANIFEST, Manifest, read_manifest
+from sae_dist.census.manifest import Manifest, read_manifest
 from sae_dist.census.store import Census, verified
 from sae_dist.errors import InputError
+from sae_dist.inputs.files.source import STORE_COPY, STORE_MANIFEST
 from sae_dist.storage.access import StorageError
 from sae_dist.storage.location import PARTIAL, Folder, open_folder
 from sae_dist.storage.lock import Claim, Watch, claims
 from sae_dist.support.urls import is_web
 
-COPY = re.compile("data-[0-9a-f]{8}")
 _KEPT = ".kept"
 _PART = r"part-\d{5,}"
 _DESCRIPTION = re.compile(rf"{_PART}\.(parquet|zarr/zarr\.json)")
 _SPILL = re.compile(r"spills/\d+-\d+(\.areas)?|\.worker-\d+")
 _UNFINISHED = r"\.[0-9a-f]{32}\.partial"  # as Zarr names a file that it is writing
 _OTHER = re.compile(
-    rf"{_KEPT}/({MANIFEST}|{PARTIAL.pattern})|{_PART}\.zarr/"
+    rf"{_KEPT}/({STORE_MANIFEST}|{PARTIAL.pattern})|{_PART}\.zarr/"
     rf"(\d+(\.labels|\.missing)?/)?(zarr\.json|c/0|(zarr|c/0){_UNFINISHED})"
 )
-_FOLDER = re.compile(rf"{COPY.pattern}/(spills|{_KEPT}|{_PART}\.zarr(/\d+(\.\w+)?(/c)?)?)")
-
-
-def folder_of(manifest: Manifest) -> str:
-    return posixpath.dirname(manifest.partitions[0].path)
+_FOLDER = re.compile(rf"{STORE_COPY.pattern}/(spills|{_KEPT}|{_PART}\.zarr(/\d+(\.\w+)?(/c)?)?)")
 
 
 def current_copies(url: str) -> list[Manifest]:
     """The latest first."""
     store = open_folder(url)
-    if not store.exists(MANIFEST):
+    if not store.exists(STORE_MANIFEST):
         return []
     latest = read_manifest(url)
     copies = [latest]
-    for name in filter(COPY.fullmatch, store.names() if latest.sources else ()):
-        if name != folder_of(latest) and store.exists(f"{name}/{_KEPT}/{MANIFEST}"):
+    for name in filter(STORE_COPY.fullmatch, store.names() if latest.sources else ()):
+        if name != latest.folder and store.exists(f"{name}/{_KEPT}/{STORE_MANIFEST}"):
             try:
                 copies.append(read_manifest(f"{url}/{name}/{_KEPT}"))
             except StorageError:
@@ -59,7 +54,7 @@ def current_copies(url: str) -> list[Manifest]:
 
 def keep_latest(store: Folder, latest: Manifest) -> None:
     """Let this copy outlast the next one, if that is of the same files."""
-    store.write(f"{folder_of(latest)}/{_KEPT}/{MANIFEST}", store.read(MANIFEST))
+    store.write(f"{latest.folder}/{_KEPT}/{STORE_MANIFEST}", store.read(STORE_MANIFEST))
 
 
 @contextlib.contextmanager
@@ -69,10 +64,10 @@ def reading(url: str, find: Callable[[], Manifest | None]) -> Iterator[Census | 
     manifest = find()
     while manifest:
         with contextlib.ExitStack() as held:
-            watch, name = Watch(store), folder_of(manifest)
+            watch, name = Watch(store), manifest.folder
             if _claimed(store, name, watch, held):
                 manifest = find()  # a writer that came before the claim may have replaced it
-            if manifest and folder_of(manifest) == name:
+            if manifest and manifest.folder == name:
                 yield verified(url, manifest)
                 return
     yield None
@@ -80,7 +75,7 @@ def reading(url: str, find: Callable[[], Manifest | None]) -> Iterator[Census | 
 
 def _claimed(store: Folder, name: str, watch: Watch, held: contextlib.ExitStack) -> bool:
     """A store that cannot be written is read all the same."""
-    if is_web(store.url) or not COPY.fullmatch(name):
+    if is_web(store.url) or not STORE_COPY.fullmatch(name):
         return False
     with contextlib.ExitStack() as attempt:
         try:
@@ -113,14 +108,14 @@ def tidy(
         return bool(found)
 
     with contextlib.suppress(OSError, InputError):  # the next run tries again
-        copies = set(filter(COPY.fullmatch, store.names()))
+        copies = set(filter(STORE_COPY.fullmatch, store.names()))
         names = store.names()
         watch.look(names)
         if any_alive([name for name in claims(names) if not writer or name != writer.name]):
             copies &= {replaced}
         else:
             store.sweep()
-        current = set(map(folder_of, current_copies(store.url)))
+        current = {copy.folder for copy in current_copies(store.url)}
         # A manifest that has gone may come back, so only a writer takes that for an empty store.
         for name in copies - current if current or writer else ():
             if not any_alive(claims(store.names(), name)):

@@ -12,20 +12,12 @@ from dask.delayed import Delayed
 
 from sae_dist.census import layout
 from sae_dist.census.formats import FORMATS
-from sae_dist.census.manifest import (
-    ColumnInfo,
-    Manifest,
-    Partition,
-    write_manifest,
-)
+from sae_dist.census.manifest import Manifest, Partition, write_manifest
 from sae_dist.census.spills import (
-    MOST_LEVELS,
-    MOST_VALUES,
     SEPARATOR,
-    Plan,
     SpilledColumn,
     SpilledSource,
-    WrittenColumn,
+    SpillPlan,
     assemble_partition,
     spill_source,
 )
@@ -37,7 +29,6 @@ from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.inputs.formats.readers import refuse_idle_options
 from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.values.kinds import Kind
-from sae_dist.inputs.values.missing_codes import likely_codes
 from sae_dist.inputs.values.regions import Agreement, agree
 from sae_dist.job import as_list
 from sae_dist.job.reading import ReadOptions
@@ -100,9 +91,8 @@ def fill_store(
         cluster.check_ingest(files, f"{url}/{folder}")
         scratch = f"{url}/{folder}/spills"
         every, agreement = _spill_all(sources, scratch, request, cluster)
-        spilled = _with_rows(every)
-        spills = [spill for source in spilled for spill in source.spills]
-        chunks = _by_column(spilled, agreement.names)
+        spills = [spill for source in every for spill in source.spills]
+        chunks = _by_column(every, agreement.names)
         schema = pa.schema([(name, layout.common_type(own)) for name, own in chunks.items()])
         keys, area_rows = layout.count_areas(spills)
         spans = layout.plan_partitions(area_rows, options.partition_rows)
@@ -138,13 +128,9 @@ def fill_store(
             for path, span, columns in zip(paths, spans, written, strict=True)
         ]
         readings = [source.reading for source in every if source.reading]
-        ambiguous = _ambiguous(spilled, agreement.names)
         columns = {
-            f.name: replace(
-                _column_info(f, [each[f.name] for each in written], chunks[f.name]),
-                value_labels=agreement.value_labels.get(f.name),
-                cautions=agreement.cautions.get(f.name, {}),
-                ambiguous=ambiguous.get(f.name),
+            f.name: layout.describe(
+                f, [each[f.name] for each in written], chunks[f.name], agreement
             )
             for f in schema
         }
@@ -167,36 +153,27 @@ def fill_store(
 def _spill_all(
     sources: Sequence[Source], scratch: str, request: Request, cluster: Cluster
 ) -> tuple[list[SpilledSource], Agreement]:
-    def spill(plan: Plan) -> list[SpilledSource]:
-        jobs = [(source, f"{scratch}/{n}", plan) for n, source in enumerate(sources)]
+    def spill(plan: SpillPlan) -> list[SpilledSource]:
         if isinstance(sources[0], pd.DataFrame):  # already on the driver: sending it gains nothing
-            spilled = [spill_source(*jobs[0])]
+            spilled = [spill_source(sources[0], f"{scratch}/0", plan)]
         else:
             task = dask.delayed(spill_source, name="read-source", pure=False)
-            tasks = [task(source, url, _whole(plan)) for source, url, plan in jobs]
+            tasks = [task(each, f"{scratch}/{n}", _whole(plan)) for n, each in enumerate(sources)]
             spilled = cluster.compute(tasks, "Reading the census")
         if not any(source.spills for source in spilled):
             raise InputError("The census has no rows.")
         return spilled
 
     # The partitions of a Dask DataFrame are one table, whose labels are never merged.
-    plan = Plan(request, alone=len(sources) == 1 or not isinstance(sources[0], SourceFile))
+    plan = SpillPlan(request, alone=len(sources) == 1 or not isinstance(sources[0], SourceFile))
     every = spill(plan)
-    spilled = _with_rows(every)
-    agreement = agree([source.region for source in spilled])
+    agreement = agree([source.region for source in every if source.spills])
     # A column that turns out to be text needs its early chunks again, as they were spelt.
-    late_text = frozenset(
-        name
-        for name, chunks in _by_column(spilled, agreement.names).items()
-        if _lost_its_spelling(chunks)
-    )
+    chunks = _by_column(every, agreement.names)
+    late_text = frozenset(name for name in chunks if _lost_its_spelling(chunks[name]))
     if late_text or agreement.changed:
         every = spill(replace(plan, as_text=late_text | agreement.changed, agreement=agreement))
     return every, agreement
-
-
-def _with_rows(spilled: Sequence[SpilledSource]) -> list[SpilledSource]:
-    return [source for source in spilled if source.spills]
 
 
 def _lost_its_spelling(chunks: Sequence[SpilledColumn]) -> bool:
@@ -220,31 +197,3 @@ def _by_column(
         for name in names:
             chunks[name] += [spill.columns[own[name]] for spill in source.spills]
     return chunks
-
-
-def _ambiguous(spilled: Sequence[SpilledSource], names: Sequence[str]) -> dict[str, str]:
-    return {
-        name: source.reading.ambiguous[own]
-        for source in reversed(spilled)
-        for name, own in source.region.own(names).items()
-        if source.reading and own in source.reading.ambiguous
-    }
-
-
-def _column_info(
-    field: pa.Field, parts: Sequence[WrittenColumn], chunks: Sequence[SpilledColumn]
-) -> ColumnInfo:
-    is_text = pa.types.is_string(field.type)
-    distinct = sorted({value for part in parts for value in part.distinct or ()})
-    listed = all(part.distinct is not None for part in parts)
-    listed &= len(distinct) <= (MOST_LEVELS if is_text else MOST_VALUES)
-    padded = pa.types.is_floating(field.type) and any(chunk.padded for chunk in chunks)
-    return ColumnInfo(
-        type=str(field.type),
-        missing=sum(part.missing for part in parts),
-        levels=distinct if listed and is_text else None,
-        values=distinct if listed and not is_text else None,
-        decimals=max(layout.decimal_places(chunks)) if padded else None,
-        likely_codes=likely_codes(part.extremes for part in parts),
-        text_at=next((chunk.text_at for chunk in chunks if chunk.text_at), None),
-    )

@@ -1,4 +1,4 @@
-"""Decide a store's column types and where its partitions begin and end."""
+"""Decide a store's column types and descriptions, and where its partitions begin and end."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.census.spills import Spill, SpilledColumn
+from sae_dist.census.manifest import ColumnInfo
+from sae_dist.census.spills import Spill, SpilledColumn, WrittenColumn, most_listed
 from sae_dist.inputs.values.kinds import Kind
+from sae_dist.inputs.values.missing_codes import likely_codes
+from sae_dist.inputs.values.regions import Agreement
 from sae_dist.support.arrays import Array
 
 
@@ -34,6 +37,31 @@ def common_type(column: Sequence[SpilledColumn]) -> pa.DataType:
         single = (pa.float32(), pa.int8(), pa.int16())
         return pa.float32() if all(chunk.type in single for chunk in chunks) else pa.float64()
     return pa.string()
+
+
+def describe(
+    field: pa.Field,
+    parts: Sequence[WrittenColumn],
+    chunks: Sequence[SpilledColumn],
+    agreement: Agreement,
+) -> ColumnInfo:
+    is_text = pa.types.is_string(field.type)
+    distinct = sorted({value for part in parts for value in part.distinct or ()})
+    listed = all(part.distinct is not None for part in parts)
+    listed &= len(distinct) <= most_listed(field.type)
+    padded = pa.types.is_floating(field.type) and any(chunk.padded for chunk in chunks)
+    return ColumnInfo(
+        type=str(field.type),
+        missing=sum(part.missing for part in parts),
+        levels=distinct if listed and is_text else None,
+        values=distinct if listed and not is_text else None,
+        value_labels=agreement.value_labels.get(field.name),
+        decimals=max(decimal_places(chunks)) if padded else None,
+        likely_codes=likely_codes([part.extremes for part in parts]),
+        ambiguous=agreement.ambiguous.get(field.name),
+        text_at=next((chunk.text_at for chunk in chunks if chunk.text_at), None),
+        cautions=agreement.cautions.get(field.name, {}),
+    )
 
 
 def decimal_places(column: Sequence[SpilledColumn]) -> set[int]:

@@ -2,16 +2,17 @@
 
 import hashlib
 import json
+import posixpath
 from dataclasses import dataclass, field
 from typing import Any
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.finding import STORE_MARKER
+from sae_dist.inputs.files.source import STORE_MANIFEST, STORE_MARKER
+from sae_dist.inputs.formats.reading import Detected
 from sae_dist.storage.location import open_folder
 from sae_dist.support.urls import public_url
 
 FORMAT_VERSION = 2  # version 1 lacks `cautions`, and otherwise reads the same
-MANIFEST = "manifest.json"
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class ColumnInfo:
     likely_codes: dict[str, int] = field(default_factory=dict)  # for missing values, with rows
     ambiguous: str | None = None  # why its numbers cannot be trusted, and where
     text_at: str | None = None  # the file and row of its first value that is no number
-    cautions: dict[str, str] = field(default_factory=dict)  # see `inputs.kinds.Caution`
+    cautions: dict[str, str] = field(default_factory=dict)  # see `kinds.Caution`
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,13 @@ class Manifest:
     partitions: list[Partition]
     sources: dict[str, str] | None  # the files' stamps, if a job made the store for itself
     options: dict[str, Any] = field(default_factory=dict)  # for reading, as they were given
-    detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
+    detected: dict[str, Detected] = field(default_factory=dict)  # by file
     warnings: list[str] = field(default_factory=list)  # as they were rendered
+
+    @property
+    def folder(self) -> str:
+        """Of its partitions, within the store."""
+        return posixpath.dirname(self.partitions[0].path)
 
 
 def write_manifest(url: str, manifest: Manifest) -> None:
@@ -59,13 +65,13 @@ def write_manifest(url: str, manifest: Manifest) -> None:
         "partitions": [vars(partition) for partition in manifest.partitions],
     }
     record = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields)} | fields
-    open_folder(url).write(MANIFEST, json.dumps(record).encode())
+    open_folder(url).write(STORE_MANIFEST, json.dumps(record).encode())
 
 
 def read_manifest(url: str) -> Manifest:
     folder, where = open_folder(url), public_url(url)
     try:
-        content = folder.read(MANIFEST)
+        content = folder.read(STORE_MANIFEST)
     except FileNotFoundError:
         if folder.exists(STORE_MARKER):
             raise InputError(

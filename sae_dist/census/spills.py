@@ -16,21 +16,20 @@ import pyarrow.compute as pc
 
 from sae_dist.census.formats import digest, open_arrow, write_partition
 from sae_dist.inputs.files.finding import SourceFile
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame
 from sae_dist.inputs.formats.reading import Reading, Request
 from sae_dist.inputs.values import kinds
 from sae_dist.inputs.values.columns import combine_codes, distinct_values, is_text, require_columns
 from sae_dist.inputs.values.marks import first_text
-from sae_dist.inputs.values.missing_codes import Extremes, extremes
+from sae_dist.inputs.values.missing_codes import CodeCounts, extremes
 from sae_dist.inputs.values.regions import Agreement, Region
 from sae_dist.storage.access import attempt, open_filesystem
 from sae_dist.support.arrays import Array
 
 # Joins the labels of a crossed area. It sorts before any character that a label holds.
 SEPARATOR = "\0"
-MOST_LEVELS = 10_000
-MOST_VALUES = 1000
+_MOST_LEVELS, _MOST_VALUES = 10_000, 1000  # that a manifest lists, of text and of whole numbers
 _BATCH_ROWS = 8192
 
 
@@ -64,7 +63,7 @@ class SpilledSource:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SpillPlan:
     """How to read every source. All but `request` and `alone` come from an earlier pass."""
 
     request: Request
@@ -78,10 +77,10 @@ class WrittenColumn:
     digest: str
     missing: int
     distinct: list[str] | None
-    extremes: Extremes
+    extremes: CodeCounts
 
 
-def spill_source(source: SourceFile | pd.DataFrame, url: str, plan: Plan) -> SpilledSource:
+def spill_source(source: SourceFile | pd.DataFrame, url: str, plan: SpillPlan) -> SpilledSource:
     """Spill a file or frame to `url`-0, `url`-1 and so on."""
     if isinstance(source, SourceFile):
         return read_file(source, plan.request, partial(_spill, url=url, plan=plan))[0]
@@ -89,15 +88,15 @@ def spill_source(source: SourceFile | pd.DataFrame, url: str, plan: Plan) -> Spi
 
 
 def _spill(
-    chunks: Iterator[pa.Table], reading: Reading | None, url: str, plan: Plan
+    chunks: Iterator[pa.Table], reading: Reading | None, url: str, plan: SpillPlan
 ) -> SpilledSource:
     area, rows = plan.request.areas, 0
     region, spills = Region.of(reading), list[Spill]()
     for chunk in chunks:
         names = chunk.column_names
         require_columns(names, area, region.name)
-        shared = respell_names(names, plan.agreement.names)
-        texts = {own for own, name in zip(names, shared, strict=True) if name in plan.as_text}
+        shared = respellings(names, plan.agreement.names)
+        texts = {own for own, name in shared.items() if name in plan.as_text}
         chunk = plan.agreement.apply(chunk, reading)
         typed = kinds.type_columns(chunk, reading.untyped if reading else (), area, texts)
         region.add(typed, alone=plan.alone)
@@ -149,7 +148,7 @@ def _sort_by_area(table: pa.Table, area: Sequence[str]) -> tuple[pa.Table, pa.Ta
         table[name].combine_chunks().dictionary_encode(null_encoding="encode") for name in area
     ]
     group, first = combine_codes([column.indices.to_numpy() for column in encoded], len(table))
-    labels = [_labels(table[name].take(first)).fill_null("") for name in area]
+    labels = [kinds.convert(table[name].take(first), pa.string()).fill_null("") for name in area]
     keys = pc.binary_join_element_wise(*labels, SEPARATOR)
     ascending = pc.sort_indices(keys).to_numpy()
     rank = np.argsort(ascending).astype(np.min_scalar_type(first.size))[group]
@@ -158,14 +157,13 @@ def _sort_by_area(table: pa.Table, area: Sequence[str]) -> tuple[pa.Table, pa.Ta
     return pc.take(table, order, boundscheck=False), area_rows
 
 
-def _labels(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    return kinds.convert(column, pa.string())
+def most_listed(held: pa.DataType) -> int:
+    return _MOST_LEVELS if pa.types.is_string(held) else _MOST_VALUES
 
 
 def _few_values(column: pa.ChunkedArray) -> list[str] | None:
-    if is_text(column):
-        return distinct_values(column, MOST_LEVELS)
-    return distinct_values(column, MOST_VALUES) if pa.types.is_integer(column.type) else None
+    is_listed = is_text(column) or pa.types.is_integer(column.type)
+    return distinct_values(column, most_listed(column.type)) if is_listed else None
 
 
 def _merge_alike(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 from sae_dist.census.formats import PartitionFile, Spelling, StoredColumn, digest
 from sae_dist.census.joins import Join, JoinedFile
-from sae_dist.census.manifest import MANIFEST, ColumnInfo, Manifest, damaged, read_manifest
+from sae_dist.census.manifest import ColumnInfo, Manifest, damaged, read_manifest
 from sae_dist.errors import listing, plural
-from sae_dist.inputs.files.finding import STORE_MARKER
+from sae_dist.inputs.files.source import STORE_MANIFEST, STORE_MARKER
 from sae_dist.storage.access import attempt, open_filesystem
 from sae_dist.storage.location import open_folder
 from sae_dist.support.console import printable
@@ -61,16 +61,13 @@ class Census:
 
     def __repr__(self) -> str:
         gaps = [name for name, info in self._manifest.columns.items() if info.missing]
-        text = "\n".join(
-            [
-                f"Census store {public_url(self.path)} ({self._manifest.format})",
-                f"{plural(self.n_rows, 'row')} in {plural(self.n_areas, 'area')} of "
-                f"{':'.join(self.area)!r}, in {plural(self.n_partitions, 'partition')}",
-                f"columns: {listing(self.columns, 30)}",
-                *([f"with missing values: {listing(gaps, 30)}"] if gaps else []),
-            ]
+        return printable(
+            f"Census store {public_url(self.path)} ({self._manifest.format})\n"
+            f"{plural(self.n_rows, 'row')} in {plural(self.n_areas, 'area')} of "
+            f"{':'.join(self.area)!r}, in {plural(self.n_partitions, 'partition')}\n"
+            f"columns: {listing(self.columns, 30)}"
+            + (f"\nwith missing values: {listing(gaps, 30)}" if gaps else "")
         )
-        return printable(text)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
@@ -86,7 +83,7 @@ def open_census(path: str | os.PathLike[str]) -> Census:
 
 
 def verified(url: str, manifest: Manifest) -> Census:
-    sizes = partition_sizes(url, posixpath.dirname(manifest.partitions[0].path))
+    sizes = partition_sizes(url, manifest.folder)
     for partition in manifest.partitions:
         if partition.path not in sizes:
             raise damaged(url, f"partition {partition.path} is missing")
@@ -101,14 +98,16 @@ def is_store(path: str) -> bool:
     if is_web(path):
         # A server may ignore what is put after a query, and may refuse where it has no file.
         filesystem, root = open_filesystem(folder.url)
-        if "?" in path or not filesystem.isfile(f"{root}/{MANIFEST}"):
+        if "?" in path or not filesystem.isfile(f"{root}/{STORE_MANIFEST}"):
             return False
     elif folder.kind() != "directory":
         return False
     elif folder.child(STORE_MARKER).kind() == "file":
         return True
     # Copying can lose a hidden file, and other tools write files called manifest.json too.
-    return folder.child(MANIFEST).kind() == "file" and b'"area_columns"' in folder.read(MANIFEST)
+    return folder.child(STORE_MANIFEST).kind() == "file" and b'"area_columns"' in folder.read(
+        STORE_MANIFEST
+    )
 
 
 def manifest_of(census: Census) -> Manifest:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from sae_dist.census.formats import Spelling
 from sae_dist.census.store import Census, manifest_of
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respellings
 
 
 def renamed(census: Census, wanted: Iterable[str]) -> Census:
     manifest = manifest_of(census)
-    new = dict(zip(census.columns, respell_names(census.columns, wanted), strict=True))
+    new = respellings(census.columns, wanted)
     if all(old == name for old, name in new.items()):
         return census
     view = replace(

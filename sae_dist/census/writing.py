@@ -5,11 +5,11 @@ import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from sae_dist.census.copies import folder_of, tidy
-from sae_dist.census.manifest import MANIFEST, Manifest, read_manifest
+from sae_dist.census.copies import tidy
+from sae_dist.census.manifest import Manifest, read_manifest
 from sae_dist.census.store import is_store
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files.finding import STORE_MARKER
+from sae_dist.inputs.files.source import STORE_MANIFEST, STORE_MARKER
 from sae_dist.storage.access import StorageError
 from sae_dist.storage.location import Folder, open_folder
 from sae_dist.storage.lock import CLAIM, Claim, Watch, locked
@@ -26,7 +26,7 @@ class StoreWriter:
     def new_folder(self, overwrite: bool) -> Iterator[str]:
         """A folder in the store. Afterwards either it or what it replaces is removed."""
         store, folder, watch = self.store, f"data-{uuid.uuid4().hex[:8]}", Watch(self.store)
-        if store.exists(MANIFEST) and not overwrite:
+        if store.exists(STORE_MANIFEST) and not overwrite:
             raise InputError(
                 f"There is already a census store at {store}. Choose another path, or replace it "
                 "with --overwrite (overwrite=True in Python)."
@@ -51,7 +51,7 @@ class StoreWriter:
 
     def _latest(self) -> str | None:
         with contextlib.suppress(InputError):
-            return folder_of(read_manifest(self.url))
+            return read_manifest(self.url).folder
         return None
 
 
@@ -88,13 +88,13 @@ def writing(url: str) -> Iterator[StoreWriter]:
 def retire(url: str, is_outdated: Callable[[Manifest], bool]) -> bool:
     """Remove a store whose census is outdated, or finish doing so. Says whether it was."""
     store = open_folder(url)
-    if store.is_link() or (store.exists(MANIFEST) and not is_outdated(read_manifest(url))):
+    if store.is_link() or (store.exists(STORE_MANIFEST) and not is_outdated(read_manifest(url))):
         return False
     with locked(store) as claim:
-        if was_whole := store.exists(MANIFEST):
+        if was_whole := store.exists(STORE_MANIFEST):
             if not is_outdated(read_manifest(url)):
                 return False
-            store.remove_files([MANIFEST])
+            store.remove_files([STORE_MANIFEST])
         tidy(store, Watch(store), writer=claim)
         if _contents(store) == [STORE_MARKER]:
             store.remove_files([STORE_MARKER])

@@ -9,11 +9,10 @@ from dataclasses import replace
 from sae_dist.census import views
 from sae_dist.census.formats import Spelling
 from sae_dist.census.store import Census, manifest_of
-from sae_dist.derived.groups import stored_names, stored_values
+from sae_dist.derived.groups import stored_names, stored_side
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import factorise
 from sae_dist.inputs.values.labelled_numbers import recode
 from sae_dist.inputs.values.value_labels import Side, translate
 from sae_dist.job import Job
@@ -44,7 +43,7 @@ class Alignment:
         if theirs is None and name in self._survey.table.column_names:
             theirs = self._side(self._survey, name, name)
         if theirs is None or theirs == ours or not (ours.labels or theirs.labels):
-            return file.respelt(own, dict(zip(ours.values, ours.shown, strict=True)))
+            return file.respelt(own, ours.spellings)
         if name in self._numbers and ours.labels and theirs.labels:
             reference = "census" if stored in infos else "survey"
             return file.respelt(own, recode(ours, theirs, name, (key, reference), self._notes))
@@ -60,19 +59,14 @@ class Alignment:
             in_survey = name in self._survey.table.column_names
             if name in self._uses.domains or not in_survey:
                 if info.value_labels and name not in self._numbers:
-                    texts = self._own_labels(census, stored, name)
+                    side = self._census_side(census, stored, name)
+                    texts = side.spellings if side else None
             elif info.value_labels or name in self._survey.value_labels:
                 texts = self._survey_labels(census, stored, name)
             decimals = None if name in self._numbers or texts else info.decimals
             if texts or decimals:
                 spellings[stored] = Spelling(texts or {}, decimals, info.type == "string")
         return views.respelt(census, spellings) if spellings else census
-
-    def _own_labels(self, census: Census, stored: str, name: str) -> dict[str, str] | None:
-        side = self._census_side(census, stored, name)
-        if side is None:
-            return None
-        return dict(zip(side.values, side.shown, strict=True))
 
     def _survey_labels(self, census: Census, stored: str, name: str) -> dict[str, str] | None:
         theirs, ours = self._side(self._survey, name, name), self._census_side(census, stored, name)
@@ -87,15 +81,14 @@ class Alignment:
                 return None
             theirs = replace(theirs, values=list(dict.fromkeys([*theirs.values, *theirs.labels])))
         if ours is None:
-            return dict(zip(theirs.values, theirs.shown, strict=True))
+            return theirs.spellings
         return translate(ours, theirs, name, self._notes)
 
     def _side(self, file: TableFile, own: str, name: str) -> Side:
-        values, labels = factorise(file.table[own])[1], file.value_labels.get(own, {})
-        return Side(values, labels, name not in self._numbers)
+        return replace(file.side(own), shows_labels=name not in self._numbers)
 
     def _census_side(self, census: Census, stored: str, name: str) -> Side | None:
         """None where its values are too many to be known."""
-        labels = manifest_of(census).columns[stored].value_labels or {}
-        values = stored_values(census, stored) or list(labels)
-        return Side(values, labels, name not in self._numbers) if values else None
+        side = stored_side(census, stored)
+        values = side.values or list(side.labels)
+        return Side(values, side.labels, name not in self._numbers) if values else None

@@ -8,7 +8,7 @@ from sae_dist.cluster import Cluster
 from sae_dist.derived import groups, twins
 from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.doubts import check_table
-from sae_dist.derived.names import Uses, named_columns
+from sae_dist.derived.names import Uses
 from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
@@ -26,9 +26,8 @@ class AreaData:
     ) -> None:
         """`census` is given where it has a say in how the keys are spelt."""
         self._job, self._notes = job, notes
-        self._key = [
-            name for entry in as_list(job.area_data_key) for name in entry.split(":")
-        ] or as_list(job.area)
+        given = [name for entry in as_list(job.area_data_key) for name in entry.split(":")]
+        self._key = given or as_list(job.area)
         file = read_coded(job.area_data, "area_data", request_of(job, "area_data", self._key))
         file = file.renamed([*uses.names, *census_area_columns(job)])
         self.detected, available = file.detected, file.table.column_names
@@ -48,8 +47,7 @@ class AreaData:
             file = file.respelt(name, distinct_labels(file.value_labels[name], values))
         self._labels = _unique_labels(file.table, own, notes)
         offered = [name for name in available if name not in {*own, *other, *other.values()}]
-        named = named_columns(job)
-        used = [name for name in offered if name in named]
+        used = [name for name in offered if name in uses.named]
         self._values = TableFile(file.table.select(used), file.untyped & set(used))
         if not used:
             notes.warn(
@@ -73,7 +71,7 @@ class AreaData:
             return census
         groups.refuse_clashes(names, census.columns, _SOURCE, "the census")
         found = groups.find_groups(census, self._key, (), job, cluster, notes)
-        gap = groups.lacking(_SOURCE, "census", self._key)
+        gap = Notice("`area_data` lacks some of the census's {key!r}", key=key)
         places = groups.match_key(found.labels, found.rows, self._labels, gap, job, notes)
         spare = np.setdiff1d(np.arange(len(self._labels)), places)
         if spare.size:

@@ -16,7 +16,7 @@ from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster
 from sae_dist.derived import groups
-from sae_dist.derived.names import model_columns
+from sae_dist.derived.names import averaged_column, model_columns
 from sae_dist.derived.sums import Averaged
 from sae_dist.errors import (
     InputError,
@@ -61,7 +61,8 @@ def add_census_means(
     notes: Notes,
 ) -> tuple[TableFile, Census | None]:
     """Both files with the means that the job names. With none, the census stays unopened."""
-    entries, named = _entries(job), model_columns(job)
+    listed, named = (job.census_means or {}).items(), model_columns(job)
+    entries = [_Entry(by, *averaged_column(text)) for by, texts in listed for text in texts]
     wanted = sorted(name for name in named if any(entry.may_give(name) for entry in entries))
     for name in sorted(named - {*wanted, *survey.table.column_names}):
         if "_by_" in name:
@@ -109,15 +110,6 @@ def add_census_means(
         if name not in survey.table.column_names:
             raise _not_given(name, given)
     return survey, census
-
-
-def _entries(job: Job) -> list[_Entry]:
-    entries = []
-    for by, texts in (job.census_means or {}).items():
-        for text in texts:
-            factor = re.fullmatch(r"C\(\s*`?(.+?)`?\s*\)", text)
-            entries.append(_Entry(by, factor[1] if factor else text, bool(factor)))
-    return entries
 
 
 def _not_given(name: str, given: list[str]) -> InputError:

@@ -15,15 +15,10 @@ from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing, plural
 from sae_dist.inputs.formats.reading import Request
 from sae_dist.inputs.tables import TableFile, request_of
-from sae_dist.inputs.values import labelled_numbers
+from sae_dist.inputs.values import labelled_numbers, missing_codes
 from sae_dist.inputs.values.columns import column_of, label_of, match_labels
-from sae_dist.inputs.values.labelled_numbers import Tally, borrowed_labels, no_amounts
-from sae_dist.inputs.values.missing_codes import (
-    code_warning,
-    extremes,
-    is_called_real,
-    likely_codes,
-)
+from sae_dist.inputs.values.labelled_numbers import borrowed_labels, count_codes, no_amounts
+from sae_dist.inputs.values.missing_codes import CodeCounts, code_warning, is_called_real
 from sae_dist.job import Job
 
 
@@ -34,7 +29,7 @@ class CodedNumbers:
     key: str  # the job's, for the file
     name: str
     request: Request
-    tally: Tally
+    tally: CodeCounts
     labels: Mapping[str, str]  # with the borrowed ones
     borrowed: Mapping[str, str]  # the other file's, for missing values
     likely: Mapping[str, int]  # the rows of each value that looks like a code, labels aside
@@ -46,8 +41,11 @@ class CodedNumbers:
         """`other` has the census's labels for this column."""
         column, own = file.table[name], file.value_labels.get(name, {})
         borrowed, request = borrowed_labels(own, other), request_of(job, key, ())
-        labels, likely = own | borrowed, likely_codes([extremes(column)])
-        return cls(key, name, request, Tally.of(column, labels), labels, borrowed, likely)
+        labels, likely = (
+            own | borrowed,
+            missing_codes.likely_codes([missing_codes.extremes(column)]),
+        )
+        return cls(key, name, request, count_codes(column, labels), labels, borrowed, likely)
 
     def check(self, uses: Uses, notes: Notes) -> None:
         name, tally, labels = self.name, self.tally, self.labels
@@ -120,7 +118,7 @@ class CodedNumbers:
 
 def coded_texts(survey: TableFile, name: str, info: ColumnInfo) -> list[str]:
     """The texts in a census column that take their codes from the survey's value labels."""
-    if not (info.levels and survey.is_fully_labelled(name)):
+    if not (info.levels and name in survey.value_labels and survey.is_factor(name)):
         return []
     places = match_labels(info.levels, list(survey.value_labels[name].values()))
     return [text for text, place in zip(info.levels, places, strict=True) if place >= 0]
@@ -139,7 +137,7 @@ def in_census(
         own = info.value_labels or {text: text for text in coded_texts(survey, name, info)}
         borrowed[name] = borrowed_labels(own, survey.value_labels.get(name, {}))
         labels[name] = own | borrowed[name]
-        tallies[name] = Tally.of(pa.chunked_array([values or []], pa.string()), labels[name])
+        tallies[name] = count_codes(pa.chunked_array([values or []], pa.string()), labels[name])
         is_labelled = bool(own) or name in survey.value_labels
         if is_labelled and (values is None or no_amounts(tallies[name], labels[name])):
             unread[name] = list(labels[name])
@@ -148,12 +146,12 @@ def in_census(
         codes, files = graph.data("codes", unread), partition_files(census, unread)
         tasks = [graph.task("count-codes", _tally_partition, file, codes) for file in files]
         parts = cluster.gather(graph, tasks, "Counting the census's labelled codes")
-        tallies |= {name: Tally.total([part[name] for part in parts]) for name in unread}
+        tallies |= {name: CodeCounts.total([part[name] for part in parts]) for name in unread}
     for name in names:
         found = tallies[name], labels[name], borrowed[name], infos[name].likely_codes
         yield CodedNumbers("census", name, request, *found)
 
 
-def _tally_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, Tally]:
+def _tally_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, CodeCounts]:
     table = file.read()
-    return {name: Tally.of(table[name], own) for name, own in codes.items()}
+    return {name: count_codes(table[name], own) for name, own in codes.items()}

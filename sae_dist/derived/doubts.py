@@ -1,7 +1,7 @@
 """Refuse or question the columns whose type or codes do not suit a job's use of them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import pyarrow as pa
 
@@ -13,8 +13,8 @@ from sae_dist.derived.coded_numbers import CodedNumbers
 from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import InputError, Notes, Notice, plural
-from sae_dist.inputs.formats.reading import Request
-from sae_dist.inputs.formats.units import check_units
+from sae_dist.inputs.formats.headers import respellings
+from sae_dist.inputs.formats.reading import Detected, Request
 from sae_dist.inputs.tables import TableFile, request_of, unclear_marks
 from sae_dist.inputs.values.columns import NUMBER, column_of, factorise
 from sae_dist.inputs.values.kinds import Caution
@@ -90,6 +90,20 @@ def check_census(
             theirs.compare(ours, uses, notes)
 
 
+def check_units(detected: Mapping[str, Detected], used: Collection[str]) -> None:
+    """Refuse a column that the job uses, if its files state different units for it."""
+    first: dict[str, tuple[str, str]] = {}
+    for file, found in detected.items():
+        units = found.get("units", {})
+        for own, name in respellings(list(units), sorted(used)).items():
+            other, usual = first.setdefault(name, (file, unit := units[own]))
+            if name in used and unit != usual:
+                raise InputError(
+                    f"{name!r} is in {usual} in {other}, but in {unit} in {file}. Give it the same "
+                    "unit in both, or use a plain number made from it, such as a date's year."
+                )
+
+
 def _is_words(info: ColumnInfo) -> bool:
     """Whether `census_means` takes this column for a factor, and is sure to be meant to."""
     has_numbers = any(re.fullmatch(NUMBER, level.strip()) for level in info.levels or ())
@@ -97,7 +111,7 @@ def _is_words(info: ColumnInfo) -> bool:
 
 
 def _check_type(key: str, name: str, cautions: Mapping[str, str], *, as_number: bool) -> None:
-    subject = f"The {key}'s {name!r}"
+    subject = column_of(key, name)
     if held := cautions.get(Caution.UNUSABLE):
         raise InputError(
             f"{subject} holds {held}, and the job needs one value a row. Make a column of what "

@@ -16,6 +16,7 @@ from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import factorise, is_text, match_labels, require_columns, tidy
+from sae_dist.inputs.values.value_labels import Side
 from sae_dist.job import Job, as_list, census_area_columns
 from sae_dist.support.arrays import Array
 
@@ -95,6 +96,13 @@ def stored_names(census: Census, key: Sequence[str], job: Job) -> list[str]:
     return [renamed.get(name, name) for name in key]
 
 
+def stored_side(census: Census, name: str) -> Side:
+    """A column's values and labels. One that is absent has none."""
+    if (info := manifest_of(census).columns.get(name)) is None:
+        return Side([], {})
+    return Side(stored_values(census, name) or [], info.value_labels or {})
+
+
 def stored_values(census: Census, name: str) -> list[str] | None:
     """The labels of a column's values, unless they are too many for the manifest."""
     manifest = manifest_of(census)
@@ -121,12 +129,6 @@ def _warn_of_reused_codes(
             key=":".join(key),
             crossed=":".join([*as_list(job.area), *key]),
         )
-
-
-def lacking(source: str, file: str, key: Sequence[str]) -> Notice:
-    """The `gap` of `match_key`."""
-    values = {"source": source, "file": file, "key": ":".join(key)}
-    return Notice("{source} lacks some of the {file}'s {key!r}", **values)
 
 
 def match_key(
@@ -185,7 +187,7 @@ def join_to_survey(
 ) -> TableFile:
     """`values` has a row for each of `labels`, which `source` gave."""
     group, found = label_rows(survey.table, key)
-    gap = lacking(source, "survey", key)
+    gap = Notice("{source} lacks some of the survey's {key!r}", source=source, key=":".join(key))
     places = match_key(found, np.bincount(group), labels, gap, job, notes)
     table, more = survey.table, take_rows(values.table, places[group])
     for name in more.column_names:

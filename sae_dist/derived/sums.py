@@ -21,7 +21,7 @@ class Averaged:
 
 
 @dataclass(frozen=True)
-class Totals:
+class ColumnSums:
     """Arrays run over groups."""
 
     by_level: dict[str, Array]  # a factor's units of each level, or under "" a number's sum
@@ -39,7 +39,7 @@ class Sums:
     labels: list[tuple[str, ...]]  # in the key's further columns; "" where missing
     rows: Array
     units: Array  # the rows, or the sum of their counts
-    totals: dict[Averaged, Totals]
+    totals: dict[Averaged, ColumnSums]
     faulty_counts: int
 
 
@@ -88,7 +88,7 @@ def sum_partition(
 
 def _number_totals(
     column: pa.ChunkedArray, group: Array, weight: Array | None, units: Array
-) -> Totals:
+) -> ColumnSums:
     values, unreadable = numbers(column)
     missing, faulty = np.zeros(units.size, np.int64), sum(unreadable.values())
     counted = values.astype(float) if weight is None else np.where(weight > 0, values, np.nan)
@@ -101,21 +101,21 @@ def _number_totals(
         units = np.bincount(group, known if weight is None else known * weight)
         values = np.where(known, values, 0)
     total = np.bincount(group, values if weight is None else values * weight)
-    return Totals({"": total}, units, missing, faulty, ends)
+    return ColumnSums({"": total}, units, missing, faulty, ends)
 
 
 def _level_totals(
     column: pa.ChunkedArray, name: str, group: Array, weight: Array | None, groups: int
-) -> Totals:
+) -> ColumnSums:
     codes, labels = factorise(column)
     if len(labels) > _MOST_LEVELS:
         raise InputError(
             f"The census's {name!r} has over {_MOST_LEVELS} levels, too many for a share of each. "
             "Merge them, or take it out of `census_means`."
         )
-    cells = np.bincount(
+    units = np.bincount(
         (codes + 1).astype(np.intp) * groups + group, weight, (len(labels) + 1) * groups
     )
-    by_level = cells.reshape(-1, groups)[1:]
+    by_level = units.reshape(-1, groups)[1:]
     missing = np.bincount(group[codes < 0], minlength=groups)
-    return Totals(dict(zip(labels, by_level, strict=True)), by_level.sum(axis=0), missing, 0)
+    return ColumnSums(dict(zip(labels, by_level, strict=True)), by_level.sum(axis=0), missing, 0)

@@ -12,19 +12,17 @@ from dataclasses import replace
 from sae_dist.census import views
 from sae_dist.census.formats import Spelling
 from sae_dist.census.store import Census, manifest_of
-from sae_dist.derived.groups import stored_names, stored_values
+from sae_dist.derived.groups import stored_names, stored_side
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import column_of, factorise, tidy
+from sae_dist.inputs.values.columns import column_of, tidy
 from sae_dist.inputs.values.value_labels import Side
 from sae_dist.job import Job, as_list
 
-_ABSENT = Side([], {})
-
 
 def has_twins(survey: TableFile, names: Iterable[str]) -> bool:
-    return any(_twins(_in_table(survey, name)) for name in names)
+    return any(_twins(survey.side(name)) for name in names)
 
 
 def join_in_table(
@@ -40,8 +38,9 @@ def join_in_table(
     factors = uses.factors_in(file) - set(as_list(job.area))
     levels = uses.levels - set(as_list(job.area))
     for name in sorted(names):
-        ours = _in_table(file, name)
-        theirs = _in_census(census, stored_names(census, [name], job)[0]) if census else _ABSENT
+        ours, theirs = file.side(name), Side([], {})
+        if census:
+            theirs = stored_side(census, stored_names(census, [name], job)[0])
         if joins := _joins(ours, theirs, is_factor=name in factors, is_level=name in levels):
             _announce(key, name, ours, joins, notes)
             file = replace(file.respelt(name, joins), untyped=file.untyped)
@@ -53,7 +52,7 @@ def join_in_census(
 ) -> Census:
     spellings, factors = {}, uses.factors_in(survey)
     for name in sorted(set(names) - set(census.area)):
-        ours, theirs = _in_census(census, name), _in_table(survey, name)
+        ours, theirs = stored_side(census, name), survey.side(name)
         if joins := _joins(ours, theirs, is_factor=name in factors, is_level=name in uses.levels):
             _announce("census", name, ours, joins, notes)
             stored_as_text = manifest_of(census).columns[name].type == "string"
@@ -80,18 +79,6 @@ def _joins(ours: Side, theirs: Side, *, is_factor: bool, is_level: bool) -> dict
         staying = [usual] if is_level and not ours.labels else [usual, *shared]
         joins |= {value: usual for value in sorted(group) if value not in staying}
     return joins
-
-
-def _in_table(file: TableFile, name: str) -> Side:
-    if name not in file.table.column_names:
-        return _ABSENT
-    return Side(factorise(file.table[name])[1], file.value_labels.get(name, {}))
-
-
-def _in_census(census: Census, name: str) -> Side:
-    if (info := manifest_of(census).columns.get(name)) is None:
-        return _ABSENT
-    return Side(stored_values(census, name) or [], info.value_labels or {})
 
 
 def _announce(file: str, name: str, side: Side, joins: dict[str, str], notes: Notes) -> None:

@@ -12,7 +12,7 @@ from sae_dist.errors import InputError, Notes, counted_listing, plural
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.survey import label_rows, report_missing
 from sae_dist.inputs.tables import TableFile
-from sae_dist.inputs.values.columns import numbers, require_columns
+from sae_dist.inputs.values.columns import numbers, require_columns, with_column
 from sae_dist.job import Job, as_list
 from sae_dist.job.covariates import OECD_SCALES
 from sae_dist.job.methods.area_level import is_area_table
@@ -49,9 +49,7 @@ def _divided_by_scale(survey: TableFile, income: str, job: Job, notes: Notes) ->
     )
     _report_gaps(table, {name: np.isnan(values[name]) for name in counts}, income, job, notes)
     welfare = values[income] / _scale(job.equivalence_scale, size, children)
-    table = table.set_column(
-        table.column_names.index(income), income, pa.array(welfare, from_pandas=True)
-    )
+    table = with_column(table, income, pa.array(welfare, from_pandas=True))
     return replace(survey, table=table, untyped=survey.untyped - {income})
 
 

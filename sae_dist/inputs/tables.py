@@ -14,9 +14,9 @@ from sae_dist.errors import InputError, Notes, Notice, listing
 from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.inputs.files.unpacking import check_fits_memory
 from sae_dist.inputs.formats.frames import has_loose_numbers
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
-from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.formats.reading import Detected, Reading, Request
 from sae_dist.inputs.values import kinds
 from sae_dist.inputs.values.columns import (
     MISSING_WORDS,
@@ -25,8 +25,9 @@ from sae_dist.inputs.values.columns import (
     factorise,
     is_text,
     respell,
+    with_column,
 )
-from sae_dist.inputs.values.labelled_numbers import Tally, no_amounts
+from sae_dist.inputs.values.labelled_numbers import count_codes, no_amounts
 from sae_dist.inputs.values.marks import first_text
 from sae_dist.inputs.values.missing_codes import code_warning
 from sae_dist.inputs.values.regions import Region, agree
@@ -43,14 +44,13 @@ class TableFile:
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     ambiguous: dict[str, str] = field(default_factory=dict)  # numbers with an unclear mark
     text_at: dict[str, str] = field(default_factory=dict)  # the first text among numbers
-    detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
+    detected: dict[str, Detected] = field(default_factory=dict)  # by file
     warnings: tuple[Notice, ...] = ()
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
 
     def renamed(self, wanted: Iterable[str]) -> Self:
         """Columns take the spelling in `wanted`, where only case or padding differs."""
-        old = self.table.column_names
-        new = dict(zip(old, respell_names(old, wanted), strict=True))
+        new = respellings(self.table.column_names, wanted)
         return replace(
             self,
             table=self.table.rename_columns(list(new.values())),
@@ -61,15 +61,24 @@ class TableFile:
             cautions={new[name]: each for name, each in self.cautions.items()},
         )
 
-    def is_fully_labelled(self, name: str) -> bool:
-        labels = self.value_labels.get(name, {})
-        return bool(labels) and Side(factorise(self.table[name])[1], labels).is_fully_labelled
+    def side(self, name: str) -> Side:
+        """A column's values and labels. One that is absent has none."""
+        values = factorise(self.table[name])[1] if name in self.table.column_names else []
+        return Side(values, self.value_labels.get(name, {}))
+
+    def is_factor(self, name: str) -> bool:
+        """As a term that stands alone: it is if it is text, or all labelled."""
+        if name in self.value_labels:
+            return self.side(name).is_fully_labelled
+        column = self.table[name]
+        return is_text(column) and (
+            name not in self.untyped or kinds.from_text(column).kind == kinds.Kind.TEXT
+        )
 
     def respelt(self, name: str, texts: Mapping[str, str]) -> Self:
         if all(old == new for old, new in texts.items()):
             return self
-        place, column = self.table.column_names.index(name), respell(self.table[name], texts)
-        table = self.table.set_column(place, name, column)
+        table = with_column(self.table, name, respell(self.table[name], texts))
         return replace(self, table=table, untyped=self.untyped - {name})
 
 
@@ -101,7 +110,7 @@ def _doubts(file: TableFile, key: str, request: Request) -> Iterator[Notice | No
         if name in request.areas:
             yield rounding_warning(key, name, file.cautions.get(name, {}), factorise(column)[1])
         elif labels := file.value_labels.get(name):
-            tally = Tally.of(column, labels)
+            tally = count_codes(column, labels)
             codes = no_amounts(tally, labels) if tally.low <= tally.high else []
             found = {code: (tally.rows[code], repr(labels[code])) for code in codes}
             yield code_warning(key, name, {}, request, found)
@@ -171,8 +180,7 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
             typed = kinds.type_columns(part.table, reading.untyped, reading.request.areas)
             regions[-1].add(typed, alone=False)
     agreement = agree(regions)
-    tables, ambiguous, text_at = [], dict[str, str](), dict[str, str]()
-    untyped = set[str]()
+    tables, untyped, text_at = [], set[str](), dict[str, str]()
     for (part, reading), region in zip(parts, regions, strict=True):
         own, table = region.own(agreement.names), agreement.apply(part.table, reading)
         tables.append(pa.table({name: table[own[name]] for name in agreement.names}))
@@ -180,16 +188,15 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
             column = tables[-1][name]
             if own[name] in reading.untyped | part.untyped or not is_text(column):
                 untyped.add(name)
-            if own[name] in reading.ambiguous:
-                ambiguous.setdefault(name, reading.ambiguous[own[name]])
-            elif is_text(column) and (place := first_text(column)) is not None:
+            is_words = is_text(column) and own[name] not in reading.ambiguous
+            if is_words and (place := first_text(column)) is not None:
                 text_at.setdefault(name, f"row {place + 1:,} of {reading.file.name}")
     table = _stack(tables)
     return TableFile(
         table,
         frozenset(name for name in untyped if is_text(table[name])),
         agreement.value_labels,
-        ambiguous,
+        agreement.ambiguous,
         text_at,
         warnings=tuple(agreement.notes.notices),
         cautions=agreement.cautions,
@@ -211,14 +218,6 @@ def _stack(tables: list[pa.Table]) -> pa.Table:
             [chunk for part in parts for chunk in kinds.convert(part, target).chunks], target
         )
     return pa.table(columns)
-
-
-def may_be_numbers(file: TableFile, name: str) -> bool:
-    """As `holds_numbers`, with no warning and no error."""
-    column = file.table[name]
-    if not is_text(column):
-        return True
-    return name in file.untyped and kinds.from_text(column).kind != kinds.Kind.TEXT
 
 
 def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
@@ -271,8 +270,7 @@ def settle_missing_words(file: TableFile, name: str, notes: Notes) -> TableFile:
         _warn_of_missing_words(name, factorise(column)[1], notes)
         return file
     cleaned = pc.if_else(typed.values.is_null(), None, column)
-    place = file.table.column_names.index(name)
-    return replace(file, table=file.table.set_column(place, name, cleaned))
+    return replace(file, table=with_column(file.table, name, cleaned))
 
 
 def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:

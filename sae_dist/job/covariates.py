@@ -31,9 +31,7 @@ class CovariateKeys(Keys):
 
     @model_validator(mode="after")
     def _check_derived_columns(self) -> Self:
-        for key in ("area_data", "area_data_key"):
-            if isinstance(value := getattr(self, key), str | list) and not value:
-                raise InputError(f"`{key}` cannot be empty.")
+        self._refuse_empty("area_data", "area_data_key")
         if self.area_data_key and self.area_data is None:
             raise InputError("`area_data_key` joins `area_data`, which the job does not give.")
         scale = self.equivalence_scale

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sae_dist.errors import InputError, Notes, listing
-from sae_dist.job.keys import as_list
+from sae_dist.job.keys import as_list, texts_in
 from sae_dist.job.limits import JOB_FILE_BYTES
 from sae_dist.support.urls import beside, public_url
 
@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
 }
 _ESCAPES = {"\a": "a", "\b": "b", "\t": "t", "\n": "n", "\v": "v", "\f": "f", "\r": "r"}
 _HOW_TO_WRITE_PATHS = (
@@ -34,7 +35,7 @@ def read_keys(place: str) -> dict[str, Any]:
             f"The job file {name} is over the limit of {JOB_FILE_BYTES:,} bytes. Is it a data file?"
         )
     try:
-        text = content.decode(_unicode_form(content))
+        text = content.decode(marked_encoding(content) or _unmarked_encoding(content))
     except UnicodeDecodeError:
         return _in_code_page(content, name)
     return _parsed(text.removeprefix("\ufeff"), name)
@@ -79,10 +80,12 @@ def _content(place: str) -> bytes:
         raise InputError(f"Cannot read the job file {place}: {error.strerror}.") from None
 
 
-def _unicode_form(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
+def marked_encoding(start: bytes) -> str | None:
+    """The one that a text's byte order mark names."""
+    return next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+
+
+def _unmarked_encoding(content: bytes) -> str:
     # TOML begins with an ASCII character, and in UTF-16 half of that is a zero.
     if b"\0" in content[:2]:
         return "utf-16-le" if content[0] else "utf-16-be"
@@ -96,7 +99,8 @@ def _in_code_page(content: bytes, name: str) -> dict[str, Any]:
     own = _own_code_page()
     text = content.decode(own or "cp1252", "replace")
     keys = _parsed(text, name)
-    words = sorted({word for word in _words(keys) if not word.isascii()})
+    found = re.findall(r"[\w\x80-\U0010ffff]+", " ".join(map(public_url, texts_in(keys))))
+    words = sorted({word for word in found if not word.isascii()})
     if not words:
         return keys  # only its comments have such letters
     if "\ufffd" in "".join(words) or not (own or all(map(_is_western, words))):
@@ -114,13 +118,6 @@ def _in_code_page(content: bytes, name: str) -> dict[str, Any]:
 def _own_code_page() -> str | None:
     encoding = codecs.lookup(locale.getencoding()).name
     return encoding if sys.platform == "win32" and encoding != "utf-8" else None
-
-
-def _words(value: Any) -> list[str]:
-    if isinstance(value, dict | list):
-        items = [*value, *value.values()] if isinstance(value, dict) else value
-        return [word for item in items for word in _words(item)]
-    return re.findall(r"[\w\x80-\U0010ffff]+", public_url(value)) if isinstance(value, str) else []
 
 
 def _is_western(word: str) -> bool:

@@ -12,7 +12,7 @@ from pydantic import model_validator
 from sae_dist.errors import InputError, listing, suggest
 from sae_dist.indicators.definitions import Indicator, parse_indicator
 from sae_dist.indicators.lines import share_of_median
-from sae_dist.job import covariates, data, fuzzy, limits, maps, model, publishing, reading
+from sae_dist.job import covariates, data, fuzzy, limits, model, publishing, reading
 from sae_dist.job.file import anchor, check_backslashes, read_keys
 from sae_dist.job.keys import PATH, SHARED, as_list, unquoted
 from sae_dist.job.methods import area_level, hb_and_ell, prediction, robust
@@ -25,7 +25,6 @@ METHODS = prediction.METHODS | hb_and_ell.METHODS | area_level.METHODS | robust.
 
 
 class Job(
-    maps.MapKeys,
     publishing.PublishingKeys,
     covariates.CovariateKeys,
     robust.RobustKeys,
@@ -47,8 +46,8 @@ class Job(
             if key not in Job.model_fields:
                 raise InputError(f"Unknown job key {key!r}. {suggest(key, Job.model_fields)}")
             limits.check_value(key, keys[key])
-        keys |= {key: _as_text(keys[key]) for key in PATH_KEYS & keys.keys()}
         for key in PATH_KEYS & keys.keys():
+            keys[key] = _as_text(keys[key])
             check_backslashes(key, keys[key])
         try:
             super().__init__(**keys)
@@ -66,18 +65,14 @@ class Job(
         keys = read_keys(place)
         for key, value in keys.items():
             limits.check_value(key, value)
-        for key in PATH_KEYS & keys.keys():
-            keys[key] = anchor(keys[key], place)
-        for entry in as_list(keys.get("method")):
-            for key in PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
-                entry[key] = anchor(entry[key], place)
+        for table in [keys, *as_list(keys.get("method"))]:
+            for key in PATH_KEYS & table.keys() if isinstance(table, dict) else ():
+                table[key] = anchor(table[key], place)
         return cls(**keys | overrides)
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
-        for key in ("survey", "census", "store", "area", "indicators", "method"):
-            if isinstance(value := getattr(self, key), str | list) and not value:
-                raise InputError(f"`{key}` cannot be empty.")
+        self._refuse_empty("survey", "census", "store", "area", "indicators", "method")
         if self.area and len(census_area_columns(self)) != len(as_list(self.area)):
             raise InputError("`census_area` must name as many columns as `area` does.")
         limits.check_keys(self, count_measures(self))
@@ -117,8 +112,7 @@ def with_keys(job: Job, **keys: Any) -> Job:
 
 
 def require(job: Job, *keys: str) -> None:
-    absent = [key for key in keys if getattr(job, key) is None]
-    if absent:
+    if absent := [key for key in keys if getattr(job, key) is None]:
         raise InputError(f"The job must also give {listing(absent)}.")
 
 
@@ -282,8 +276,7 @@ def _check_links(job: Job) -> None:
 
 
 def _refuse_repeats(key: str, names: Iterable[Any], remedy: str = "Name each once.") -> None:
-    repeated = [name for name, count in Counter(map(str, names)).items() if count > 1]
-    if repeated:
+    if repeated := [name for name, count in Counter(map(str, names)).items() if count > 1]:
         raise InputError(f"`{key}` has {listing(repeated)} more than once. {remedy}")
 
 

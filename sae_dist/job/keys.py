@@ -1,9 +1,12 @@
 """What the groups of a job's keys share."""
 
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import pydantic
+
+from sae_dist.errors import InputError
 
 
 def _no_switch(value: Any) -> Any:
@@ -30,6 +33,15 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
+def texts_in(value: Any) -> Iterator[str]:
+    """Every text in a key's value, however deep, and the names in its tables."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from texts_in(item)
+
+
 def unquoted(value: Any) -> Any:
     """The number or truth value that a text spells. None if it spells neither."""
     text = value.strip().lower() if isinstance(value, str) else ""
@@ -44,3 +56,8 @@ class Keys(pydantic.BaseModel):
     """A group of a job's keys. `Job` inherits from every group."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def _refuse_empty(self, *keys: str) -> None:
+        for key in keys:
+            if isinstance(value := getattr(self, key), str | list) and not value:
+                raise InputError(f"`{key}` cannot be empty.")

@@ -1,10 +1,10 @@
 """The keys that say how results are shown. None of them changes an estimate."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import field_validator
 
-from sae_dist.job.keys import SHARED, Count, Keys, Number
+from sae_dist.job.keys import PATH, SHARED, Count, Keys, Number
 
 CV_THRESHOLDS = [0.166, 0.333]
 
@@ -12,6 +12,8 @@ CV_THRESHOLDS = [0.166, 0.333]
 class PublishingKeys(Keys):
     cv_thresholds: Annotated[list[Number], SHARED] = CV_THRESHOLDS
     withhold_below: Annotated[Count, SHARED] = 0
+    shapes: Annotated[Any, PATH, SHARED] = None  # the areas' boundaries
+    shapes_key: Annotated[str | list[str] | None, SHARED] = None
 
     @field_validator("cv_thresholds")
     @classmethod

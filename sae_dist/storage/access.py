@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import glob
 import io
 import os
 import re
@@ -120,24 +119,6 @@ def make_folder(filesystem: Any, path: str) -> None:
         filesystem.makedirs(path, exist_ok=True)
 
 
-def write_whole(filesystem: Any, path: str, content: bytes, temporary: str) -> None:
-    """Nobody sees a part of the file."""
-    if is_object_store(filesystem):
-        filesystem.pipe_file(path, content)
-    else:
-        filesystem.pipe_file(temporary, content)
-        filesystem.mv(temporary, path)
-
-
-def remove_tree(filesystem: Any, path: str) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        if is_object_store(filesystem) and glob.has_magic(path):  # `rm` would take it for a pattern
-            for file in filesystem.find(path):
-                filesystem.rm_file(file)
-        else:
-            filesystem.rm(path, recursive=True)
-
-
 def retried(action: Callable[[], Value]) -> Value:
     for pause in PAUSES:
         try:
@@ -161,9 +142,15 @@ def reaching(url: str, doing: str) -> Iterator[None]:
         raise_alone(failure(error, f"Cannot {doing} {public_url(url)}"))
 
 
-def attempt(url: str, doing: str, action: Callable[[], Value]) -> Value:
+def attempt(url: str, doing: str, action: Callable[[], Value], absent: Any = ...) -> Value:
+    """`absent`, if it is given, is the answer where there is nothing at the URL."""
     with reaching(url, doing):
-        return retried(action)
+        try:
+            return retried(action)
+        except OSError as error:
+            if absent is ... or not is_absent(error):
+                raise
+            return absent
 
 
 def raise_alone(error: Exception) -> NoReturn:

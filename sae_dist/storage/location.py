@@ -78,16 +78,19 @@ class Folder:
             parent = posixpath.dirname(path)
             temporary = f"{parent}/{partial_name()}"
             access.make_folder(filesystem, parent)
-            if not self.local:
-                access.write_whole(filesystem, path, content, temporary)
-                return
-            try:
-                Path(temporary).write_bytes(content)
-                os.replace(temporary, path)
-            except BaseException:
-                with contextlib.suppress(OSError):
-                    os.unlink(temporary)
-                raise
+            if access.is_object_store(filesystem):
+                filesystem.pipe_file(path, content)
+            elif not self.local:
+                filesystem.pipe_file(temporary, content)
+                filesystem.mv(temporary, path)
+            else:
+                try:
+                    Path(temporary).write_bytes(content)
+                    os.replace(temporary, path)
+                except BaseException:
+                    with contextlib.suppress(OSError):
+                        os.unlink(temporary)
+                    raise
 
         self.child(name)._do("write", write)
 
@@ -100,7 +103,7 @@ class Folder:
                     with contextlib.suppress(FileNotFoundError):
                         shutil.rmtree(path)
             elif not self.local and access.kind_of(filesystem, path) == "directory":
-                access.remove_tree(filesystem, path)
+                _remove_tree(filesystem, path)
             else:
                 filesystem.rm_file(path)
 
@@ -219,13 +222,7 @@ class Folder:
         return filesystem, posixpath.join(root, self._within) if self._within else root
 
     def _do(self, doing: str, action: Callable[[Any, str], Value], absent: Any = ...) -> Value:
-        with access.reaching(str(self), doing):
-            try:
-                return access.retried(lambda: action(*self._open()))
-            except OSError as error:
-                if absent is ... or not access.is_absent(error):
-                    raise
-                return absent
+        return access.attempt(str(self), doing, lambda: action(*self._open()), absent)
 
 
 def partial_name() -> str:
@@ -249,6 +246,15 @@ def is_link(path: str | Path) -> bool:
     except OSError:
         return False
     return stat.S_ISLNK(found.st_mode) or getattr(found, "st_reparse_tag", 0) == _JUNCTION
+
+
+def _remove_tree(filesystem: Any, path: str) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        if access.is_object_store(filesystem) and glob.has_magic(path):  # a pattern, to `rm`
+            for file in filesystem.find(path):
+                filesystem.rm_file(file)
+        else:
+            filesystem.rm(path, recursive=True)
 
 
 def _walk(path: str) -> Iterator[str]:

@@ -9,7 +9,7 @@ import pytest
 
 import sae_dist as sae
 from sae_dist.inputs.values.label_meanings import says_missing
-from sae_dist.inputs.values.labelled_numbers import Tally, no_amounts
+from sae_dist.inputs.values.labelled_numbers import count_codes, no_amounts
 from sae_dist.inputs.values.regions import Region, agree
 from tests.derived.test_keys_across_files import CENSUS, NUMBERS, SURVEY, assert_same, table
 from tests.support.writers import write
@@ -89,7 +89,9 @@ def test_labels_that_do_not(label):
 )
 def test_labelled_codes_that_stand_apart(values, labels, codes):
     labels = {str(code): text for code, text in labels.items()}
-    assert no_amounts(Tally.of(pa.chunked_array([values]), labels), labels) == list(map(str, codes))
+    assert no_amounts(count_codes(pa.chunked_array([values]), labels), labels) == list(
+        map(str, codes)
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import pyreadstat
 import pytest
 
 import sae_dist as sae
+from sae_dist.derived.doubts import check_units
 from sae_dist.inputs.formats import reading as chunking
 from sae_dist.inputs.formats.statistical import spss
-from sae_dist.inputs.formats.units import check_units
 from tests.support.countries import make_country
 from tests.support.packages import DataSet, read
 from tests.support.writers import write
@@ -170,7 +170,7 @@ def test_a_stray_byte_spoils_only_its_own_text(tmp_path, name, options):
     altered(path, "São".encode(), b"Sao ")
     columns, reading = read(path)
     assert columns == SMALL.to_dict("list") | {"z": ["Sao  Tomé", "Київ!", "Київ"]}
-    assert "not utf-8, first in str('z'" in reading.warnings[0])
+    assert "not utf-8, first in 'z'" in str(reading.warnings[0])
     advised, reading = read(path, encoding="cp1252")
     assert (advised["area"], advised["z"][0]) == (columns["area"], "Sao  Tomé")
     assert not reading.warnings

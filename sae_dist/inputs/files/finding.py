@@ -12,7 +12,7 @@ from sae_dist.inputs.files.folders import Search
 from sae_dist.inputs.files.lakes import Lakes
 from sae_dist.inputs.files.repeats import leftovers, mark_copies, refuse_twins
 from sae_dist.inputs.files.signatures import WEB_PAGE, identify
-from sae_dist.inputs.files.source import FORMAT_OF, STORE_MARKER, SourceFile, suffix_of
+from sae_dist.inputs.files.source import ENDINGS, STORE_MARKER, SourceFile, suffix_of
 from sae_dist.inputs.files.trees import Tree
 from sae_dist.inputs.files.unpacking import first_bytes
 from sae_dist.storage.access import kind_of, reaching, retried
@@ -74,7 +74,7 @@ def _kind(tree: Tree) -> str | None:
     if suffix == ".zarr":
         return "zarr"
     kind = kind_of(tree.filesystem, path)
-    if kind and suffix not in (*FORMAT_OF, ".zip"):
+    if kind and suffix not in ENDINGS:
         is_index = identify(first_bytes(tree.file(path))) is WEB_PAGE and tree.names(path)
         return "directory" if is_index else kind
     return kind

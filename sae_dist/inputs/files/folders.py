@@ -9,18 +9,11 @@ from dataclasses import replace
 from urllib.parse import unquote
 
 from sae_dist.errors import InputError
+from sae_dist.inputs.files import source
 from sae_dist.inputs.files.account import Account, Reason
 from sae_dist.inputs.files.lakes import Files, Lakes
 from sae_dist.inputs.files.signatures import TEXT, identify, looks_like_table
-from sae_dist.inputs.files.source import (
-    FORMAT_OF,
-    PACKINGS,
-    STORE_MARKER,
-    ZARR_MARKERS,
-    SourceFile,
-    is_part,
-    suffix_of,
-)
+from sae_dist.inputs.files.source import ENDINGS, FORMAT_OF, SourceFile, is_part, suffix_of
 from sae_dist.inputs.files.trees import LITTER, Tree, ZipTree, steps_to
 from sae_dist.inputs.files.unpacking import first_bytes
 from sae_dist.storage.access import StorageError
@@ -54,7 +47,7 @@ class Search:
                 "Name the table's folder instead."
             )
         file = self._tree.file(path)
-        if suffix_of(file.name) not in (*FORMAT_OF, ".zip"):
+        if suffix_of(file.name) not in ENDINGS:
             content = identify(first_bytes(file))
             if suffix_of(file.name) or not (content and content.endings) or content.packing:
                 raise _unsupported(file)
@@ -108,7 +101,7 @@ class Search:
         self._take(folder, replace(group, ending=".zarr"))
 
     def _is_zarr(self, folder: str) -> bool:
-        return any(marker in self._tree.names(folder) for marker in ZARR_MARKERS)
+        return any(marker in self._tree.names(folder) for marker in source.ZARR_MARKERS)
 
     def _is_set_aside(self, path: str, asked: list[str]) -> bool:
         """Stores, and whatever is hidden by its name, unless a glob spells out such a name."""
@@ -131,8 +124,8 @@ class Search:
     def _is_store(self, path: str) -> bool:
         names = self._tree.names(path) if self._tree.is_folder(path) else []
         # Copying can lose the hidden marker.
-        has_data = any(re.fullmatch("data-[0-9a-f]{8,}", name) for name in names)
-        return STORE_MARKER in names or (has_data and "manifest.json" in names)
+        is_whole = source.STORE_MANIFEST in names and any(map(source.STORE_COPY.fullmatch, names))
+        return source.STORE_MARKER in names or is_whole
 
     def _why_hidden(self, path: str) -> Reason:
         tree = self._tree
@@ -144,7 +137,7 @@ class Search:
             return Reason.HIDDEN
         if within and posixpath.basename(path).startswith(("_temporary", ".spark-staging")):
             return Reason.UNFINISHED
-        may_be_data = any(suffix_of(each) in (*FORMAT_OF, ".zip") for each in within)
+        may_be_data = any(suffix_of(each) in ENDINGS for each in within)
         return Reason.HIDDEN if may_be_data else Reason.BY_PRODUCT
 
     def _table_of(self, folder: str) -> Files | None:
@@ -169,7 +162,7 @@ class Search:
             self._pass(path, Reason.SUPERSEDED)
         elif suffix == ".txt" and not by_ending and not _NO_TABLE.fullmatch(name):
             raise _doubtful(tree.file(path))
-        elif suffix in (*FORMAT_OF, ".zip") and (suffix != ".txt" or by_ending):
+        elif suffix in ENDINGS and (suffix != ".txt" or by_ending):
             file = tree.file(path)
             # Spark leaves an empty file for a task that had no rows.
             is_idle = file.size == 0 and "_SUCCESS" in tree.names(path.rpartition("/")[0])
@@ -245,6 +238,6 @@ def _unsupported(file: SourceFile) -> InputError:
         return content.refusal(file.name)
     return InputError(
         f"Cannot read {file.name}: a file's name must end in one of {' '.join(FORMAT_OF)}, perhaps "
-        f"with one of {' '.join(PACKINGS)}, or in .zip. Rename or convert it, or read it in Python "
-        "and pass the DataFrame."
+        f"with one of {' '.join(source.PACKINGS)}, or in .zip. Rename or convert it, or read it in "
+        "Python and pass the DataFrame."
     )

@@ -20,8 +20,11 @@ FORMATS = {
 }
 FORMAT_OF = {suffix: name for name, suffixes in FORMATS.items() for suffix in suffixes}
 PACKINGS = (".gz", ".bz2", ".xz", ".zst")
-# Marks a folder as a store from the first moment of an ingest, so that a retry may reuse it.
-STORE_MARKER = ".sae-dist-store"
+ENDINGS = (*FORMAT_OF, ".zip")  # of the files that are read
+# A store's layout is spelt here, below the store itself, so that no store is taken for raw data.
+STORE_MARKER = ".sae-dist-store"  # there from an ingest's first moment, so a retry may reuse it
+STORE_MANIFEST = "manifest.json"
+STORE_COPY = re.compile("data-[0-9a-f]{8}")  # a folder of partitions
 ZARR_MARKERS = frozenset({"zarr.json", ".zgroup", ".zarray"})
 
 
@@ -75,5 +78,5 @@ def suffix_of(name: str) -> str:
 def stem_of(name: str) -> str:
     """The name without the endings of its format and packing."""
     suffix = suffix_of(name)
-    known = suffix if suffix in FORMAT_OF or suffix == ".zip" else ""
+    known = suffix if suffix in ENDINGS else ""
     return name[: len(name) - len(known) - len(packing_of(name))]

@@ -16,16 +16,7 @@ from urllib.parse import unquote
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.archives import open_zip
 from sae_dist.inputs.files.source import SourceFile
-from sae_dist.storage.access import (
-    StorageError,
-    is_absent,
-    is_object_store,
-    open_filesystem,
-    open_to_read,
-    protocols,
-    reaching,
-    retried,
-)
+from sae_dist.storage import access
 from sae_dist.support.urls import public_url, relocated
 
 _SIGNS_OF_CHANGE = ["mtime", "created", "ETag", "etag", "LastModified", "Last-Modified", "updated"]
@@ -38,7 +29,7 @@ LITTER = re.compile(
 )
 _FOLDER = {"type": "directory"}
 
-Listing = dict[str, dict[str, Any]]  # by name: what fsspec says of it
+Entries = dict[str, dict[str, Any]]  # by name: what fsspec says of it
 
 
 def steps_to(path: str) -> list[str]:
@@ -50,11 +41,11 @@ class Tree:
     """The file system of one URL. Paths are as it spells them, and each folder is listed once."""
 
     def __init__(self, url: str) -> None:
-        self._url, (self.filesystem, path) = url, open_filesystem(url)
+        self._url, (self.filesystem, path) = url, access.open_filesystem(url)
         self.path = path.rstrip("/")
-        self.is_web = "http" in protocols(self.filesystem)
-        self._is_local = "file" in protocols(self.filesystem) and "::" not in url
-        self._listings: dict[str, Listing] = {}
+        self.is_web = "http" in access.protocols(self.filesystem)
+        self._is_local = "file" in access.protocols(self.filesystem) and "::" not in url
+        self._listings: dict[str, Entries] = {}
 
     def names(self, folder: str) -> Collection[str]:
         """In order."""
@@ -64,7 +55,7 @@ class Tree:
         """Many web servers refuse to list a folder whose files they give."""
         try:
             self._listing(folder)
-        except StorageError:
+        except access.StorageError:
             if not self.is_web:
                 raise
             self._listings[folder] = {}
@@ -116,11 +107,11 @@ class Tree:
 
     def expect_to_walk(self, folder: str) -> None:
         """An object store lists a whole tree in far fewer requests than its folders."""
-        if is_object_store(self.filesystem) and folder not in self._listings:
+        if access.is_object_store(self.filesystem) and folder not in self._listings:
             self._remember(folder, self.filesystem.find(folder, detail=True))
 
-    def _remember(self, root: str, files: Listing) -> None:
-        listings: dict[str, Listing] = defaultdict(dict, {root: {}})
+    def _remember(self, root: str, files: Entries) -> None:
+        listings: dict[str, Entries] = defaultdict(dict, {root: {}})
         for path, info in files.items():
             while len(path) > len(root):
                 path, _, name = path.rpartition("/")
@@ -134,19 +125,13 @@ class Tree:
         folder, _, name = path.rpartition("/")
         return self._listing(folder).get(name, {})
 
-    def _listing(self, folder: str) -> Listing:
+    def _listing(self, folder: str) -> Entries:
         if folder not in self._listings:
-            with reaching(self.address(folder), "read"):
-                try:
-                    found = retried(lambda: self._list(folder))
-                except OSError as error:
-                    if not is_absent(error):
-                        raise
-                    found = {}
+            found = access.attempt(self.address(folder), "read", lambda: self._list(folder), {})
             self._listings[folder] = dict(sorted(found.items()))
         return self._listings[folder]
 
-    def _list(self, folder: str) -> Listing:
+    def _list(self, folder: str) -> Entries:
         if self.is_web:  # its index also links to other places, and to itself in other orders
             links = self.filesystem.ls(f"{folder}/", detail=True)
             own = [(link["name"].removeprefix(f"{folder}/"), link) for link in links]
@@ -180,11 +165,11 @@ class ZipTree(Tree):
     def __init__(self, archive: SourceFile) -> None:
         self._archive, self.path, self.is_web, self._listings = archive, "", False, {}
         with (
-            open_to_read(archive.url, in_order=True) as stream,
+            access.open_to_read(archive.url, in_order=True) as stream,
             open_zip(stream, archive.name) as opened,
         ):
             entries = opened.infolist()
-        files: Listing = {}
+        files: Entries = {}
         for entry in entries:
             path = posixpath.normpath("/" + entry.filename.replace("\\", "/").lstrip("/"))
             if path in files:
@@ -207,5 +192,5 @@ class ZipTree(Tree):
     def expect_to_walk(self, folder: str) -> None:
         pass
 
-    def _list(self, folder: str) -> Listing:
+    def _list(self, folder: str) -> Entries:
         return {}

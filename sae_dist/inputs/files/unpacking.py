@@ -92,24 +92,25 @@ def first_bytes(file: SourceFile, unpack: bool = True) -> bytes:
         return b""
 
 
-@contextlib.contextmanager
-def local_path(file: SourceFile) -> Iterator[str]:
-    """For readers that jump about in a file. A packed or remote one is copied for the while."""
-    if not file.is_packed and "://" not in file.url:
-        yield file.url
-        return
-    with scratch_folder() as folder:
-        path = os.path.join(folder, f"table{file.suffix}")
-        with open_bytes(file) as stream, open(path, "wb") as copy:
-            shutil.copyfileobj(stream, copy)
-        yield path
+def whole_content(stream: Any, name: str) -> bytes:
+    content = bytearray()
+    while block := stream.read(2**24):
+        content += block
+        check_fits_memory(len(content), name)
+    return bytes(content)
 
 
 @contextlib.contextmanager
-def open_seekable(file: SourceFile) -> Iterator[IO[bytes]]:
-    if file.is_packed:
-        with local_path(file) as path, open(path, "rb") as stream:
-            yield stream
-    else:
-        with open_to_read(file.url) as stream:
-            yield stream
+def open_local(file: SourceFile) -> Iterator[IO[bytes]]:
+    """Its `name` is a path, for libraries. A packed or remote file is copied for the while."""
+    with contextlib.ExitStack() as held:
+        path = file.url
+        if file.is_packed or "://" in file.url:
+            path = os.path.join(held.enter_context(scratch_folder()), f"table{file.suffix}")
+            with open_bytes(file) as stream, open(path, "wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        yield held.enter_context(open(path, "rb"))
+
+
+def open_seekable(file: SourceFile) -> contextlib.AbstractContextManager[IO[bytes]]:
+    return open_local(file) if file.is_packed else open_to_read(file.url)

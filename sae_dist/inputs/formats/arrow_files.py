@@ -16,6 +16,7 @@ from sae_dist.inputs.formats.headers import tidy_names
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 
 _IN_THIS_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
+_NO_NAME = "__index_level_"  # as pandas begins the column of an index that has none
 
 
 def read_parquet(reading: Reading) -> Iterator[pa.Table]:
@@ -88,16 +89,12 @@ def _tables(
     for batch in batches:
         if reading.file.format == "feather":
             batch.validate(full=True)  # Arrow trusts what it maps
-        own = [n for n, name in enumerate(batch.schema.names) if not _is_unnamed_index(name)]
+        own = [n for n, name in enumerate(batch.schema.names) if not name.startswith(_NO_NAME)]
         names = names or tidy_names([*index, *batch.select(own).schema.names], reading.file.name)
         spans = [whole[done : done + len(batch)] for whole in index.values()]
         numbers = [pa.array(np.arange(span.start, span.stop, span.step)) for span in spans]
         done += len(batch)
         yield pa.table([*numbers, *batch.select(own).columns], names)
-
-
-def _is_unnamed_index(name: str) -> bool:
-    return name.startswith("__index_level_")
 
 
 def _named_ranges(schema: pa.Schema) -> dict[str, range]:

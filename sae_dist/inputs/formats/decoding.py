@@ -6,14 +6,8 @@ from collections.abc import Iterable, Iterator
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.formats.reading import Reading
+from sae_dist.job.file import marked_encoding
 
-_MARKED = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 # The letters beyond ASCII that one language uses, by the code page that Windows gives it.
 _ALPHABETS = {
     "cp1252": (
@@ -109,11 +103,8 @@ def _spells_a_language(sample: bytes, page: str) -> bool:
 
 
 def _declared(start: bytes, reading: Reading) -> str | None:
-    for mark, name in _MARKED.items():
-        if start.startswith(mark):
-            return name
-    if reading.options.encoding:
-        return reading.options.encoding
+    if name := marked_encoding(start) or reading.options.encoding:
+        return name
     # Without its mark, UTF-16 shows in the zero bytes of digits and separators.
     even, odd = start[:4096:2].count(0), start[1:4096:2].count(0)
     if max(even, odd) > len(start[:4096]) / 8 and 10 * min(even, odd) < max(even, odd):

@@ -4,7 +4,7 @@ import codecs
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 import pyarrow.csv as arrow_csv
@@ -94,10 +94,10 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
     given = reading.options.separator or (declared and declared[1])
     count = SAMPLE_ROWS + (reading.options.header_row or 0)
     lines = list(itertools.islice(io.StringIO(start, newline=""), count))
-    parsed = {mark: _records(lines, mark) for mark in given or _SEPARATORS}
-    scores = {mark: _regularity(rows) for mark, (rows, _) in parsed.items()}
+    parsed = {mark: list(Grammar(mark).rows(lines)) for mark in given or _SEPARATORS}
+    scores = {mark: _regularity(row for row, _ in found) for mark, found in parsed.items()}
     separator = max(scores, key=scores.__getitem__) if any(scores.values()) else given or ","
-    rows, ends = parsed[separator]
+    rows, ends = [row for row, _ in parsed[separator]], [end for _, end in parsed[separator]]
     check_width(max(map(len, rows), default=0), reading.file.name)
     place = find_header(rows, reading)
     names, data = rows[place], [row for row in rows[place + 1 :] if any(row)]
@@ -121,13 +121,7 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
     return separator, tidy_names(names, reading.file.name), place + 1, lines[: ends[place]]
 
 
-def _records(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:
-    """The rows, and how many lines have been read at the end of each."""
-    found = list(Grammar(separator).rows(lines))
-    return [row for row, _ in found], [end for _, end in found]
-
-
-def _regularity(rows: list[list[str]]) -> int:
+def _regularity(rows: Iterable[list[str]]) -> int:
     """The longest run of rows that have the same number of fields, and more than one."""
     runs = itertools.groupby(len(row) for row in rows if "".join(row).strip())
     return max((len(list(run)) for width, run in runs if width > 1), default=0)

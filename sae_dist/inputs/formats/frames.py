@@ -17,9 +17,9 @@ from sae_dist.inputs.values.columns import label_of
 _NUMBERS = (Real, Decimal, np.bool_)
 
 
-def frame_chunks(frame: pd.DataFrame, where: str = "The DataFrame") -> Iterator[pa.Table]:
+def frame_chunks(frame: pd.DataFrame) -> Iterator[pa.Table]:
     frame = _with_index(frame)
-    names = tidy_names(list(frame.columns), where)
+    names = tidy_names(list(frame.columns), "The DataFrame")
     step = chunk_rows(len(names))
     for start in range(0, len(frame), step):
         rows = frame.iloc[start : start + step]

@@ -85,6 +85,10 @@ def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"unnamed_\d+", name))
 
 
+def respellings(names: Sequence[str], wanted: Iterable[str]) -> dict[str, str]:
+    return dict(zip(names, respell_names(names, wanted), strict=True))
+
+
 def respell_names(names: Sequence[str], wanted: Iterable[str]) -> list[str]:
     """`names`, each as `wanted` first spells it, unless it could stand for two columns."""
     wanted = list(wanted)

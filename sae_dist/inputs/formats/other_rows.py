@@ -68,7 +68,8 @@ def _without_empty_rows(table: pa.Table, reading: Reading) -> pa.Table:
         empty = gaps if empty is None else pc.and_(empty, gaps)
         if not pc.any(empty).as_py():
             return table
-    return _without(table, empty, "empty_rows", reading)
+    reading.detected["empty_rows"] = reading.detected.get("empty_rows", 0) + pc.sum(empty).as_py()
+    return table.filter(pc.invert(empty))
 
 
 def _without_headers(table: pa.Table, reading: Reading) -> pa.Table:
@@ -89,13 +90,10 @@ def _without_headers(table: pa.Table, reading: Reading) -> pa.Table:
                 f"{reading.file.name} repeats its header with the columns in another order, so the "
                 "rows below it would be misread. Name the files that it was joined from instead."
             )
-    return _without(table, is_header, "repeated_headers", reading)
+    repeats = reading.detected.get("repeated_headers", 0) + pc.sum(is_header).as_py()
+    reading.detected["repeated_headers"] = repeats
+    return table.filter(pc.invert(is_header))
 
 
 def _folded(texts: pa.Array) -> pa.Array:
     return pc.utf8_lower(pc.utf8_trim(texts, ' "\t\ufeff'))
-
-
-def _without(table: pa.Table, unwanted: pa.Array, key: str, reading: Reading) -> pa.Table:
-    reading.detected[key] = reading.detected.get(key, 0) + pc.sum(unwanted).as_py()
-    return table.filter(pc.invert(unwanted))

@@ -12,10 +12,10 @@ from sae_dist.inputs.formats.arrow_files import read_feather, read_parquet
 from sae_dist.inputs.formats.delimited import read_delimited
 from sae_dist.inputs.formats.failures import explained
 from sae_dist.inputs.formats.frames import frame_chunks
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.other_rows import records
 from sae_dist.inputs.formats.reading import Reading, Request, chunk_rows
-from sae_dist.inputs.formats.statistical import read_r, read_sas, read_spss, read_stata
+from sae_dist.inputs.formats.statistical import r, sas, spss, stata
 from sae_dist.inputs.formats.workbooks import read_excel
 from sae_dist.inputs.values.marks import Marks
 from sae_dist.inputs.values.missing_codes import blank, declared_missing
@@ -42,20 +42,17 @@ def read_file(
     `use` is called afresh after a passing error, and if late rows show that the marks in early
     numbers were misjudged.
     """
-    return attempt(file.name, "read", lambda: _read_file(file, request, use))
 
-
-def _read_file(
-    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
-) -> tuple[Made, Reading]:
-    settled = None
-    while True:
+    def read(settled: dict[str, str | None] | None = None) -> tuple[Made, Reading]:
         reading = Reading(file, request, {"format": file.format})
         marks = Marks(reading, settled)
         made = use(_chunks(reading, marks), reading)
         if marks.finish() or settled:
             return made, reading
-        settled = marks.decimals()
+        del made  # it may be all the rows
+        return read(marks.decimals())
+
+    return attempt(file.name, "read", read)
 
 
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
@@ -115,13 +112,13 @@ def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
 
 
 def _respelt(table: pa.Table, reading: Reading) -> pa.Table:
-    names = respell_names(table.column_names, reading.request.areas)
-    for old, new in zip(table.column_names, names, strict=True):
-        if old != new and old in reading.untyped:
+    names = respellings(table.column_names, reading.request.areas)
+    for old, new in names.items():
+        if old in reading.untyped:
             reading.untyped.add(new)
         if old != new and old in reading.value_labels:
             reading.value_labels[new] = reading.value_labels.pop(old)
-    return table.rename_columns(names)
+    return table.rename_columns(list(names.values()))
 
 
 def _guarded(reading: Reading) -> Iterator[pa.Table]:
@@ -168,9 +165,9 @@ _READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
     "parquet": read_parquet,
     "feather": read_feather,
     "zarr": _read_zarr,
-    "stata": read_stata,
-    "spss": read_spss,
-    "sas": read_sas,
+    "stata": stata.read_stata,
+    "spss": spss.read_spss,
+    "sas": sas.read_sas,
     "excel": read_excel,
-    "r": read_r,
+    "r": r.read_r,
 }

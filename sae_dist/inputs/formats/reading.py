@@ -1,7 +1,8 @@
 """What is asked of a file's reader, and what it finds out besides the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 from sae_dist.errors import Notice
 from sae_dist.inputs.files.source import SourceFile
@@ -33,13 +34,32 @@ class Request:
         )
 
 
+class Detected(TypedDict, total=False):
+    """How a file was read, for run.json and a store's manifest."""
+
+    format: str
+    encoding: str
+    separator: str
+    decimal: str
+    thousands: str
+    sheet: str
+    header_row: int
+    rows: int
+    empty_rows: int
+    repeated_headers: int
+    stray_quotes: int
+    units: dict[str, str]  # by column
+    passed_over: dict[str, str]  # by file: the reason
+    passed_over_arrays: list[str]
+
+
 @dataclass
 class Reading:
     """One pass over one file."""
 
     file: SourceFile
     request: Request
-    detected: dict[str, Any] = field(default_factory=dict)  # for run.json
+    detected: Detected = field(default_factory=Detected)
     untyped: set[str] = field(default_factory=set)  # columns of text that may yet be numbers
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and code
     ambiguous: dict[str, str] = field(default_factory=dict)  # by column: what is unclear, and where
@@ -48,6 +68,15 @@ class Reading:
     @property
     def options(self) -> ReadOptions:
         return self.request.options
+
+    def note_unit(self, column: str, unit: str | None) -> None:
+        """Dates stay the numbers that their package stores, and each counts in its own way."""
+        if unit:
+            self.detected.setdefault("units", {})[column] = unit
+
+    def note_labels(self, column: str, labels: Iterable[tuple[str, str]]) -> None:
+        if own := {code: text for code, text in labels if text.strip()}:
+            self.value_labels[column] = own
 
     def warn(self, template: str, /, **values: object) -> None:
         """The template's {file} is this file's name."""

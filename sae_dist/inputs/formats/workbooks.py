@@ -11,7 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.unpacking import check_fits_memory, check_growth, open_bytes
+from sae_dist.inputs.files.unpacking import (
+    check_fits_memory,
+    check_growth,
+    open_bytes,
+    whole_content,
+)
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.headers import (
     SAMPLE_ROWS,
@@ -121,11 +126,3 @@ def _check_areas(names: list[str], columns: list[pa.Array], reading: Reading) ->
                 name=name,
                 digits=_DIGITS,
             )
-
-
-def whole_content(stream: Any, name: str) -> bytes:
-    content = bytearray()
-    while block := stream.read(2**24):
-        content += block
-        check_fits_memory(len(content), name)
-    return bytes(content)

@@ -103,6 +103,10 @@ def respell(column: pa.ChunkedArray, texts: Mapping[str, str]) -> pa.ChunkedArra
     return pa.chunked_array([spelt.take(pa.array(codes, mask=codes < 0))])
 
 
+def with_column(table: pa.Table, name: str, column: pa.ChunkedArray) -> pa.Table:
+    return table.set_column(table.column_names.index(name), name, column)
+
+
 def text_bytes(texts: pa.Array) -> tuple[Array, Array]:
     """All the bytes of an array of strings, and where each string starts, and the last one ends."""
     _, offsets, data = texts.buffers()

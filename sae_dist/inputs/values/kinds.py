@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.inputs.values.arrow_types import plain, spelt
-from sae_dist.inputs.values.columns import MISSING_WORDS, factorise, is_text, text_bytes, widened
+from sae_dist.inputs.values.columns import MISSING_WORDS, is_text, respell, text_bytes, widened
 from sae_dist.support.arrays import Array
 
 # Decimals this short may be codes, in which 1.1 and 1.10 differ. As text they are also smaller.
@@ -53,10 +53,7 @@ class Typed:
 def as_text(column: pa.ChunkedArray) -> Typed:
     """Labels, with blanks as missing."""
     if not pa.types.is_string(column.type):
-        codes, labels = factorise(column)
-        column = pa.chunked_array(
-            [pa.array(labels, pa.string()).take(pa.array(codes, mask=codes < 0))]
-        )
+        column = respell(column, {})
     blank = pc.equal(pc.binary_length(pc.utf8_trim_whitespace(column)), 0)
     if pc.any(blank).as_py():
         column = pc.if_else(blank, None, column)
@@ -131,14 +128,18 @@ def from_text(column: pa.ChunkedArray, *, is_key: bool = False) -> Typed:
         return Typed(column, Kind.EMPTY)
     typed = _parse(column, is_key)
     if typed is None and not is_key:
-        trimmed = pc.utf8_trim_whitespace(column)
-        absent = pc.is_in(trimmed, pa.array(["", *MISSING_WORDS]))
-        cleaned = pc.if_else(absent, None, trimmed)
+        cleaned = without_gap_words(column)
         if cleaned.null_count == len(cleaned):
             return Typed(cleaned, Kind.EMPTY, respelt=True)
         if typed := _parse(cleaned, is_key):
             return replace(typed, respelt=True)
     return typed or as_text(column)
+
+
+def without_gap_words(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Trimmed, and null where a column of numbers would be missing."""
+    trimmed = pc.utf8_trim_whitespace(column)
+    return pc.if_else(pc.is_in(trimmed, pa.array(["", *MISSING_WORDS])), None, trimmed)
 
 
 def type_columns(
@@ -165,13 +166,6 @@ def convert(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray:
     if pa.types.is_float32(column.type) and pa.types.is_float64(target):
         return widened(column)  # so that a code is the same in files of either precision
     return column.cast(target, safe=False)
-
-
-def integer_type(low: int, high: int) -> pa.DataType:
-    for dtype in (np.int8, np.int16, np.int32):
-        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
-            return pa.from_numpy_dtype(dtype)
-    return pa.int64()
 
 
 def _parse(column: pa.ChunkedArray, is_key: bool) -> Typed | None:
@@ -232,8 +226,11 @@ def try_cast(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray | 
 
 
 def _narrow_integer(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    extremes = pc.min_max(column).as_py()
-    return column.cast(integer_type(extremes["min"], extremes["max"]), safe=False)
+    low, high = pc.min_max(column).as_py().values()
+    for dtype in (np.int8, np.int16, np.int32):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return column.cast(pa.from_numpy_dtype(dtype), safe=False)
+    return column
 
 
 def _narrow_real(column: pa.ChunkedArray, *, respelt: bool) -> Typed:

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -17,37 +16,22 @@ from sae_dist.inputs.values.label_meanings import (
     says_missing,
     says_top,
 )
+from sae_dist.inputs.values.missing_codes import CodeCounts
 from sae_dist.inputs.values.value_labels import Side, warn_of_rewording
 
 
-@dataclass(frozen=True)
-class Tally:
-    """The rows of each labelled code that occurs, and the range of the other values."""
-
-    rows: dict[str, int]
-    low: float = np.inf
-    high: float = -np.inf
-
-    @classmethod
-    def of(cls, column: pa.ChunkedArray, codes: Collection[str]) -> "Tally":
-        values, rows = numbers(column)[0], Counter[str]()
-        by_value = {float(code): code for code in codes if _is_number(code)}
-        is_code = np.isin(values, list(by_value))
-        for value, count in zip(*np.unique(values[is_code], return_counts=True), strict=True):
-            rows[by_value[float(value)]] = int(count)
-        if is_text(column) and len(by_value) < len(codes):
-            places, texts = factorise(column)
-            counts = np.bincount(places + 1, minlength=len(texts) + 1)[1:].tolist()
-            rows |= Counter({t: n for t, n in zip(texts, counts, strict=True) if t in codes})
-        others = values[~is_code & np.isfinite(values)]
-        if not others.size:
-            return cls(dict(rows))
-        return cls(dict(rows), float(others.min()), float(others.max()))
-
-    @classmethod
-    def total(cls, parts: Collection["Tally"]) -> "Tally":
-        rows = sum((Counter(part.rows) for part in parts), Counter[str]())
-        return cls(dict(rows), min(part.low for part in parts), max(part.high for part in parts))
+def count_codes(column: pa.ChunkedArray, codes: Collection[str]) -> CodeCounts:
+    values = numbers(column)[0]
+    by_value = {float(code): code for code in codes if _is_number(code)}
+    is_code = np.isin(values, list(by_value))
+    found = zip(*np.unique(values[is_code], return_counts=True), strict=True)
+    rows = Counter({by_value[float(value)]: int(count) for value, count in found})
+    if is_text(column) and len(by_value) < len(codes):
+        places, texts = factorise(column)
+        counts = np.bincount(places + 1, minlength=len(texts) + 1)[1:].tolist()
+        rows |= Counter({t: n for t, n in zip(texts, counts, strict=True) if t in codes})
+    others = values[~is_code & np.isfinite(values)].astype(float)
+    return CodeCounts(dict(rows), others.min(initial=np.inf), others.max(initial=-np.inf))
 
 
 def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[str, str]:
@@ -58,7 +42,7 @@ def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[st
     return {code: other[code] for code in theirs if code not in own}
 
 
-def no_amounts(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def no_amounts(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes that are labelled as missing, or that stand apart from the column's values."""
     missing = tally.rows.keys() & missing_among(labels)
     rest = {code: float(code) for code in tally.rows.keys() - missing if _is_number(code)}
@@ -81,17 +65,17 @@ def no_amounts(tally: Tally, labels: Mapping[str, str]) -> list[str]:
     return [code for code in labels if code in missing or code in rest]
 
 
-def category_codes(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def category_codes(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels name neither a missing value nor their own amount."""
     codes = filter(_is_number, tally.rows.keys() - missing_among(labels))
     return [code for code in codes if number_in(code, labels[code]) != float(code)]
 
 
-def are_categories(tally: Tally, labels: Mapping[str, str]) -> bool:
+def are_categories(tally: CodeCounts, labels: Mapping[str, str]) -> bool:
     return tally.low > tally.high and len(category_codes(tally, labels)) > 1
 
 
-def misnumbered(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def misnumbered(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels are other numbers, as Stata's encode makes of numbers in text."""
     used = {code: labels[code] for code in tally.rows if _is_number(code)}
     named = {code: number_in(code, text) for code, text in used.items()}
@@ -103,7 +87,7 @@ def misnumbered(tally: Tally, labels: Mapping[str, str]) -> list[str]:
     return [code for code in suspects if named[code] not in (None, float(code))]
 
 
-def top_code(tally: Tally, labels: Mapping[str, str]) -> str | None:
+def top_code(tally: CodeCounts, labels: Mapping[str, str]) -> str | None:
     """The code that stands for its own amount and all above it."""
     top = highest(tally, labels)
     for code in filter(_is_number, tally.rows):
@@ -114,7 +98,7 @@ def top_code(tally: Tally, labels: Mapping[str, str]) -> str | None:
     return None
 
 
-def highest(tally: Tally, labels: Mapping[str, str]) -> float:
+def highest(tally: CodeCounts, labels: Mapping[str, str]) -> float:
     amounts = filter(_is_number, tally.rows.keys() - set(no_amounts(tally, labels)))
     return max([tally.high, *map(float, amounts)])
 

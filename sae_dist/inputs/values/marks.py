@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.inputs.formats.reading import Reading
-from sae_dist.inputs.values.columns import MISSING_WORDS, text_bytes
-from sae_dist.inputs.values.kinds import try_cast
+from sae_dist.inputs.values.columns import text_bytes
+from sae_dist.inputs.values.kinds import try_cast, without_gap_words
 
 _SPACES = " '\u00a0\u202f\u2009\u2019"  # between thousands, with either decimal mark
 _MINUS = "\u2212"
@@ -83,9 +83,10 @@ class Marks:
             m for name, mark in read.items() for m in self._seen[name].marks - {mark, _MINUS}
         }
         used = self._proved() or {m for n, m in read.items() if self._seen[n].marks & {".", ","}}
-        for key, found in {"decimal": used, "thousands": grouping}.items():
-            if found:
-                reading.detected[key] = "".join(sorted(found))
+        if used:
+            reading.detected["decimal"] = "".join(sorted(used))
+        if grouping:
+            reading.detected["thousands"] = "".join(sorted(grouping))
         return all(mark == _if_needed(decimals[name], own) for name, own, mark in self._applied)
 
     def _proved(self) -> set[str]:
@@ -112,10 +113,10 @@ class Marks:
         if not marks:
             return marks
         seen = self._seen.setdefault(name, _Evidence())
-        head = _present(column[:_HEAD])
+        head = without_gap_words(column[:_HEAD])
         seen.fits = {mark for mark in seen.fits if _all_fit(head, mark)}
         if seen.fits and not (seen.fits == marks == {"."}):  # these need no closer look
-            values = _present(column)
+            values = without_gap_words(column)
             marks = _marks(values.drop_null())
             seen.fits = {mark for mark in seen.fits if _all_fit(values, mark)}
             if len(seen.fits) == 2 and marks & set(_NUMBER):
@@ -132,7 +133,7 @@ def first_text(column: pa.ChunkedArray) -> int | None:
     if try_cast(column, pa.float64()) is not None:
         return None
     for part in (column[:_HEAD], column):
-        values = _present(part)
+        values = without_gap_words(part)
         matches = [pc.match_substring_regex(values, pattern) for pattern in _NUMBER.values()]
         fits = max(matches, key=lambda each: pc.sum(each).as_py() or 0)
         truths = pc.is_in(pc.ascii_lower(values), pa.array(["true", "false"]))
@@ -150,11 +151,6 @@ def _marks(column: pa.ChunkedArray) -> frozenset[str]:
     return frozenset(found)
 
 
-def _present(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    trimmed = pc.utf8_trim_whitespace(column)
-    return pc.if_else(pc.is_in(trimmed, pa.array(["", *MISSING_WORDS])), None, trimmed)
-
-
 def _all_fit(values: pa.ChunkedArray, decimal: str) -> bool:
     return pc.all(pc.match_substring_regex(values, _NUMBER[decimal])).as_py() is not False
 
@@ -168,7 +164,7 @@ def _if_needed(decimal: str | None, marks: frozenset[str]) -> str | None:
 
 
 def _plain(column: pa.ChunkedArray, decimal: str, marks: frozenset[str]) -> pa.ChunkedArray:
-    values = _present(column)
+    values = without_gap_words(column)
     for mark in sorted(marks - {decimal}):
         values = pc.replace_substring(values, mark, "-" if mark == _MINUS else "")
     return pc.coalesce(pc.replace_substring(values, decimal, "."), column)

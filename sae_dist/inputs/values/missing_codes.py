@@ -3,9 +3,10 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +23,7 @@ from sae_dist.inputs.values.columns import (
     factorise,
     natural_key,
     numbers,
+    with_column,
 )
 from sae_dist.support.arrays import Array
 
@@ -58,7 +60,7 @@ def blank(table: pa.Table, missing: dict[str, list[str]], *, by_value: bool) -> 
             kept = column.take(pa.array(np.arange(gone.size), mask=gone))
             if pa.types.is_dictionary(table[name].type):
                 kept = kept.dictionary_encode()
-            table = table.set_column(table.column_names.index(name), name, kept)
+            table = with_column(table, name, kept)
     return table
 
 
@@ -87,39 +89,44 @@ def _is_among(column: pa.ChunkedArray, texts: list[str], by_value: bool) -> Arra
 
 
 @dataclass(frozen=True)
-class Extremes:
-    """The possible codes of some rows, and the range of the other values. They add up."""
+class CodeCounts:
+    """The rows of each code that occurs among a column's numbers, and the range of the others."""
 
-    codes: dict[int, int]
+    rows: dict[str, int]
     low: float = np.inf
     high: float = -np.inf
 
+    @classmethod
+    def total(cls, parts: Collection[Self]) -> Self:
+        rows = sum((Counter(part.rows) for part in parts), Counter[str]())
+        return cls(dict(rows), min(part.low for part in parts), max(part.high for part in parts))
 
-def extremes(column: pa.ChunkedArray) -> Extremes:
+
+def extremes(column: pa.ChunkedArray) -> CodeCounts:
+    """The values that could be codes, with no label to say so."""
     if not pa.types.is_primitive(column.type):
         labels = factorise(column[:64])[1]
         if not any(re.fullmatch(NUMBER, label.strip()) for label in labels):
-            return Extremes({})
+            return CodeCounts({})
         column = pa.chunked_array([pa.array(numbers(column)[0], from_pandas=True)])
-    codes: dict[int, int] = {}
+    rows: dict[str, int] = {}
     while True:
         low, high = pc.min_max(column).as_py().values()
         if low is None:
-            return Extremes(codes)
-        inner = [code for code in _NINES if low < code < high and code not in codes]
-        outer = [value for value in (low, high) if value in _CODES]
-        if not (inner or outer):
-            return Extremes(codes, low, high)
+            return CodeCounts(rows)
+        codes = [code for code in _NINES if low < code < high and str(code) not in rows]
+        codes += [value for value in (low, high) if value in _CODES]
+        if not codes:
+            return CodeCounts(rows, low, high)
         values = column.to_numpy()
-        codes |= {int(code): int(np.count_nonzero(values == code)) for code in [*inner, *outer]}
-        column = column.filter(~np.isin(values, [*inner, *outer]))
+        rows |= {str(int(code)): int(np.count_nonzero(values == code)) for code in codes}
+        column = column.filter(~np.isin(values, codes))
 
 
-def likely_codes(parts: Iterable[Extremes]) -> dict[str, int]:
+def likely_codes(parts: Collection[CodeCounts]) -> dict[str, int]:
     """The rows of each code that lies far from all other values, or is heaped up."""
-    parts = list(parts)
-    low, high = min(part.low for part in parts), max(part.high for part in parts)
-    counts = sum((Counter(part.codes) for part in parts), Counter[int]())
+    whole = CodeCounts.total(parts)
+    low, high, counts = whole.low, whole.high, {int(code): n for code, n in whole.rows.items()}
 
     def is_likely(code: int, rows: int) -> bool:
         # One or two rows of 99, or of -1, are as likely to be true.
@@ -129,13 +136,13 @@ def likely_codes(parts: Iterable[Extremes]) -> dict[str, int]:
             return True
         if code > 0:
             return code > 2 * high and low > -code / 2
-        if code == -1:  # as in the scale -1, 0, 1
+        if code == -1:  # as in the ratings -1, 0, 1
             return low >= 0 and high >= 10
         return low >= 0 or (code < -9 and code < 3 * low and high < -code / 2)
 
     while real := [code for code, rows in counts.items() if not is_likely(code, rows)]:
         low, high = min(low, *real), max(high, *real)
-        counts = Counter({code: rows for code, rows in counts.items() if code not in real})
+        counts = {code: rows for code, rows in counts.items() if code not in real}
     return {str(code): rows for code, rows in sorted(counts.items())}
 
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from sae_dist.errors import Notes, Notice, listing
-from sae_dist.inputs.formats.headers import respell_names, shared_names
+from sae_dist.inputs.formats.headers import respell_names, respellings, shared_names
 from sae_dist.inputs.formats.reading import Reading
-from sae_dist.inputs.values.columns import canonical, distinct_values, respell
+from sae_dist.inputs.values.columns import canonical, distinct_values, respell, with_column
 from sae_dist.inputs.values.kinds import Caution, Kind, Typed, from_typed
 from sae_dist.inputs.values.label_meanings import meaning, missing_among, says_missing
 from sae_dist.inputs.values.missing_codes import blank, declared_missing
@@ -31,13 +31,19 @@ class Region:
     partly_labelled: set[str] = field(default_factory=set)
     folder_keys: set[str] = field(default_factory=set)  # one writer spelt these for all files
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)
+    ambiguous: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, reading: Reading | None) -> "Region":
         if reading is None:
             return cls("The census")
         keys = {key.casefold() for key in reading.file.folder_keys}
-        return cls(reading.file.name, value_labels=reading.value_labels, folder_keys=keys)
+        return cls(
+            reading.file.name,
+            value_labels=reading.value_labels,
+            folder_keys=keys,
+            ambiguous=reading.ambiguous,
+        )
 
     def add(self, chunk: Mapping[str, Typed], *, alone: bool) -> None:
         self.columns = list(chunk)
@@ -71,6 +77,7 @@ class Agreement:
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)  # by canonical label
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
+    ambiguous: dict[str, str] = field(default_factory=dict)  # the first file's doubt of its marks
     notes: Notes = field(default_factory=lambda: Notes(shown=False))
 
     @property
@@ -78,22 +85,16 @@ class Agreement:
         return self.by_label | self.spellings.keys()
 
     def apply(self, table: pa.Table, reading: Reading | None) -> pa.Table:
-        if not self.names:
-            return table
-        columns = {}
-        for own, name in zip(
-            table.column_names, respell_names(table.column_names, self.names), strict=True
-        ):
-            column = table[own]
+        for own, name in respellings(table.column_names, self.names).items():
             if name in self.changed:
+                column = table[own]
                 column = column if column.type == pa.string() else from_typed(column).values
                 texts = distinct_values(column, len(column)) or []
                 labels = reading.value_labels.get(own, {}) if reading else {}
                 spelt = distinct_labels(labels if name in self.by_label else {}, texts)
                 usual = self.spellings.get(name, {})
-                column = respell(column, {v: usual.get(canonical(t), t) for v, t in spelt.items()})
-            columns[own] = column
-        table = pa.table(columns)
+                spelt = {value: usual.get(canonical(text), text) for value, text in spelt.items()}
+                table = with_column(table, own, respell(column, spelt))
         if not (reading and self.changed):
             return table
         # Where the files' codes differ, a missing value is named as the table ends up having it.
@@ -109,6 +110,8 @@ def agree(regions: Sequence[Region]) -> Agreement:
         for region, called in files:
             if found := region.cautions.get(called):
                 agreement.cautions[name] = agreement.cautions.get(name, {}) | found
+            if called in region.ambiguous:
+                agreement.ambiguous.setdefault(name, region.ambiguous[called])
         if any(called in region.value_labels for region, called in files):
             _merge_labels(name, files, agreement)
         if len(files) > 1 and not (

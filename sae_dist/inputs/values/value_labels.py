@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.errors import Notes, Notice, listing
-from sae_dist.inputs.values.columns import factorise, match_labels, respell
+from sae_dist.inputs.values.columns import factorise, match_labels, respell, with_column
 from sae_dist.inputs.values.label_meanings import meaning
 from sae_dist.support.arrays import Array
 
@@ -41,6 +41,10 @@ class Side:
         return self.texts if self.shows_labels else self.values
 
     @property
+    def spellings(self) -> dict[str, str]:
+        return dict(zip(self.values, self.shown, strict=True))
+
+    @property
     def is_fully_labelled(self) -> bool:
         return bool(self.labels) and set(self.values) <= self.labels.keys()
 
@@ -49,8 +53,7 @@ def show_labels(table: pa.Table, value_labels: Mapping[str, Mapping[str, str]]) 
     """Labels in place of codes, in the columns whose every value has one."""
     for name, labels in value_labels.items():
         if (side := Side(factorise(table[name])[1], labels)).is_fully_labelled:
-            column = respell(table[name], dict(zip(side.values, side.shown, strict=True)))
-            table = table.set_column(table.column_names.index(name), name, column)
+            table = with_column(table, name, respell(table[name], side.spellings))
     return table
 
 

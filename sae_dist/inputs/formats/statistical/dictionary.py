@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.formats.statistical.texts import UNDECODED, Texts
-from sae_dist.inputs.formats.units import note_unit
 
 AS_STORED: dict[str, Any] = {
     "encoding": UNDECODED,
@@ -36,7 +35,7 @@ class Dictionary:
         for name, own in zip(self.names, about.column_names, strict=True):
             shown = re.sub(r"[\d.]*$", "", about.original_variable_types[own] or "").upper()
             fitting = (unit for pattern, unit in units.items() if re.fullmatch(pattern, shown))
-            note_unit(reading, name, next(fitting, None))
+            reading.note_unit(name, next(fitting, None))
 
     def arrays(self, lists: dict[str, list[Any]]) -> list[pa.Array]:
         """pyreadstat's columns, each of which is let go as soon as it is converted."""

@@ -7,10 +7,9 @@ import pyarrow as pa
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.signatures import SIGNATURE_BYTES, identify
-from sae_dist.inputs.files.unpacking import UNPACKERS, Unpacked, open_bytes
+from sae_dist.inputs.files.unpacking import UNPACKERS, Unpacked, open_bytes, whole_content
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
-from sae_dist.inputs.formats.workbooks import whole_content
 
 
 def read_r(reading: Reading) -> Iterator[pa.Table]:

@@ -12,8 +12,7 @@ from rdata.parser import CharFlags, RObject, RObjectType
 from sae_dist.inputs.formats.headers import tidy_names
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.formats.statistical.r_parser import Strings
-from sae_dist.inputs.formats.statistical.texts import Texts, keep_labels
-from sae_dist.inputs.formats.units import note_unit
+from sae_dist.inputs.formats.statistical.texts import Texts
 from sae_dist.inputs.values.columns import canonical, label_of
 
 _UNITS = {"Date": "days since 1970", "POSIXct": "seconds since 1970", "ITime": "seconds"}
@@ -78,7 +77,7 @@ class Converter:
             return None
         if "factor" in classes:
             return _factor(values, self._listed(vector, "levels"))
-        note_unit(self._reading, name, self._unit(vector, classes))
+        self._reading.note_unit(name, self._unit(vector, classes))
         return self._labelled(values, vector, name)
 
     def _unit(self, vector: Vector, classes: list[str]) -> str | None:
@@ -101,7 +100,7 @@ class Converter:
                 codes = [canonical(str(c)) if isinstance(c, str | bool) else c for c in codes]
             pairs = zip(codes, self.names(labels), strict=False)
             known = {label_of(code): text for code, text in pairs if code is not None}
-            keep_labels(self._reading, name, list(known), list(known.values()))
+            self._reading.note_labels(name, known.items())
         for low, high in [
             *((code, code) for code in self._listed(vector, "na_values") if code is not None),
             *filter(None, [self._listed(vector, "na_range")]),

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.unpacking import local_path
+from sae_dist.inputs.files.unpacking import open_local
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.formats.statistical import sas_transport
@@ -26,7 +26,7 @@ _UNITS = {
 
 
 def read_sas(reading: Reading) -> Iterator[pa.Table]:
-    with local_path(reading.file) as path, open(path, "rb") as stream:
+    with open_local(reading.file) as stream:
         start = stream.read(1024)
         if start.startswith((b"**COMPRESSED**", b"LIB CONTROL")):
             raise InputError(
@@ -34,7 +34,7 @@ def read_sas(reading: Reading) -> Iterator[pa.Table]:
                 "Restore it with PROC CIMPORT, and use the .sas7bdat file."
             )
         read = _read_transport if start.startswith(sas_transport.HEADER) else _read_data_set
-        for dictionary, columns in read(path, stream, reading):
+        for dictionary, columns in read(stream, reading):
             table = dictionary.table(columns)
             _check_areas(table, dictionary, reading)
             yield table
@@ -43,14 +43,14 @@ def read_sas(reading: Reading) -> Iterator[pa.Table]:
 _Chunks = Iterator[tuple[Dictionary, list[pa.Array]]]
 
 
-def _read_data_set(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
+def _read_data_set(stream: IO[bytes], reading: Reading) -> _Chunks:
     import pyreadstat
 
     def read(source: Any, **options: Any) -> list[pa.Array]:
         return dictionary.arrays(pyreadstat.read_sas7bdat(source, **options, **AS_STORED)[0])
 
     stream.seek(0)
-    start = stream.read(256)
+    start, path = stream.read(256), stream.name
     pages = Pages(stream) if MAGIC in start else None
     try:
         dictionary = Dictionary(functools.partial(pyreadstat.read_sas7bdat, path), reading, _UNITS)
@@ -73,7 +73,7 @@ def _read_data_set(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
         ) from None
 
 
-def _read_transport(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
+def _read_transport(stream: IO[bytes], reading: Reading) -> _Chunks:
     import pyreadstat
 
     def read(member: sas_transport.Member, **options: Any) -> Any:
@@ -94,10 +94,8 @@ def _read_transport(path: str, stream: IO[bytes], reading: Reading) -> _Chunks:
 def _check_areas(table: pa.Table, dictionary: Dictionary, reading: Reading) -> None:
     """A number of fewer than eight bytes has lost its last bits, which may merge long codes."""
     areas = {area.casefold() for area in reading.request.areas}
-    for name, kind, width in zip(
-        dictionary.names, dictionary.types, dictionary.widths, strict=True
-    ):
-        if name.casefold() in areas and kind == pa.float64() and width < 8:
+    for name, width in zip(dictionary.names, dictionary.widths, strict=True):
+        if name.casefold() in areas and table[name].type == pa.float64() and width < 8:
             exact = 2 ** (8 * width - (8 if reading.file.suffix == ".xpt" else 11))
             if (np.abs(table[name].to_numpy()) > exact).any():
                 reading.warn_once(

@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.archives import blocks_of
-from sae_dist.inputs.files.unpacking import check_fits_memory, local_path
+from sae_dist.inputs.files.unpacking import check_fits_memory, open_local
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
 from sae_dist.inputs.formats.statistical.texts import UNDECODED, PortableTexts, unpadded
@@ -37,12 +37,12 @@ _PADDING, _END, _LITERAL, _BLANKS, _MISSING = 0, 252, 253, 254, 255
 def read_spss(reading: Reading) -> Iterator[pa.Table]:
     import pyreadstat
 
-    with local_path(reading.file) as path, open(path, "rb") as stream:
+    with open_local(reading.file) as stream:
         if reading.file.suffix == ".por":
-            yield _read_portable(path, reading)
+            yield _read_portable(stream.name, reading)
             return
         layout = _read_layout(stream, reading.file.name)
-        read = functools.partial(pyreadstat.read_sav, path, user_missing=True)
+        read = functools.partial(pyreadstat.read_sav, stream.name, user_missing=True)
         dictionary = Dictionary(read, reading, _UNITS)
         about, width = dictionary.about, sum(field.size for field in layout.fields)
         missing = [about.missing_ranges.get(own, []) for own in about.column_names]

@@ -15,12 +15,11 @@ import pyarrow as pa
 from pandas.io.stata import StataReader
 
 from sae_dist.errors import InputError, listing
-from sae_dist.inputs.files.unpacking import check_growth, local_path
+from sae_dist.inputs.files.unpacking import check_growth, open_local
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.frames import to_arrow
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.formats.statistical.texts import UNDECODED, Texts
-from sae_dist.inputs.formats.units import note_unit
 
 _START, _END = b"<stata_dta><header><release>", b"</stata_dta>"
 _PADDING = 4096  # a transfer may add bytes after the end
@@ -41,19 +40,13 @@ _UNITS = {
 
 
 def read_stata(reading: Reading) -> Iterator[pa.Table]:
-    with local_path(reading.file) as path, _opened(path, reading) as stream:
+    with open_local(reading.file) as file, _chosen_frame(file, reading) as stream:
         release = _release(stream, reading)
         with _Reader(stream) as reader:
             sets = reader.value_labels()
-            labels = [
-                {
-                    int(code): text
-                    for code, text in sets.get(own, {}).items()
-                    if code < _FIRST_MISSING
-                }
-                for own in reader._lbllist
-            ]
-            labels = [own if t else {} for own, t in zip(labels, reader._typlist, strict=True)]
+            named = zip(reader._lbllist, reader._typlist, strict=True)
+            own_sets: list[dict[int, str]] = [sets.get(own, {}) if t else {} for own, t in named]
+            labels = [{int(c): t for c, t in own.items() if c < _FIRST_MISSING} for own in own_sets]
             texts = Texts(reading, "utf-8" if release >= _FIRST_UNICODE else None)
             names = texts.describe(reader._varlist, labels)
             stored = {name: place for place, name in enumerate(names) if reader._typlist[place]}
@@ -65,7 +58,7 @@ def read_stata(reading: Reading) -> Iterator[pa.Table]:
                 )
             for name, place in stored.items():
                 if shown := re.match(r"%-?t?([a-zC])", reader._fmtlist[place]):
-                    note_unit(reading, name, _UNITS.get(shown[1]))
+                    reading.note_unit(name, _UNITS.get(shown[1]))
             for frame in reader.chunks(chunk_rows(len(names))):
                 columns = [to_arrow(column.to_numpy()) for _, column in frame.items()]
                 yield pa.table({n: texts.column(columns[at], repr(n)) for n, at in stored.items()})
@@ -121,13 +114,12 @@ def _release(stream: IO[bytes], reading: Reading) -> int:
 
 
 @contextlib.contextmanager
-def _opened(path: str, reading: Reading) -> Iterator[IO[bytes]]:
+def _chosen_frame(file: IO[bytes], reading: Reading) -> Iterator[IO[bytes]]:
     """The file itself, or the chosen frame of a set, which is a zip of such files."""
     if reading.file.suffix != ".dtas":
-        with open(path, "rb") as stream:
-            yield stream
+        yield file
         return
-    with zipfile.ZipFile(path) as archive, tempfile.TemporaryFile(prefix="sae-dist-") as copy:
+    with zipfile.ZipFile(file) as archive, tempfile.TemporaryFile(prefix="sae-dist-") as copy:
         entries = {
             re.sub(r"(~\d+)?\.dta$", "", entry.filename): entry
             for entry in archive.infolist()

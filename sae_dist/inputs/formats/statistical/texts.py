@@ -48,7 +48,8 @@ class Texts:
         for name, own in zip(names, labels, strict=True):
             where = f"the labels of {name!r}"
             codes = self.decode([label_of(code) for code in own], where)
-            keep_labels(self._reading, name, codes, self.decode(list(own.values()), where))
+            texts = self.decode(list(own.values()), where)
+            self._reading.note_labels(name, zip(codes, texts, strict=True))
         return names
 
     def column(self, values: pa.Array, where: str) -> pa.Array:
@@ -106,11 +107,6 @@ class PortableTexts(Texts):
                 "\ufffd, so labels may have merged. Save the data as .sav."
             )
         return list(texts)
-
-
-def keep_labels(reading: Reading, column: str, codes: Sequence[str], texts: Sequence[str]) -> None:
-    if own := {code: text for code, text in zip(codes, texts, strict=True) if text.strip()}:
-        reading.value_labels[column] = own
 
 
 def unpadded(fields: Array) -> pa.Array:
