@@ -13,7 +13,7 @@ from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.area_data import AreaData
 from sae_dist.derived.census_means import add_census_means
 from sae_dist.derived.doubts import check_census, check_table
-from sae_dist.derived.names import Uses, uses_of
+from sae_dist.derived.names import Uses
 from sae_dist.derived.welfare import checked_welfare
 from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
@@ -51,7 +51,7 @@ class Sources:
 
     @cached_property
     def _uses(self) -> Uses:
-        return uses_of(self._job)
+        return Uses(self._job)
 
     @cached_property
     def _survey_file(self) -> TableFile:
