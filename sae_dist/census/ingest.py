@@ -27,7 +27,7 @@ from sae_dist.cluster import Cluster, Graph
 from sae_dist.errors import InputError, suggest
 from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.inputs.formats.readers import refuse_idle_options
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.values.kinds import Kind
 from sae_dist.inputs.values.regions import Agreement, agree
 from sae_dist.job import as_list
@@ -83,7 +83,7 @@ def fill_store(
     """Write the partitions to a new folder, then switch the manifest to it in one step."""
     url = writer.url
     prefix = "" if options.stamps is None else "read.census."
-    request = Request(options.read, tuple(options.area), prefix)
+    request = ReadRequest(options.read, tuple(options.area), prefix)
     refuse_idle_options(sources, request)
     with writer.new_folder(options.overwrite) as folder:
         # The check opens each file, and a Zarr group is a folder.
@@ -151,7 +151,7 @@ def fill_store(
 
 
 def _spill_all(
-    sources: Sequence[Source], scratch: str, request: Request, cluster: Cluster
+    sources: Sequence[Source], scratch: str, request: ReadRequest, cluster: Cluster
 ) -> tuple[list[SpilledSource], Agreement]:
     def spill(plan: SpillPlan) -> list[SpilledSource]:
         if isinstance(sources[0], pd.DataFrame):  # already on the driver: sending it gains nothing

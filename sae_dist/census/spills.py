@@ -18,7 +18,7 @@ from sae_dist.census.formats import digest, open_arrow, write_partition
 from sae_dist.inputs.files.finding import SourceFile
 from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame
-from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.formats.reading import Reading, ReadRequest
 from sae_dist.inputs.values import kinds
 from sae_dist.inputs.values.columns import combine_codes, distinct_values, is_text, require_columns
 from sae_dist.inputs.values.marks import first_text
@@ -66,7 +66,7 @@ class SpilledSource:
 class SpillPlan:
     """How to read every source. All but `request` and `alone` come from an earlier pass."""
 
-    request: Request
+    request: ReadRequest
     alone: bool  # there is no other file to agree with
     as_text: frozenset[str] = frozenset()
     agreement: Agreement = field(default_factory=Agreement)

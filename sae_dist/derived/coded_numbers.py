@@ -13,7 +13,7 @@ from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.groups import stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing, plural
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import TableFile, request_of
 from sae_dist.inputs.values import labelled_numbers, missing_codes
 from sae_dist.inputs.values.columns import column_of, label_of, match_labels
@@ -28,8 +28,8 @@ class CodedNumbers:
 
     key: str  # the job's, for the file
     name: str
-    request: Request
-    tally: CodeCounts
+    request: ReadRequest
+    counts: CodeCounts
     labels: Mapping[str, str]  # with the borrowed ones
     borrowed: Mapping[str, str]  # the other file's, for missing values
     likely: Mapping[str, int]  # the rows of each value that looks like a code, labels aside
@@ -48,16 +48,16 @@ class CodedNumbers:
         return cls(key, name, request, count_codes(column, labels), labels, borrowed, likely)
 
     def check(self, uses: Uses, notes: Notes) -> None:
-        name, tally, labels = self.name, self.tally, self.labels
+        name, counts, labels = self.name, self.counts, self.labels
         likely = {c: n for c, n in self.likely.items() if int(c) > 0 or name not in uses.positive}
         lender = f" in the {'census' if self.key == 'survey' else 'survey'}"
         labelled = {
-            code: (tally.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
-            for code in no_amounts(tally, labels)
+            code: (counts.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
+            for code in no_amounts(counts, labels)
         }
         if warning := code_warning(self.key, name, likely, self.request, labelled):
             notes.add(warning)
-        odd = sorted(set(labelled_numbers.misnumbered(tally, labels)) - labelled.keys(), key=float)
+        odd = sorted(set(labelled_numbers.misnumbered(counts, labels)) - labelled.keys(), key=float)
         if odd and not is_called_real(name, self.request):
             notes.warn(
                 "{column} is used by its codes, but its labels name other numbers: {labels}. If "
@@ -68,8 +68,8 @@ class CodedNumbers:
 
     def question_term(self, values: int, notes: Notes) -> None:
         """A few codes with no label make numbers of a term that would be a factor."""
-        name, bare = self.name, values - len(self.tally.rows)
-        if len(labelled_numbers.category_codes(self.tally, self.labels)) >= 2 * bare > 0:
+        name, bare = self.name, values - len(self.counts.rows)
+        if len(labelled_numbers.category_codes(self.counts, self.labels)) >= 2 * bare > 0:
             notes.warn(
                 "The {file}'s {name!r} has value labels, but is taken as numbers because it has "
                 "{codes} with none. Write C({name}) if it is a factor, or I({name}) to confirm "
@@ -81,14 +81,14 @@ class CodedNumbers:
 
     def compare(self, other: Self, uses: Uses, notes: Notes) -> None:
         """Warn of the other file's values that this file's labels leave no room for."""
-        if labelled_numbers.are_categories(self.tally, self.labels):
+        if labelled_numbers.are_categories(self.counts, self.labels):
             self._compare_categories(other, notes)
         if self.name in uses.uncapped:
             self._compare_top_code(other, notes)
 
     def _compare_categories(self, other: Self, notes: Notes) -> None:
         """Categories coded 1 and 2 in one file may be 0 and 1 in a file that has no labels."""
-        low, high = other.tally.low, other.tally.high
+        low, high = other.counts.low, other.counts.high
         ends = dict.fromkeys(map(label_of, (low, high) if low <= high else ()))
         unknown = [end for end in ends if end not in {*self.labels, *other.likely}]
         if unknown and not is_called_real(self.name, other.request):
@@ -103,8 +103,8 @@ class CodedNumbers:
             )
 
     def _compare_top_code(self, other: Self, notes: Notes) -> None:
-        code = labelled_numbers.top_code(self.tally, self.labels)
-        top = labelled_numbers.highest(other.tally, other.labels)
+        code = labelled_numbers.top_code(self.counts, self.labels)
+        top = labelled_numbers.highest(other.counts, other.labels)
         if code and top > float(code) and label_of(top) not in other.likely:
             notes.warn(
                 "The {files[0]}'s {name!r} stops at {code} ({label!r}), and the {files[1]}'s goes "
@@ -125,33 +125,33 @@ def coded_texts(survey: TableFile, name: str, info: ColumnInfo) -> list[str]:
 
 
 def in_census(
-    census: Census, names: Sequence[str], survey: TableFile, request: Request, cluster: Cluster
+    census: Census, names: Sequence[str], survey: TableFile, request: ReadRequest, cluster: Cluster
 ) -> Iterator[CodedNumbers]:
     """The census is read only for labelled columns of which its manifest says too little.
 
     Where that lists the values, and none needs a count, each stands for one row.
     """
-    infos, labels, borrowed, tallies, unread = manifest_of(census).columns, {}, {}, {}, {}
+    infos, labels, borrowed, counts, unread = manifest_of(census).columns, {}, {}, {}, {}
     for name in names:
         info, values = infos[name], stored_values(census, name)
         own = info.value_labels or {text: text for text in coded_texts(survey, name, info)}
         borrowed[name] = borrowed_labels(own, survey.value_labels.get(name, {}))
         labels[name] = own | borrowed[name]
-        tallies[name] = count_codes(pa.chunked_array([values or []], pa.string()), labels[name])
+        counts[name] = count_codes(pa.chunked_array([values or []], pa.string()), labels[name])
         is_labelled = bool(own) or name in survey.value_labels
-        if is_labelled and (values is None or no_amounts(tallies[name], labels[name])):
+        if is_labelled and (values is None or no_amounts(counts[name], labels[name])):
             unread[name] = list(labels[name])
     if unread:
         graph = Graph()
         codes, files = graph.data("codes", unread), partition_files(census, unread)
-        tasks = [graph.task("count-codes", _tally_partition, file, codes) for file in files]
+        tasks = [graph.task("count-codes", _count_partition, file, codes) for file in files]
         parts = cluster.gather(graph, tasks, "Counting the census's labelled codes")
-        tallies |= {name: CodeCounts.total([part[name] for part in parts]) for name in unread}
+        counts |= {name: CodeCounts.total([part[name] for part in parts]) for name in unread}
     for name in names:
-        found = tallies[name], labels[name], borrowed[name], infos[name].likely_codes
+        found = counts[name], labels[name], borrowed[name], infos[name].likely_codes
         yield CodedNumbers("census", name, request, *found)
 
 
-def _tally_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, CodeCounts]:
+def _count_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, CodeCounts]:
     table = file.read()
     return {name: count_codes(table[name], own) for name, own in codes.items()}

@@ -14,7 +14,7 @@ from sae_dist.derived.groups import stored_names, stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import InputError, Notes, Notice, plural
 from sae_dist.inputs.formats.headers import respellings
-from sae_dist.inputs.formats.reading import Detected, Request
+from sae_dist.inputs.formats.reading import Detected, ReadRequest
 from sae_dist.inputs.tables import TableFile, request_of, unclear_marks
 from sae_dist.inputs.values.columns import NUMBER, column_of, factorise
 from sae_dist.inputs.values.kinds import Caution
@@ -60,7 +60,7 @@ def check_census(
     manifest = manifest_of(census)
     infos, request = manifest.columns, request_of(job, "census", census_area_columns(job))
     if manifest.sources is None:
-        request = Request(request.options.of(manifest.options))
+        request = ReadRequest(request.options.of(manifest.options))
     numbers = uses.as_numbers(survey) & uses.in_census & infos.keys()
     numbers -= {name for name in numbers & uses.averaged if _is_words(infos[name])}
     wanted = [*uses.domains, *uses.links, *uses.equated, *uses.factors_in(survey)]
@@ -84,7 +84,7 @@ def check_census(
         name, labels = ours.name, infos[ours.name].value_labels or {}
         if name in in_survey and (labels or name in survey.value_labels):
             theirs = CodedNumbers.in_table(survey, "survey", name, labels, job)
-            if (theirs.borrowed.keys() & theirs.tally.rows.keys()) - theirs.likely.keys():
+            if (theirs.borrowed.keys() & theirs.counts.rows.keys()) - theirs.likely.keys():
                 theirs.check(uses, notes)
             ours.compare(theirs, uses, notes)
             theirs.compare(ours, uses, notes)
@@ -161,7 +161,7 @@ def _question_factor(key: str, name: str, held: str, column: pa.ChunkedArray, no
 
 
 def _refuse_doubts(
-    key: str, name: str, ambiguous: str | None, text_at: str | None, request: Request
+    key: str, name: str, ambiguous: str | None, text_at: str | None, request: ReadRequest
 ) -> None:
     if ambiguous:
         raise unclear_marks(key, name, ambiguous, request)

@@ -110,7 +110,7 @@ def check_yes_no(name: str, column: pa.ChunkedArray, run: Job, notes: Notes) -> 
     return True
 
 
-def check_scale(name: str, welfare: Array, table: pa.Table, run: Job, notes: Notes) -> None:
+def check_magnitude(name: str, welfare: Array, table: pa.Table, run: Job, notes: Notes) -> None:
     """A logarithm in the place of welfare, or a poverty line in other units."""
     welfare = welfare[np.isfinite(welfare)]
     if not welfare.size:
@@ -154,7 +154,7 @@ def _harm_of_a_log(name: str, run: Job, *, has_line: bool) -> Notice | None:
     names = [each.name for each in indicators_of(run)]
     is_named = _is_named_as_log(name)
     if has_line and (set(names) <= {"mean", "fgt0", "median"} or not is_named):
-        return None  # a line on the same scale shows that it is meant, and gives the right count
+        return None  # a line in the same units shows that it is meant, and gives the right count
     if names == ["mean"] and not is_named:
         return None  # any number has a mean
     return Notice("The estimates of {names} would be those of the logarithm.", names=listing(names))

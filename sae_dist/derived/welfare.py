@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from sae_dist.derived.left_side import check_scale, check_yes_no
+from sae_dist.derived.left_side import check_magnitude, check_yes_no
 from sae_dist.derived.persons import check_persons
 from sae_dist.errors import InputError, Notes, counted_listing, plural
 from sae_dist.inputs.formula.parsing import parse_formula
@@ -27,15 +27,17 @@ def checked_welfare(survey: TableFile, job: Job, notes: Notes) -> TableFile:
     is_there = name in survey.table.column_names
     is_yes_no = is_there and of_households and check_yes_no(name, survey.table[name], job, notes)
     if job.equivalence_scale != "none":
-        survey = _divided_by_scale(survey, name, job, notes)
+        survey = _equivalised(survey, name, job, notes)
     if is_there and not is_yes_no:
-        check_scale(name, numbers(survey.table[name])[0].astype(float), survey.table, job, notes)
+        check_magnitude(
+            name, numbers(survey.table[name])[0].astype(float), survey.table, job, notes
+        )
         if of_households:
             check_persons(name, survey.table, job, notes)
     return survey
 
 
-def _divided_by_scale(survey: TableFile, income: str, job: Job, notes: Notes) -> TableFile:
+def _equivalised(survey: TableFile, income: str, job: Job, notes: Notes) -> TableFile:
     table = survey.table
     counts = [*as_list(job.household_size), *as_list(job.household_children)]
     require_columns(table.column_names, [income, *counts, *as_list(job.area)], "The survey")
@@ -48,12 +50,12 @@ def _divided_by_scale(survey: TableFile, income: str, job: Job, notes: Notes) ->
         f"{job.household_children!r} to lie between 0 and {job.household_size!r}",
     )
     _report_gaps(table, {name: np.isnan(values[name]) for name in counts}, income, job, notes)
-    welfare = values[income] / _scale(job.equivalence_scale, size, children)
+    welfare = values[income] / _equivalent_adults(job.equivalence_scale, size, children)
     table = with_column(table, income, pa.array(welfare, from_pandas=True))
     return replace(survey, table=table, untyped=survey.untyped - {income})
 
 
-def _scale(name: str, size: Array, children: Array) -> Array:
+def _equivalent_adults(name: str, size: Array, children: Array) -> Array:
     if name not in OECD_SCALES:
         return np.sqrt(size) if name == "square-root" else size
     adult, child = OECD_SCALES[name]

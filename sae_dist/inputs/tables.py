@@ -16,7 +16,7 @@ from sae_dist.inputs.files.unpacking import check_fits_memory
 from sae_dist.inputs.formats.frames import has_loose_numbers
 from sae_dist.inputs.formats.headers import respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
-from sae_dist.inputs.formats.reading import Detected, Reading, Request
+from sae_dist.inputs.formats.reading import Detected, Reading, ReadRequest
 from sae_dist.inputs.values import kinds
 from sae_dist.inputs.values.columns import (
     MISSING_WORDS,
@@ -82,8 +82,8 @@ class TableFile:
         return replace(self, table=table, untyped=self.untyped - {name})
 
 
-def request_of(job: Job, key: str, areas: Sequence[str]) -> Request:
-    return Request(job.read_options(key), tuple(areas), f"read.{key}.")
+def request_of(job: Job, key: str, areas: Sequence[str]) -> ReadRequest:
+    return ReadRequest(job.read_options(key), tuple(areas), f"read.{key}.")
 
 
 def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
@@ -91,7 +91,7 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
 
     Columns whose codes are all labelled come as their labels.
     """
-    request = request_of(job, key, as_list(job.area)) if job else Request(prefix=None)
+    request = request_of(job, key, as_list(job.area)) if job else ReadRequest(prefix=None)
     file = read_coded(source, key, request)
     for name, doubt in file.ambiguous.items():
         raise unclear_marks(key, name, doubt, request)
@@ -99,24 +99,24 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
     return replace(file, table=show_labels(file.table, file.value_labels), value_labels={})
 
 
-def unclear_marks(key: str, name: str, doubt: str, request: Request) -> InputError:
+def unclear_marks(key: str, name: str, doubt: str, request: ReadRequest) -> InputError:
     advice = request.advice("decimal", '","')
     return InputError(f"{column_of(key, name)} has {doubt}. {advice}")
 
 
-def _doubts(file: TableFile, key: str, request: Request) -> Iterator[Notice | None]:
+def _doubts(file: TableFile, key: str, request: ReadRequest) -> Iterator[Notice | None]:
     """Of a table that is joined by its areas, and whose other columns are amounts."""
     for name, column in zip(file.table.column_names, file.table.columns, strict=True):
         if name in request.areas:
             yield rounding_warning(key, name, file.cautions.get(name, {}), factorise(column)[1])
         elif labels := file.value_labels.get(name):
-            tally = count_codes(column, labels)
-            codes = no_amounts(tally, labels) if tally.low <= tally.high else []
-            found = {code: (tally.rows[code], repr(labels[code])) for code in codes}
+            counts = count_codes(column, labels)
+            codes = no_amounts(counts, labels) if counts.low <= counts.high else []
+            found = {code: (counts.rows[code], repr(labels[code])) for code in codes}
             yield code_warning(key, name, {}, request, found)
 
 
-def read_coded(source: Any, key: str, request: Request) -> TableFile:
+def read_coded(source: Any, key: str, request: ReadRequest) -> TableFile:
     """Labelled columns keep their codes, and doubts are left to whoever uses the column."""
     if isinstance(source, pd.DataFrame):
         refuse_idle_options([], request)
@@ -141,7 +141,7 @@ def read_coded(source: Any, key: str, request: Request) -> TableFile:
     )
 
 
-def _read_whole(file: SourceFile, request: Request) -> tuple[TableFile | None, Reading]:
+def _read_whole(file: SourceFile, request: ReadRequest) -> tuple[TableFile | None, Reading]:
     def keep(chunks: Iterator[pa.Table], reading: Reading) -> list[pa.Table]:
         tables, size = [], 0
         for chunk in chunks:

@@ -34,15 +34,15 @@ class CovariateKeys(Keys):
         self._refuse_empty("area_data", "area_data_key")
         if self.area_data_key and self.area_data is None:
             raise InputError("`area_data_key` joins `area_data`, which the job does not give.")
-        scale = self.equivalence_scale
-        if scale != "none" and not getattr(self, "household_size", None):
-            raise InputError(f"The {scale!r} scale needs `household_size`, the column of members.")
-        if scale in OECD_SCALES and not self.household_children:
+        name = self.equivalence_scale
+        if name != "none" and not getattr(self, "household_size", None):
+            raise InputError(f"The {name!r} scale needs `household_size`, the column of members.")
+        if name in OECD_SCALES and not self.household_children:
             raise InputError(
-                f"The {scale!r} scale needs `household_children`, the survey's column that counts "
+                f"The {name!r} scale needs `household_children`, the survey's column that counts "
                 "members under 14."
             )
-        if scale not in OECD_SCALES and self.household_children:
+        if name not in OECD_SCALES and self.household_children:
             raise InputError(
                 "`household_children` serves only the 'modified-oecd' and 'old-oecd' values of "
                 "`equivalence_scale`. Choose one, or remove the key."

@@ -104,7 +104,7 @@ def kind_of(filesystem: Any, path: str) -> str | None:
 def open_to_read(url: str, in_order: bool = False) -> Any:
     """By default s3fs reads 50 MB ahead, which a reader that jumps about would throw away."""
     filesystem, path = open_filesystem(url)
-    if "ftp" in protocols(filesystem):  # each block costs a connection, and they are 64 kB
+    if "ftp" in protocols(filesystem):  # each read costs a connection, and they are 64 kB
         return filesystem.open(path, "rb", block_size=_READ_AHEAD if in_order else 2**20)
     if is_web(url):
         return io.BufferedReader(WebFile(filesystem, path))

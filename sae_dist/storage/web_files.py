@@ -29,9 +29,9 @@ class WebFile(io.RawIOBase):
         return self.tell()
 
     def readinto(self, buffer: Any) -> int:
-        block = self._do(lambda: self._stream.read(len(buffer)))
-        buffer[: len(block)] = block
-        return len(block)
+        slab = self._do(lambda: self._stream.read(len(buffer)))
+        buffer[: len(slab)] = slab
+        return len(slab)
 
     def close(self) -> None:
         self._stream.close()

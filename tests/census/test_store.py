@@ -30,7 +30,7 @@ def country():
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(reading, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 128)
+    monkeypatch.setattr(delimited, "SLAB_BYTES", 128)
 
 
 def stored(census):

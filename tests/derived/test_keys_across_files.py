@@ -161,7 +161,7 @@ def test_accents_and_a_region_called_na(tmp_path, suffix):
 @pytest.mark.filterwarnings("ignore:.*look alike")
 def test_long_decimal_codes_keep_their_spelling(tmp_path, monkeypatch, codes, chunk):
     monkeypatch.setattr(reading, "CHUNK_VALUES", chunk)
-    monkeypatch.setattr("sae_dist.inputs.formats.delimited.BLOCK_BYTES", 512)
+    monkeypatch.setattr("sae_dist.inputs.formats.delimited.SLAB_BYTES", 512)
     names = dict(zip(["north", "south", "west"], codes, strict=True))
     census = write(CENSUS.sort_values("region").replace({"region": names}), tmp_path / "c.csv")
     found = table(census=census, levels="region")

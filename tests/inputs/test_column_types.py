@@ -12,7 +12,7 @@ import pyarrow.parquet as parquet
 import pytest
 
 import sae_dist as sae
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import read_coded
 from sae_dist.inputs.values.columns import canonical, factorise, numbers
 from sae_dist.inputs.values.kinds import from_typed
@@ -134,7 +134,7 @@ def test_missing_values_reach_every_encoding(tmp_path):
         "day": [DAY, dt.date(9999, 12, 31), DAY],
     }
     options = ReadOptions.of({"missing_values": [-9, 2**53 + 1, "9999-12-31"]})
-    found = read_coded(feather(tmp_path / "t.arrow", columns), "survey", Request(options)).table
+    found = read_coded(feather(tmp_path / "t.arrow", columns), "survey", ReadRequest(options)).table
     assert None not in found.to_pylist()[0].values()
     assert set(found.to_pylist()[1].values()) == {None}
 

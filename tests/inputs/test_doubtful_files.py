@@ -33,7 +33,7 @@ def ingested(folder, content, **options):
 @pytest.fixture
 def small_chunks(monkeypatch):
     monkeypatch.setattr(reading, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 256)
+    monkeypatch.setattr(delimited, "SLAB_BYTES", 256)
 
 
 @pytest.mark.parametrize("key", ["survey", "census"])

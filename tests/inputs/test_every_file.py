@@ -22,7 +22,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 import sae_dist as sae
 from sae_dist.census.store import manifest_of
 from sae_dist.inputs.files.finding import find_files
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import read_coded
 from sae_dist.support.urls import relocated
 
@@ -44,7 +44,7 @@ def fill(folder, files):
 
 def read(source):
     paths = list(map(str, source)) if isinstance(source, list) else str(source)
-    return read_coded(paths, "census", Request(areas=("area",)))
+    return read_coded(paths, "census", ReadRequest(areas=("area",)))
 
 
 def values(file):
@@ -331,7 +331,7 @@ def test_a_question_mark_in_a_glob_at_a_host(tmp_path, served):
 )
 def test_one_name_in_two_formats(tmp_path, form, first, second, is_doubtful):
     files = {first: text(1), second: text(2) if second.endswith(".csv") else binary(2)}
-    warnings = list(map(str, read(form(fill(tmp_path / "c", files))).warnings))
+    warnings = read(form(fill(tmp_path / "c", files))).warnings
     assert ["in another format" in str(warning) for warning in warnings] == [True] * is_doubtful
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import sae_dist as sae
 from sae_dist.inputs.formats import delimited
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import read_coded
 from tests.census.test_store import stored
 
@@ -20,7 +20,7 @@ quick = settings(max_examples=60, derandomize=True, deadline=None, database=None
 
 def read(folder, content, name="t.csv"):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_coded(str(folder / name), "survey", Request(areas=("area",)))
+    return read_coded(str(folder / name), "survey", ReadRequest(areas=("area",)))
 
 
 def rows_of(file):
@@ -35,8 +35,8 @@ def with_notes(notes, place):
 
 
 def in_blocks(monkeypatch, size):
-    whole = delimited.blocks_of
-    monkeypatch.setattr(delimited, "blocks_of", lambda stream, _: whole(stream, size))
+    whole = delimited.slabs_of
+    monkeypatch.setattr(delimited, "slabs_of", lambda stream, _: whole(stream, size))
 
 
 @quick

@@ -50,7 +50,7 @@ def varied(rows):
 @pytest.mark.parametrize("name", SPSS | TRANSPORT)
 def test_rows_are_those_that_pyreadstat_reads(tmp_path, monkeypatch, name):
     monkeypatch.setattr(chunking, "CHUNK_VALUES", 5000)
-    monkeypatch.setattr(spss, "_BLOCK_BYTES", 1001)
+    monkeypatch.setattr(spss, "_SLAB_BYTES", 1001)
     frame = varied(300)
     if name in SPSS:  # texts of over 255 bytes are stored in segments
         long = {f"t{n}": ("é0123456789" * 90).encode()[:n].decode() for n in (255, 256, 510, 1010)}

@@ -11,7 +11,7 @@ import zarr
 import sae_dist as sae
 from sae_dist.inputs.files.finding import find_files
 from sae_dist.inputs.formats import reading
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import read_coded
 from tests.inputs.test_every_file import read, served, zipped  # noqa: F401
 from tests.support.countries import make_country
@@ -74,7 +74,7 @@ def test_times_are_those_of_the_data_frame(tmp_path, version):
         "coded": {"dtype": "int32", "_FillValue": -1},
     }
     data.to_zarr(tmp_path / "c", zarr_format=version, encoding=encoding)
-    file, expected = read(tmp_path / "c"), read_coded(frame, "census", Request())
+    file, expected = read(tmp_path / "c"), read_coded(frame, "census", ReadRequest())
     assert file.table.to_pydict() == expected.table.to_pydict()
     assert file.cautions == expected.cautions
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from sae_dist.inputs.files.finding import find_files
 from sae_dist.inputs.formats.readers import read_file
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.job.reading import ReadOptions
 from tests.support.paths import ROOT
 
@@ -16,7 +16,7 @@ FIXTURES = ROOT / "tests/fixtures/packages"
 
 def read(path, *areas, **options):
     """The columns as lists, and the reading."""
-    request = Request(ReadOptions(**options), areas, "read.survey.")
+    request = ReadRequest(ReadOptions(**options), areas, "read.survey.")
     tables, reading = read_file(find_files([path])[0], request, lambda chunks, _: list(chunks))
     return pa.concat_tables(tables, promote_options="permissive").to_pydict(), reading
 

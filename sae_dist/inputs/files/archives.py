@@ -15,22 +15,22 @@ from sae_dist.storage.access import is_damage
 
 _BUILT_IN = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _UNREAD = {1: "Shrink", 6: "Implode", 98: "PPMd"}
-_BLOCK_BYTES = 2**20
+_SLAB_BYTES = 2**20
 
 
-class BlockStream:
-    """Blocks of any size, read as a file."""
+class SlabStream:
+    """Slabs of any size, read as a file."""
 
     closed = False
 
-    def __init__(self, blocks: Iterator[bytes]) -> None:
-        self._blocks, self._rest = blocks, b""
+    def __init__(self, slabs: Iterator[bytes]) -> None:
+        self._slabs, self._rest = slabs, b""
 
     def read(self, size: int) -> bytes:
         held, length = [self._rest], len(self._rest)
-        while length < size and (block := next(self._blocks, None)) is not None:
-            held.append(block)
-            length += len(block)
+        while length < size and (slab := next(self._slabs, None)) is not None:
+            held.append(slab)
+            length += len(slab)
         whole = b"".join(held)
         self._rest = whole[size:]
         return whole[:size]
@@ -85,18 +85,19 @@ def open_member(archive: zipfile.ZipFile, member: str, where: str) -> Any:
     packed = copy.copy(entry)
     packed.compress_type, packed.file_size = zipfile.ZIP_STORED, entry.compress_size
     del packed.CRC
-    return BlockStream(_verified(_DECODERS[method](archive.open(packed)), entry))
+    return SlabStream(_verified(_DECODERS[method](archive.open(packed)), entry))
 
 
 def read_member(archive: zipfile.ZipFile, member: str, where: str) -> bytes:
-    return b"".join(blocks_of(open_member(archive, member, where)))
+    return b"".join(slabs_of(open_member(archive, member, where)))
 
 
 def open_zstd(stream: Any) -> Any:
     return pa.CompressedInputStream(pa.PythonFile(stream, "r"), "zstd")
 
 
-def blocks_of(stream: Any, size: int = _BLOCK_BYTES) -> Iterator[bytes]:
+def slabs_of(stream: Any, size: int = _SLAB_BYTES) -> Iterator[bytes]:
+    """Its bytes, `size` at a time."""
     return iter(lambda: stream.read(size), b"")
 
 
@@ -114,17 +115,17 @@ def _inflate64(stream: Any) -> Iterator[bytes]:
         raise zipfile.BadZipFile from None
 
 
-def _verified(blocks: Iterator[bytes], entry: zipfile.ZipInfo) -> Iterator[bytes]:
+def _verified(slabs: Iterator[bytes], entry: zipfile.ZipInfo) -> Iterator[bytes]:
     checksum = 0
-    for block in blocks:
-        checksum = zlib.crc32(block, checksum)
-        yield block
+    for slab in slabs:
+        checksum = zlib.crc32(slab, checksum)
+        yield slab
     if checksum != entry.CRC:
         raise zipfile.BadZipFile
 
 
 _DECODERS: dict[int, Callable[[IO[bytes]], Iterator[bytes]]] = {
     9: _inflate64,
-    93: lambda stream: blocks_of(open_zstd(stream)),
-    95: lambda stream: blocks_of(lzma.LZMAFile(stream)),  # noqa: SIM115
+    93: lambda stream: slabs_of(open_zstd(stream)),
+    95: lambda stream: slabs_of(lzma.LZMAFile(stream)),  # noqa: SIM115
 }

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as parquet
 
 from sae_dist.errors import InputError, listing
-from sae_dist.inputs.files.archives import blocks_of
+from sae_dist.inputs.files.archives import slabs_of
 from sae_dist.inputs.files.trees import Tree
 from sae_dist.inputs.files.unpacking import open_bytes
 from sae_dist.storage.access import StorageError
@@ -156,7 +156,7 @@ def _history(names: Collection[str], where: str) -> list[str]:
 
 def _actions(tree: Tree, path: str) -> Iterator[Action]:
     with open_bytes(tree.file(path)) as stream:
-        content = b"".join(blocks_of(stream))
+        content = b"".join(slabs_of(stream))
     if path.endswith(".json"):
         rows = [json.loads(line) for line in content.splitlines() if line.strip()]
         if not rows:

@@ -10,7 +10,7 @@ import numpy as np
 import xxhash
 
 from sae_dist.errors import InputError, Notice, plural
-from sae_dist.inputs.files.archives import blocks_of
+from sae_dist.inputs.files.archives import slabs_of
 from sae_dist.inputs.files.source import SourceFile, stem_of
 from sae_dist.inputs.files.unpacking import first_bytes, open_bytes
 from sae_dist.storage.access import attempt, is_damage
@@ -136,8 +136,8 @@ def _digest(file: SourceFile) -> Hashable:
         hasher = xxhash.xxh3_128()
         try:
             with open_bytes(file) as stream:
-                for block in blocks_of(stream):
-                    hasher.update(block)
+                for slab in slabs_of(stream):
+                    hasher.update(slab)
         except Exception as error:
             if not is_damage(error):
                 raise

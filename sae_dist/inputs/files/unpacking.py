@@ -36,10 +36,10 @@ class Unpacked:
         self._stream, self._packed, self._name, self._read = stream, packed_bytes, name, 0
 
     def read(self, size: int) -> bytes:
-        block: bytes = self._stream.read(size)
-        self._read += len(block)
+        slab: bytes = self._stream.read(size)
+        self._read += len(slab)
         check_growth(self._packed, self._read, self._name)
-        return block
+        return slab
 
 
 def check_growth(packed: int, unpacked: int, name: str) -> None:
@@ -94,8 +94,8 @@ def first_bytes(file: SourceFile, unpack: bool = True) -> bytes:
 
 def whole_content(stream: Any, name: str) -> bytes:
     content = bytearray()
-    while block := stream.read(2**24):
-        content += block
+    while slab := stream.read(2**24):
+        content += slab
         check_fits_memory(len(content), name)
     return bytes(content)
 

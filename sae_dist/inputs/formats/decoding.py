@@ -28,24 +28,24 @@ _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb1
 _SIGNS = "\xa0€£§°ºª²³«»·´–—‘’“”„…µ×"  # noqa: RUF001
 
 
-def utf8_blocks(blocks: Iterable[bytes], reading: Reading) -> Iterator[bytes]:
-    """Plain ASCII passes as it is, so the first block that has anything else decides."""
+def utf8_slabs(slabs: Iterable[bytes], reading: Reading) -> Iterator[bytes]:
+    """Plain ASCII passes as it is, so the first slab that has anything else decides."""
     decoder, lines, guessed = None, 0, False
-    for number, block in enumerate(blocks):
-        name = None if number else _declared(block, reading)
-        if not (name or decoder or block.isascii()):
-            name = "utf-8" if _is_mostly_utf8(block) else guess_code_page(block, reading)
+    for number, slab in enumerate(slabs):
+        name = None if number else _declared(slab, reading)
+        if not (name or decoder or slab.isascii()):
+            name = "utf-8" if _is_mostly_utf8(slab) else guess_code_page(slab, reading)
             guessed = name != "utf-8"
         if name:
             reading.detected["encoding"] = name
             decoder = codecs.getincrementaldecoder(name)()
-        found = re.search(rb"[\xc3-\xd1][\x80-\xbf]", block) if guessed else None
-        if found and _is_mostly_utf8(block):
-            raise _undecodable(reading, lines + block.count(b"\n", 0, found.start()))
+        found = re.search(rb"[\xc3-\xd1][\x80-\xbf]", slab) if guessed else None
+        if found and _is_mostly_utf8(slab):
+            raise _undecodable(reading, lines + slab.count(b"\n", 0, found.start()))
         try:
-            text = decoder.decode(block).encode() if decoder else block
+            text = decoder.decode(slab).encode() if decoder else slab
         except UnicodeError as error:
-            before = block.count(b"\n", 0, getattr(error, "start", 0))
+            before = slab.count(b"\n", 0, getattr(error, "start", 0))
             raise _undecodable(reading, lines + before) from None
         lines += text.count(b"\n")
         yield text
@@ -112,8 +112,8 @@ def _declared(start: bytes, reading: Reading) -> str | None:
     return None
 
 
-def _is_mostly_utf8(block: bytes) -> bool:
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
+def _is_mostly_utf8(slab: bytes) -> bool:
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(slab)
     wrong = text.count("\ufffd")
     return len(text) - len(text.encode("ascii", "ignore")) >= 2 * wrong
 

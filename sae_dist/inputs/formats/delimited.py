@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.archives import BlockStream, blocks_of
+from sae_dist.inputs.files.archives import SlabStream, slabs_of
 from sae_dist.inputs.files.signatures import SIGNATURE_BYTES, TEXT, identify
 from sae_dist.inputs.files.unpacking import open_bytes
-from sae_dist.inputs.formats.decoding import utf8_blocks
+from sae_dist.inputs.formats.decoding import utf8_slabs
 from sae_dist.inputs.formats.headers import (
     SAMPLE_ROWS,
     check_width,
@@ -30,7 +30,7 @@ from sae_dist.inputs.formats.quoting import (
 )
 from sae_dist.inputs.formats.reading import Reading
 
-BLOCK_BYTES = LONGEST_LINE
+SLAB_BYTES = LONGEST_LINE
 _SEPARATORS = "\t;|,"  # a tie goes to the first, as commas also occur in numbers and names
 # DOS ends a file with Ctrl-Z, and joining files leaves that and their byte order marks among rows.
 _SEAMS = re.compile(rb"(?<![^\r\n])(?:\x1a|\xef\xbb\xbf)+|\x1a+(?![^\r\n])")
@@ -41,34 +41,34 @@ def read_delimited(reading: Reading) -> Iterator[pa.Table]:
         first = stream.read(LONGEST_LINE)
         if (content := identify(first[:SIGNATURE_BYTES])) and content is not TEXT:
             raise content.refusal(reading.file.name)
-        raw = itertools.chain([first], blocks_of(stream, LONGEST_LINE))
-        blocks = _whole_lines(utf8_blocks(raw, reading), reading)
-        start = b"".join(itertools.islice(blocks, 3)).decode()
+        raw = itertools.chain([first], slabs_of(stream, LONGEST_LINE))
+        slabs = _whole_lines(utf8_slabs(raw, reading), reading)
+        start = b"".join(itertools.islice(slabs, 3)).decode()
         separator, names, above, top = _layout(start, reading)
         reading.detected |= {"separator": separator, "header_row": above}
         reading.untyped |= set(names)
         marks = StrayMarks(Grammar(separator), names, len(top), reading)
-        body = itertools.chain([start[sum(map(len, top)) :].encode()], blocks)
+        body = itertools.chain([start[sum(map(len, top)) :].encode()], slabs)
         try:
             yield from _parse(marks.mended(body), separator, names)
         except pa.ArrowInvalid as error:
             raise _malformed(str(error), above, reading) from None
 
 
-def _whole_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
-    """Blocks that end where a line does, without the seams between joined files."""
+def _whole_lines(slabs: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
+    """Slabs that end where a line does, without the seams between joined files."""
     name, rest, lines = reading.file.name, b"", 0
-    for block in blocks:
-        block = rest + block
-        if (zero := block.find(b"\0")) >= 0:
+    for slab in slabs:
+        slab = rest + slab
+        if (zero := slab.find(b"\0")) >= 0:
             raise InputError(
                 f"Cannot read {name}: it has zero bytes, first in line "
-                f"{lines + count_lines(block[:zero]) + 1:,}. If they are stray, or pad a field, "
+                f"{lines + count_lines(slab[:zero]) + 1:,}. If they are stray, or pad a field, "
                 "remove them, as `tr -d '\\000' < old.csv > new.csv` does. A long run of them may "
                 "have replaced rows: restore the file. If it is not text, give it the ending of "
                 "its format."
             )
-        line = re.match(rb"[^\r\n]*", block)
+        line = re.match(rb"[^\r\n]*", slab)
         assert line is not None
         if line.end() > LONGEST_LINE:
             raise InputError(
@@ -76,16 +76,16 @@ def _whole_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
                 "it is a table, with a line for each row."
             )
         # A last CR may be the first half of a line's ending.
-        end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
-        block, rest = block[:end], block[end:]
-        lines += count_lines(block)
-        yield _seamless(block)
+        end = max(slab.rfind(b"\n"), slab.rfind(b"\r", 0, -1)) + 1
+        slab, rest = slab[:end], slab[end:]
+        lines += count_lines(slab)
+        yield _seamless(slab)
     yield _seamless(rest)
 
 
-def _seamless(block: bytes) -> bytes:
-    has_seam = b"\x1a" in block or (b"\xef" in block and codecs.BOM_UTF8 in block)
-    return _SEAMS.sub(b"", block) if has_seam else block
+def _seamless(slab: bytes) -> bytes:
+    has_seam = b"\x1a" in slab or (b"\xef" in slab and codecs.BOM_UTF8 in slab)
+    return _SEAMS.sub(b"", slab) if has_seam else slab
 
 
 def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str]]:
@@ -112,8 +112,8 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
         names = names[:-1]
     first = ends[place - 1] if place else 0
     for line in lines[first + 1 : ends[place]]:  # a name may run over lines, but not over rows
-        cells = Grammar(separator).fields(line)
-        if len(cells) == len(names) <= 2 * sum(map(is_number, cells)):
+        fields = Grammar(separator).fields(line)
+        if len(fields) == len(names) <= 2 * sum(map(is_number, fields)):
             warn_of_joins([range(first + 1, ends[place] + 1)], reading)
             # Messages show names, and these may hold rows.
             names = ["" if separator in n and len(n.splitlines()) > 1 else n for n in names]
@@ -134,8 +134,8 @@ def _parse(body: Iterator[bytes], separator: str, names: list[str]) -> Iterator[
         return "error" if row.text.strip(f" \t{separator}") else "skip"
 
     reader = arrow_csv.open_csv(
-        BlockStream(body),
-        arrow_csv.ReadOptions(use_threads=False, block_size=BLOCK_BYTES, column_names=names),
+        SlabStream(body),
+        arrow_csv.ReadOptions(use_threads=False, block_size=SLAB_BYTES, column_names=names),
         arrow_csv.ParseOptions(
             delimiter=separator,
             newlines_in_values=True,

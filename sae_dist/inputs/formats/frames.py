@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sae_dist.inputs.formats.headers import printable, tidy_names
+from sae_dist.inputs.formats.headers import escaped, tidy_names
 from sae_dist.inputs.formats.reading import chunk_rows
 from sae_dist.inputs.values.columns import label_of
 
@@ -44,15 +44,15 @@ def to_arrow(values: Any) -> pa.Array:
     with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError, TypeError):
         return pa.array(values, from_pandas=True)
     series = pd.Series(values, dtype=object)
-    cells = [None if gap else value for value, gap in zip(series, series.isna(), strict=True)]
-    if all(value is None or isinstance(value, _NUMBERS) for value in cells):
-        cells = [None if value is None else _python_number(value) for value in cells]
+    items = [None if gap else value for value, gap in zip(series, series.isna(), strict=True)]
+    if all(value is None or isinstance(value, _NUMBERS) for value in items):
+        items = [None if value is None else _python_number(value) for value in items]
         with contextlib.suppress(pa.ArrowException, OverflowError):
-            array = pa.array(cells)
+            array = pa.array(items)
             is_factor = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
             return array.dictionary_encode() if is_factor else array
     # Text serves for numbers among words, and for integers beyond 64 bits.
-    return pa.array([None if v is None else printable(label_of(v)) for v in cells], pa.string())
+    return pa.array([None if v is None else escaped(label_of(v)) for v in items], pa.string())
 
 
 def _python_number(value: Any) -> int | float:

@@ -13,7 +13,7 @@ SAMPLE_ROWS = 200
 
 
 def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:
-    """The header's place among a file's first rows. Titles fill few cells, and data has numbers."""
+    """The header's place among the first rows. Titles fill few fields, and data has numbers."""
     name, advice = reading.file.name, reading.request.advice("header_row", "3")
     if given := reading.options.header_row:
         if given > len(rows) or not any(rows[given - 1]):
@@ -22,8 +22,8 @@ def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:
     place = likely_header(rows)
     if place is None:
         raise InputError(f"{name} is empty.")
-    cells = [cell for cell in rows[place] if cell.strip()]
-    if 2 * sum(map(is_number, cells)) > len(cells):
+    fields = [field for field in rows[place] if field.strip()]
+    if 2 * sum(map(is_number, fields)) > len(fields):
         raise InputError(
             f"{name} seems to have no header: row {place + 1} is mostly numbers. Add the columns' "
             f"names, or say where they are. {advice}"
@@ -32,7 +32,7 @@ def find_header(rows: Sequence[Sequence[str]], reading: Reading) -> int:
 
 
 def likely_header(rows: Sequence[Sequence[str]]) -> int | None:
-    filled = [{place for place, cell in enumerate(row) if cell.strip()} for row in rows]
+    filled = [{place for place, field in enumerate(row) if field.strip()} for row in rows]
     widths = Counter(len(row) for row, own in zip(rows, filled, strict=True) if own)
     if not widths:
         return None
@@ -49,14 +49,14 @@ def likely_header(rows: Sequence[Sequence[str]]) -> int | None:
     return candidates[0]
 
 
-def is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", cell.strip()))
+def is_number(field: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", field.strip()))
 
 
 def tidy_names(names: Sequence[object], where: str) -> list[str]:
     check_width(len(names), where)
     tidy = [
-        unicodedata.normalize("NFC", printable(str(name)).strip().strip("\ufeff\u200b"))
+        unicodedata.normalize("NFC", escaped(str(name)).strip().strip("\ufeff\u200b"))
         for name in names
     ]
     tidy = [
@@ -68,7 +68,7 @@ def tidy_names(names: Sequence[object], where: str) -> list[str]:
     return tidy
 
 
-def printable(text: str) -> str:
+def escaped(text: str) -> str:
     """Lone surrogates, which stand for undecodable bytes, become escapes and so stay distinct."""
     return text.encode(errors="backslashreplace").decode()
 

@@ -31,7 +31,7 @@ class Grammar:
         self._field = re.compile(rf"(?:({quoted})|([^{mark}]*)){mark}")
 
     def harmless(self, width: int) -> str:
-        """A pattern for RE2, which takes a whole block in one pass, of lines that need no look.
+        """A pattern for RE2, which takes a whole slab in one pass, of lines that need no look.
 
         A field that swallowed a row would hold a whole row's separators.
         """
@@ -72,16 +72,16 @@ class Grammar:
         except csv.Error:  # a huge field, as a wrong separator makes of a long line
             return [line]
 
-    def holds_rows(self, record: str, cells: Sequence[str]) -> bool:
+    def holds_rows(self, record: str, fields: Sequence[str]) -> bool:
         """Whether each end of a row that runs over lines, or many of its lines, is a row as well.
 
-        Such a line has as many fields as `cells`, and numbers where those have them.
+        Such a line has as many fields as the whole row, and numbers where that has them.
         """
-        numeric = [place for place, cell in enumerate(cells) if is_number(cell)]
+        numeric = [place for place, field in enumerate(fields) if is_number(field)]
 
         def is_row(line: str) -> bool:
             own = self.fields(line)
-            if len(own) != len(cells):
+            if len(own) != len(fields):
                 return False
             values = [own[place].strip() for place in numeric]
             numbers = sum(map(is_number, values))
@@ -90,7 +90,7 @@ class Grammar:
 
         rows = [is_row(line) for line in _lines(record)]
         # Among a few columns of text, an address has the right number of commas by chance.
-        is_telling = bool(numeric) or len(cells) > 3 or self.separator != ","
+        is_telling = bool(numeric) or len(fields) > 3 or self.separator != ","
         return (is_telling and rows[0] and rows[-1]) or sum(rows) >= max(_MANY_ROWS, len(rows) / 2)
 
 
@@ -106,11 +106,11 @@ class StrayMarks:
         self._first: tuple[int, str] | None = None  # the first stray's line and column
         self._joins: list[range] = []
 
-    def mended(self, blocks: Iterable[bytes]) -> Iterator[bytes]:
-        """Every block but the last must end with a line."""
+    def mended(self, slabs: Iterable[bytes]) -> Iterator[bytes]:
+        """Every slab but the last must end with a line."""
         held = b""
-        for block in blocks:
-            done, held = self._settle(held + block, is_last=False)
+        for slab in slabs:
+            done, held = self._settle(held + slab, is_last=False)
             yield done
         yield self._settle(held, is_last=True)[0]
         if self._joins:
@@ -125,20 +125,20 @@ class StrayMarks:
                 first=self._first,
             )
 
-    def _settle(self, block: bytes, is_last: bool) -> tuple[bytes, bytes]:
+    def _settle(self, slab: bytes, is_last: bool) -> tuple[bytes, bytes]:
         """What can be passed on, and what must wait for the lines that follow."""
         pattern = self._grammar.harmless(len(self._names))
-        quote, cuts = block.rfind(b'"'), [len(block)]
-        if quote > 0 and not is_last:  # the block may end within a field
-            cuts.append(block.rfind(b"\n", 0, quote) + 1)
+        quote, cuts = slab.rfind(b'"'), [len(slab)]
+        if quote > 0 and not is_last:  # the slab may end within a field
+            cuts.append(slab.rfind(b"\n", 0, quote) + 1)
         for cut in filter(None, cuts):
-            if quote < 0 or pc.match_substring_regex(pa.scalar(block[:cut]), pattern).as_py():
-                self._above += count_lines(block[:cut])
-                return block[:cut], block[cut:]
-        lines = block.splitlines(keepends=True)
+            if quote < 0 or pc.match_substring_regex(pa.scalar(slab[:cut]), pattern).as_py():
+                self._above += count_lines(slab[:cut])
+                return slab[:cut], slab[cut:]
+        lines = slab.splitlines(keepends=True)
         is_harmless = pc.match_substring_regex(pa.array(lines, pa.binary()), pattern)
         # As Latin-1, a character is a byte, and the separator and the marks are ASCII.
-        text, starts = block.decode("latin1"), [0, *itertools.accumulate(map(len, lines))]
+        text, starts = slab.decode("latin1"), [0, *itertools.accumulate(map(len, lines))]
         settled, end = 0, len(lines)
         for place in pc.indices_nonzero(pc.invert(is_harmless)).to_pylist():
             if place < settled:
@@ -153,28 +153,28 @@ class StrayMarks:
             else:
                 lines[place] = self._requoted(line, number).encode("latin1")
         self._above += end
-        return b"".join(lines[:end]), block[starts[end] :]
+        return b"".join(lines[:end]), slab[starts[end] :]
 
     def _is_one_row(self, record: str, is_neat: bool, number: int) -> bool:
         grammar, width = self._grammar, len(self._names)
         if not is_neat:  # text follows a closing mark, as it does where another stray one closes
             later = (len(grammar.fields(line)) for line in _lines(record)[1:])
             return width not in later
-        cells = grammar.fields(record)
-        if len(cells) != width:
+        fields = grammar.fields(record)
+        if len(fields) != width:
             return len(grammar.fields(_lines(record)[0])) != width  # then Arrow refuses it
-        if grammar.holds_rows(record, cells):
+        if grammar.holds_rows(record, fields):
             self._joins.append(range(number, number + len(_lines(record))))
         return True
 
     def _requoted(self, line: str, number: int) -> str:
-        cells, ending = self._grammar.fields(line), line[len(line.rstrip("\r\n")) :]
-        marked = [place for place, cell in enumerate(cells) if cell.startswith('"')]
+        fields, ending = self._grammar.fields(line), line[len(line.rstrip("\r\n")) :]
+        marked = [place for place, field in enumerate(fields) if field.startswith('"')]
         # Kept as text, the mark would make a new area, or a number no number.
         if (
-            len(cells) != len(self._names)
+            len(fields) != len(self._names)
             or not (ending and marked)
-            or any(self._areas[place] or is_number(cells[place][1:]) for place in marked)
+            or any(self._areas[place] or is_number(fields[place][1:]) for place in marked)
         ):
             raise InputError(
                 f"Cannot read {self._reading.file.name}: line {number:,} has a quotation mark that "
@@ -183,7 +183,7 @@ class StrayMarks:
             )
         self._strays += 1
         self._first = self._first or (number, self._names[marked[0]])
-        quoted = ('"' + cell.replace('"', '""') + '"' if cell else "" for cell in cells)
+        quoted = ('"' + field.replace('"', '""') + '"' if field else "" for field in fields)
         return self._grammar.separator.join(quoted) + ending
 
 
@@ -203,8 +203,8 @@ def warn_of_joins(joins: Sequence[range], reading: Reading) -> None:
     )
 
 
-def count_lines(block: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == 10)) or block.count(b"\r")
+def count_lines(slab: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(slab, np.uint8) == 10)) or slab.count(b"\r")
 
 
 def _joined(field: str, mark: str) -> re.Pattern[str]:

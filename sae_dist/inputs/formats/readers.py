@@ -14,7 +14,7 @@ from sae_dist.inputs.formats.failures import explained
 from sae_dist.inputs.formats.frames import frame_chunks
 from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.other_rows import records
-from sae_dist.inputs.formats.reading import Reading, Request, chunk_rows
+from sae_dist.inputs.formats.reading import Reading, ReadRequest, chunk_rows
 from sae_dist.inputs.formats.statistical import r, sas, spss, stata
 from sae_dist.inputs.formats.workbooks import read_excel
 from sae_dist.inputs.values.marks import Marks
@@ -35,7 +35,7 @@ _USERS = {
 
 
 def read_file(
-    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+    file: SourceFile, request: ReadRequest, use: Callable[[Iterator[pa.Table], Reading], Made]
 ) -> tuple[Made, Reading]:
     """Give `use` the file's rows in order. Untyped columns come as text.
 
@@ -57,20 +57,20 @@ def read_file(
 
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
     """For a look at the first rows, with every option detected and nothing verified."""
-    reading = Reading(file, Request(prefix=None))
+    reading = Reading(file, ReadRequest(prefix=None))
     with reaching(file.name, "read"):
         for table in _chunks(reading, Marks(reading)):
             yield show_labels(table, reading.value_labels)
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:
+def read_frame(frame: pd.DataFrame, request: ReadRequest) -> Iterator[pa.Table]:
     for table in frame_chunks(frame):
         table = table.rename_columns(respell_names(table.column_names, request.areas))
         missing = declared_missing(table.column_names, request, "the DataFrame")
         yield blank(table, missing, by_value=True)
 
 
-def refuse_idle_options(sources: Iterable[object], request: Request) -> None:
+def refuse_idle_options(sources: Iterable[object], request: ReadRequest) -> None:
     formats = {source.format for source in sources if isinstance(source, SourceFile)}
     for option in request.options.given().keys() & _USERS.keys():
         if not formats & _USERS[option]:

@@ -12,7 +12,7 @@ CHUNK_VALUES = 3_000_000
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     options: ReadOptions = field(default_factory=ReadOptions)
     areas: tuple[str, ...] = ()  # these columns are labels, whatever they look like
     prefix: str | None = ""  # of the options in a job; "" in `ingest`; None where there are none
@@ -58,7 +58,7 @@ class Reading:
     """One pass over one file."""
 
     file: SourceFile
-    request: Request
+    request: ReadRequest
     detected: Detected = field(default_factory=Detected)
     untyped: set[str] = field(default_factory=set)  # columns of text that may yet be numbers
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and code

@@ -187,6 +187,6 @@ def _decoded(values: Array, array: Any, reading: Reading) -> pa.Array:
     if values.dtype.kind == "i" and attributes.get("_Unsigned") == "true":
         values = values.view(f"u{values.itemsize}")
     if "scale_factor" in attributes or "add_offset" in attributes:
-        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
-        values = values.astype(np.float64) * scale + offset
+        factor, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        values = values.astype(np.float64) * factor + offset
     return with_times(pa.array(values, mask=gaps if gaps.any() else None), attributes)

@@ -42,11 +42,11 @@ def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[st
     return {code: other[code] for code in theirs if code not in own}
 
 
-def no_amounts(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
+def no_amounts(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes that are labelled as missing, or that stand apart from the column's values."""
-    missing = tally.rows.keys() & missing_among(labels)
-    rest = {code: float(code) for code in tally.rows.keys() - missing if _is_number(code)}
-    low, high, has_amounts = tally.low, tally.high, tally.low <= tally.high
+    missing = counts.rows.keys() & missing_among(labels)
+    rest = {code: float(code) for code in counts.rows.keys() - missing if _is_number(code)}
+    low, high, has_amounts = counts.low, counts.high, counts.low <= counts.high
     if not has_amounts:  # all are categories, of which only 9, 98, -1 and the like are suspect
         usual = [value for code, value in rest.items() if not _is_reserved(code)]
         low, high = min(usual, default=0), max(usual, default=0)
@@ -65,21 +65,21 @@ def no_amounts(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     return [code for code in labels if code in missing or code in rest]
 
 
-def category_codes(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
+def category_codes(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels name neither a missing value nor their own amount."""
-    codes = filter(_is_number, tally.rows.keys() - missing_among(labels))
+    codes = filter(_is_number, counts.rows.keys() - missing_among(labels))
     return [code for code in codes if number_in(code, labels[code]) != float(code)]
 
 
-def are_categories(tally: CodeCounts, labels: Mapping[str, str]) -> bool:
-    return tally.low > tally.high and len(category_codes(tally, labels)) > 1
+def are_categories(counts: CodeCounts, labels: Mapping[str, str]) -> bool:
+    return counts.low > counts.high and len(category_codes(counts, labels)) > 1
 
 
-def misnumbered(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
+def misnumbered(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels are other numbers, as Stata's encode makes of numbers in text."""
-    used = {code: labels[code] for code in tally.rows if _is_number(code)}
+    used = {code: labels[code] for code in counts.rows if _is_number(code)}
     named = {code: number_in(code, text) for code, text in used.items()}
-    if tally.low <= tally.high:  # among amounts, as 7 for "10 or more"
+    if counts.low <= counts.high:  # among amounts, as 7 for "10 or more"
         suspects = [c for c, text in used.items() if says_top(text) and not _is_over(c, text)]
     else:
         plain = [code for code, text in used.items() if _is_number(text.strip())]
@@ -87,20 +87,20 @@ def misnumbered(tally: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     return [code for code in suspects if named[code] not in (None, float(code))]
 
 
-def top_code(tally: CodeCounts, labels: Mapping[str, str]) -> str | None:
+def top_code(counts: CodeCounts, labels: Mapping[str, str]) -> str | None:
     """The code that stands for its own amount and all above it."""
-    top = highest(tally, labels)
-    for code in filter(_is_number, tally.rows):
+    top = highest(counts, labels)
+    for code in filter(_is_number, counts.rows):
         text = labels[code]
         is_amount = number_in(code, text) in (top, None) or _is_over(code, text)
         if float(code) == top and says_top(text) and is_amount:
-            return code if tally.low <= tally.high or re.search(r"\d", text) else None
+            return code if counts.low <= counts.high or re.search(r"\d", text) else None
     return None
 
 
-def highest(tally: CodeCounts, labels: Mapping[str, str]) -> float:
-    amounts = filter(_is_number, tally.rows.keys() - set(no_amounts(tally, labels)))
-    return max([tally.high, *map(float, amounts)])
+def highest(counts: CodeCounts, labels: Mapping[str, str]) -> float:
+    amounts = filter(_is_number, counts.rows.keys() - set(no_amounts(counts, labels)))
+    return max([counts.high, *map(float, amounts)])
 
 
 def recode(

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Self
@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from sae_dist.errors import InputError, Notice, plural, suggest
 from sae_dist.inputs.formats.headers import respell_names
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.values.arrow_types import plain, spelt
 from sae_dist.inputs.values.columns import (
     NUMBER,
@@ -38,7 +38,7 @@ _NINES = [sign * (10**width - 1) for width in range(5, 13) for sign in (1, -1)]
 _HEAP = 3
 
 
-def declared_missing(names: Sequence[str], request: Request, where: str) -> dict[str, list[str]]:
+def declared_missing(names: list[str], request: ReadRequest, where: str) -> dict[str, list[str]]:
     """The values that the options call missing, by column."""
     given = request.options.missing_values or {}
     if isinstance(given, list):
@@ -123,9 +123,9 @@ def extremes(column: pa.ChunkedArray) -> CodeCounts:
         column = column.filter(~np.isin(values, codes))
 
 
-def likely_codes(parts: Collection[CodeCounts]) -> dict[str, int]:
+def likely_codes(parts: Iterable[CodeCounts]) -> dict[str, int]:
     """The rows of each code that lies far from all other values, or is heaped up."""
-    whole = CodeCounts.total(parts)
+    whole = CodeCounts.total(list(parts))
     low, high, counts = whole.low, whole.high, {int(code): n for code, n in whole.rows.items()}
 
     def is_likely(code: int, rows: int) -> bool:
@@ -146,7 +146,7 @@ def likely_codes(parts: Collection[CodeCounts]) -> dict[str, int]:
     return {str(code): rows for code, rows in sorted(counts.items())}
 
 
-def is_called_real(name: str, request: Request) -> bool:
+def is_called_real(name: str, request: ReadRequest) -> bool:
     """Whether the options give this column an empty list of missing values."""
     return _by_column(name, request).get(name) == []
 
@@ -155,7 +155,7 @@ def code_warning(
     table: str,
     name: str,
     likely: Mapping[str, int],
-    request: Request,
+    request: ReadRequest,
     labelled: Mapping[str, tuple[int, str]],
 ) -> Notice | None:
     """None if there are no codes, or if the options have dealt with them.
@@ -184,7 +184,7 @@ def code_warning(
     )
 
 
-def _by_column(name: str, request: Request) -> dict[str, list[str]]:
+def _by_column(name: str, request: ReadRequest) -> dict[str, list[str]]:
     given = request.options.missing_values
     if not isinstance(given, dict):
         return {}

@@ -19,7 +19,7 @@ from sae_dist.support.arrays import Array
 HEADER = b"HEADER RECORD*******"
 _MARK = re.compile(re.escape(HEADER) + rb"(MEMB|OBS).{4,5}HEADER RECORD!{7}")
 _RECORD = 80
-_BLOCK_BYTES = _RECORD * 2**14
+_SLAB_BYTES = _RECORD * 2**14
 _MISSING = list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ")
 
 
@@ -37,8 +37,8 @@ def members(stream: IO[bytes]) -> Iterator[Member]:
         raise EOFError
     marks: dict[bytes, list[int]] = {b"MEMB": [], b"OBS": []}
     stream.seek(0)
-    for start in range(0, size, _BLOCK_BYTES):
-        for mark in _MARK.finditer(stream.read(_BLOCK_BYTES)):
+    for start in range(0, size, _SLAB_BYTES):
+        for mark in _MARK.finditer(stream.read(_SLAB_BYTES)):
             if not mark.start() % _RECORD:
                 marks[mark[1]].append(start + mark.start())
     firsts = marks[b"MEMB"]

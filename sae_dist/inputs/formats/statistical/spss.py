@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.archives import blocks_of
+from sae_dist.inputs.files.archives import slabs_of
 from sae_dist.inputs.files.unpacking import check_fits_memory, open_local
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
@@ -27,7 +27,7 @@ from sae_dist.inputs.formats.statistical.texts import UNDECODED, PortableTexts, 
 from sae_dist.support.arrays import Array
 
 _UNITS = {"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": "seconds since 1582", "[DM]?TIME": "seconds"}
-_BLOCK_BYTES = 2**20
+_SLAB_BYTES = 2**20
 _SYSTEM_MISSING = -sys.float_info.max
 _SEGMENT = 255  # a longer text is stored as several, each with a byte to spare
 # In compressed data eight such codes are followed by the values that they call literal.
@@ -145,8 +145,8 @@ def _rounded_up(size: int, unit: int) -> int:
 def _unpacked(stream: IO[bytes], layout: _Layout) -> Iterable[bytes]:
     if layout.compression == 2:
         return _expanded(_inflated(stream, layout.order), layout)
-    blocks = blocks_of(stream, _BLOCK_BYTES)
-    return _expanded(blocks, layout) if layout.compression else blocks
+    slabs = slabs_of(stream, _SLAB_BYTES)
+    return _expanded(slabs, layout) if layout.compression else slabs
 
 
 def _inflated(stream: IO[bytes], order: str) -> Iterator[bytes]:
@@ -156,22 +156,22 @@ def _inflated(stream: IO[bytes], order: str) -> Iterator[bytes]:
     while packed or stream.tell() < end:
         inflater = zlib.decompressobj()
         while not inflater.eof:
-            packed = packed or stream.read(min(_BLOCK_BYTES, end - stream.tell()))
-            block = inflater.decompress(packed, _BLOCK_BYTES)
-            if not (packed or block or inflater.eof):
+            packed = packed or stream.read(min(_SLAB_BYTES, end - stream.tell()))
+            slab = inflater.decompress(packed, _SLAB_BYTES)
+            if not (packed or slab or inflater.eof):
                 raise EOFError
             packed = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-            yield block
+            yield slab
 
 
-def _expanded(blocks: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
+def _expanded(slabs: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
     numbers = np.arange(256) - layout.bias
     numbers[_MISSING] = _SYSTEM_MISSING
     meanings = numbers.astype(f"{layout.order}f8").view(np.uint64)
     meanings[_BLANKS] = int.from_bytes(b" " * 8)
     held = b""
-    for block in blocks:
-        held += block
+    for slab in slabs:
+        held += slab
         words = np.frombuffer(held, np.uint64, len(held) // 8)
         # If a word is one of codes, this is the distance to the next such word.
         steps = (1 + np.bitwise_count((words.view(np.uint8) == _LITERAL).view(np.uint64))).tobytes()
@@ -194,11 +194,11 @@ def _expanded(blocks: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
         raise EOFError
 
 
-def _rows(blocks: Iterable[bytes], width: int, step: int, most: int) -> Iterator[Array]:
+def _rows(slabs: Iterable[bytes], width: int, step: int, most: int) -> Iterator[Array]:
     """Matrices of bytes, with up to `step` rows each and `most` in all."""
     held = bytearray()
-    for block in blocks:
-        held += block
+    for slab in slabs:
+        held += slab
         while len(held) >= (size := min(step, most) * width):
             yield np.frombuffer(held[:size], np.uint8).reshape(-1, width)
             del held[:size]
