@@ -8,7 +8,7 @@ import shapely
 
 from sae_dist.errors import InputError, Notes, listing
 from sae_dist.inputs.files.finding import SourceFile
-from sae_dist.inputs.formats.decoding import utf8_blocks
+from sae_dist.inputs.formats.decoding import utf8_slabs
 from sae_dist.results.maps.layer import LONGITUDE_LATITUDE, Layer, labels_of, text_reading
 from sae_dist.support.arrays import Array
 
@@ -16,7 +16,7 @@ from sae_dist.support.arrays import Array
 def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:
     reading = text_reading(file)
     try:
-        text = b"".join(utf8_blocks([content], reading)).decode().rstrip("\x1a\0")
+        text = b"".join(utf8_slabs([content], reading)).decode().rstrip("\x1a\0")
         document = json.loads(text, object_hook=lambda record: _with_geometry(record, file.name))
     except json.JSONDecodeError as error:
         raise InputError(
@@ -27,8 +27,7 @@ def read_geojson(content: bytes, file: SourceFile, notes: Notes) -> Layer:
         raise
     except (ValueError, EOFError, RecursionError):
         raise InputError(f"{file.name} is damaged or cut short. Export it again.") from None
-    for warning in reading.warnings:
-        notes.warn(warning)
+    notes.add(*reading.warnings)
     return _layer(document, file.name, _declared_crs(document))
 
 

@@ -51,8 +51,7 @@ def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, note
     reading = text_reading(file)
     decoded = decode_all([text.encode("latin-1") for text in texts], reading)
     spelt = dict(zip(texts, decoded, strict=True))
-    for warning in reading.warnings:
-        notes.warn(warning)
+    notes.add(*reading.warnings)
     columns = {spelt[key]: [spelt[text] for text in own] for key, own in layer.columns.items()}
     return Layer(name, layer.geometry, columns, layer.crs)
 

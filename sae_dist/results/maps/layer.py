@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from sae_dist.errors import Notice
 from sae_dist.inputs.files.finding import SourceFile
-from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.formats.reading import Reading, ReadRequest
 from sae_dist.inputs.values.columns import label_of
 from sae_dist.support.arrays import Array
 
@@ -31,9 +32,9 @@ def labels_of(values: Iterable[Any]) -> list[str]:
     ]
 
 
-class _WithoutOptions(Request):
-    def advice(self, option: str, example: str) -> str:
-        return "To settle it, save the boundaries again in UTF-8."
+class _WithoutOptions(ReadRequest):
+    def advice(self, option: str, example: str) -> Notice:
+        return Notice("To settle it, save the boundaries again in UTF-8.")
 
 
 def text_reading(file: SourceFile) -> Reading:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sae_dist.errors import InputError, Notes
-from sae_dist.inputs.files.archives import blocks_of, open_zip, read_member
+from sae_dist.inputs.files.archives import open_zip, read_member, slabs_of
 from sae_dist.inputs.files.finding import SourceFile, absolute_url
 from sae_dist.inputs.files.unpacking import Unpacked, check_growth
 from sae_dist.results.maps.geojson import read_geo_object, read_geojson
@@ -46,7 +46,7 @@ def read_layers(source: Any, notes: Notes) -> list[Layer]:
             return _read_zip(content, file, notes)
         if name.endswith(".gz"):
             stream = Unpacked(gzip.GzipFile(fileobj=io.BytesIO(content)), len(content), file.name)
-            content = b"".join(blocks_of(stream, _BLOCK_BYTES))
+            content = b"".join(slabs_of(stream, _BLOCK_BYTES))
     except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, NotImplementedError):
         raise InputError(f"Cannot unpack {file.name}: it is damaged or cut short.") from None
     return _read_file(content, file, lambda ending: _companion(file.url, ending), notes)
