@@ -35,7 +35,7 @@ def store_url(job: Job) -> str | None:
         return None
     if job.store is not None:
         return absolute_url(job.store)
-    if _is_stored(job) or not isinstance(first := as_list(job.census)[0], str):
+    if _stored_path(job) or not isinstance(first := as_list(job.census)[0], str):
         return None
     if is_web(first):
         raise InputError(
@@ -53,8 +53,7 @@ def store_url(job: Job) -> str | None:
 def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
     remove_abandoned()
     with contextlib.ExitStack() as held:
-        if _is_stored(job):
-            path = _stored_path(job)
+        if path := _stored_path(job):
             census = held.enter_context(reading(path, lambda: read_manifest(path)))
             assert census
             yield _as_the_job_sees(census, job)
@@ -119,9 +118,10 @@ def _renewed(
             if not (manifest := _copy_for(options, url, by_any_reader=True)):
                 raise
             notes.warn(
-                f"{public_url(url)} was made by another release, which may have misread some "
-                "rows. It cannot be rebuilt there, so it is used as it is. To read the census "
-                "afresh, set `store` to a folder that you may write to."
+                "{store} was made by another release, which may have misread some rows. It cannot "
+                "be rebuilt there, so it is used as it is. To read the census afresh, set `store` "
+                "to a folder that you may write to.",
+                store=public_url(url),
             )
         else:
             manifest = _fill(job, writer, cluster, notes)
@@ -142,10 +142,14 @@ def _fill(job: Job, writer: StoreWriter, cluster: Cluster, notes: Notes) -> Mani
             keep_latest(writer.store, latest)
             print(f"Adding a copy to {where}, for this `area` and `read.census`.", file=sys.stderr)
         elif options.stamps and _of_files(latest.sources) == _of_files(options.stamps):
-            notes.warn(f"Another release read the census into {where}, so that store is rebuilt.")
+            notes.warn(
+                "Another release read the census into {store}, so that store is rebuilt.",
+                store=where,
+            )
         else:
             notes.warn(
-                f"The census may have changed since {where} was made, so that store is rebuilt."
+                "The census may have changed since {store} was made, so that store is rebuilt.",
+                store=where,
             )
     return manifest_of(fill_store(sources, writer, options, cluster))
 
@@ -174,7 +178,10 @@ def _retire_displaced(job: Job, url: str, options: StoreOptions, notes: Notes) -
             other = filesystem.unstrip_protocol(found) if "://" in url else absolute_url(found)
             is_another = other != absolute_url(url) and is_store(other)
             if is_another and retire(other, partial(is_outdated, other)):
-                notes.warn(f"The store {public_url(other)} held an earlier census, and is removed.")
+                notes.warn(
+                    "The store {store} held an earlier census, and is removed.",
+                    store=public_url(other),
+                )
 
 
 def _slashed(path: str) -> str:
@@ -183,8 +190,8 @@ def _slashed(path: str) -> str:
 
 def may_have_labels(job: Job) -> bool:
     """Whether the census may have labelled codes, judged without ingesting it."""
-    if _is_stored(job):
-        census = _as_the_job_sees(open_census(_stored_path(job)), job)
+    if path := _stored_path(job):
+        census = _as_the_job_sees(open_census(path), job)
         return any(info.value_labels for info in manifest_of(census).columns.values())
     paths = as_list(job.census)
     if not paths or not all(isinstance(path, str) for path in paths):
@@ -192,12 +199,11 @@ def may_have_labels(job: Job) -> bool:
     return any(file.format in ("stata", "spss", "r") for file in find_files(paths))
 
 
-def _is_stored(job: Job) -> bool:
-    return isinstance(job.census, Census) or (isinstance(job.census, str) and is_store(job.census))
-
-
-def _stored_path(job: Job) -> str:
-    return absolute_url(job.census.path if isinstance(job.census, Census) else job.census)
+def _stored_path(job: Job) -> str | None:
+    """Where the job's census is, if it is a store already."""
+    if isinstance(census := job.census, Census):
+        return absolute_url(census.path)
+    return absolute_url(census) if isinstance(census, str) and is_store(census) else None
 
 
 def _as_the_job_sees(census: Census, job: Job) -> Census:

@@ -8,8 +8,8 @@ from sae_dist.cluster import Cluster
 from sae_dist.derived import groups, twins
 from sae_dist.derived.alignment import Alignment
 from sae_dist.derived.doubts import check_table
-from sae_dist.derived.names import Uses, named_columns
-from sae_dist.errors import InputError, Notes, listing, plural
+from sae_dist.derived.names import Uses
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile, read_coded, request_of
 from sae_dist.inputs.values import kinds
@@ -26,9 +26,8 @@ class AreaData:
     ) -> None:
         """`census` is given where it has a say in how the keys are spelt."""
         self._job, self._notes = job, notes
-        self._key = [
-            name for entry in as_list(job.area_data_key) for name in entry.split(":")
-        ] or as_list(job.area)
+        given = [name for entry in as_list(job.area_data_key) for name in entry.split(":")]
+        self._key = given or as_list(job.area)
         file = read_coded(job.area_data, "area_data", request_of(job, "area_data", self._key))
         file = file.renamed([*uses.names, *census_area_columns(job)])
         self.detected, available = file.detected, file.table.column_names
@@ -48,13 +47,13 @@ class AreaData:
             file = file.respelt(name, distinct_labels(file.value_labels[name], values))
         self._labels = _unique_labels(file.table, own, notes)
         offered = [name for name in available if name not in {*own, *other, *other.values()}]
-        named = named_columns(job)
-        used = [name for name in offered if name in named]
+        used = [name for name in offered if name in uses.named]
         self._values = TableFile(file.table.select(used), file.untyped & set(used))
         if not used:
             notes.warn(
-                f"The job names no column of {_SOURCE}, so it changes nothing. To use its columns, "
-                f"add them to the formula. It has {listing(offered) or 'only its key'}."
+                "The job names no column of `area_data`, so it changes nothing. To use its "
+                "columns, add them to the formula. It has {offered}.",
+                offered=listing(offered) if offered else Notice("only its key"),
             )
 
     def add_to_survey(self, survey: TableFile) -> TableFile:
@@ -72,13 +71,15 @@ class AreaData:
             return census
         groups.refuse_clashes(names, census.columns, _SOURCE, "the census")
         found = groups.find_groups(census, self._key, (), job, cluster, notes)
-        gap = f"{_SOURCE} lacks some of the census's {key!r}"
+        gap = Notice("`area_data` lacks some of the census's {key!r}", key=key)
         places = groups.match_key(found.labels, found.rows, self._labels, gap, job, notes)
         spare = np.setdiff1d(np.arange(len(self._labels)), places)
         if spare.size:
             notes.warn(
-                f"No census row has the {key!r} of {plural(spare.size, 'row')} of {_SOURCE}: "
-                f"{listing(sorted(':'.join(self._labels[i]) for i in spare))}."
+                "No census row has the {key!r} of {rows} of `area_data`: {labels}.",
+                key=key,
+                rows=plural(spare.size, "row"),
+                labels=listing(sorted(":".join(self._labels[i]) for i in spare)),
             )
         typed = pa.table({name: self._typed(name) for name in names})
         return groups.join_to_census(census, found, typed, places)
@@ -106,5 +107,5 @@ def _unique_labels(table: pa.Table, key: list[str], notes: Notes) -> list[groups
             "name all of the key's columns in `area_data_key`."
         )
     for column, own in zip(key, zip(*labels, strict=True), strict=True):
-        warn_of_lookalikes(f"The {column!r} of {_SOURCE}", own, notes)
+        warn_of_lookalikes(Notice("The {name!r} of `area_data`", name=column), own, notes)
     return [labels[i] for i in place]

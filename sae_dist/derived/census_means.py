@@ -16,9 +16,18 @@ from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster
 from sae_dist.derived import groups
-from sae_dist.derived.names import model_columns
+from sae_dist.derived.names import averaged_column, model_columns
 from sae_dist.derived.sums import Averaged
-from sae_dist.errors import InputError, Notes, counted_listing, listing, plural, suggest
+from sae_dist.errors import (
+    InputError,
+    Notes,
+    Notice,
+    counted_listing,
+    domain_list,
+    listing,
+    plural,
+    suggest,
+)
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, natural_key, require_columns
 from sae_dist.job import Job
@@ -52,15 +61,17 @@ def add_census_means(
     notes: Notes,
 ) -> tuple[TableFile, Census | None]:
     """Both files with the means that the job names. With none, the census stays unopened."""
-    entries, named = _entries(job), model_columns(job)
+    listed, named = (job.census_means or {}).items(), model_columns(job)
+    entries = [_Entry(by, *averaged_column(text)) for by, texts in listed for text in texts]
     wanted = sorted(name for name in named if any(entry.may_give(name) for entry in entries))
     for name in sorted(named - {*wanted, *survey.table.column_names}):
         if "_by_" in name:
             raise _not_given(name, [entry.name("") for entry in entries])
     if not wanted:
         notes.warn(
-            f"The job names no column of {_SOURCE}, so it changes nothing. To use them, add terms "
-            f"such as {entries[0].name('')!r} to the formula."
+            "The job names no column of `census_means`, so it changes nothing. To use them, add "
+            "terms such as {term!r} to the formula.",
+            term=entries[0].name(""),
         )
         return survey, None
     entries = [entry for entry in entries if any(map(entry.may_give, wanted))]
@@ -101,15 +112,6 @@ def add_census_means(
     return survey, census
 
 
-def _entries(job: Job) -> list[_Entry]:
-    entries = []
-    for by, texts in (job.census_means or {}).items():
-        for text in texts:
-            factor = re.fullmatch(r"C\(\s*`?(.+?)`?\s*\)", text)
-            entries.append(_Entry(by, factor[1] if factor else text, bool(factor)))
-    return entries
-
-
 def _not_given(name: str, given: list[str]) -> InputError:
     return InputError(
         f"The survey has no column {name!r}, and {_SOURCE} does not give it. "
@@ -147,13 +149,15 @@ def _check_values(
         by_area[":".join(areas[found.piece_area[piece]]) or "(no area)"] += int(missing[piece])
     if not by_area:
         return
-    problem = (
-        f"{_SOURCE} needs {each.column!r}, which is missing in "
-        f"{plural(by_area.total(), 'census row')}, by area {counted_listing(by_area, 5)}."
+    problem = Notice(
+        "`census_means` needs {name!r}, which is missing in {rows}, by area {areas}.",
+        name=each.column,
+        rows=plural(by_area.total(), "census row"),
+        areas=counted_listing(by_area, 5),
     )
     if job.missing != "drop":
         raise InputError(f'{problem} Fill them in, or set missing = "drop" to average the rest.')
-    notes.warn(f"{problem} Its means are those of the other rows.")
+    notes.warn("{problem} Its means are those of the other rows.", problem=problem)
 
 
 def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes: Notes) -> None:
@@ -169,12 +173,13 @@ def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes:
     wild = (reach > _WILD * np.quantile(reach, 0.9, method="lower")) & (high > low)
     wild &= reach > (high - low) * np.maximum(units, 1)
     if wild.any():
-        groups_shown = listing(":".join(found.labels[group]) for group in np.flatnonzero(wild))
         notes.warn(
-            f"A census value of {each.column!r} lies so far from the others that it alone decides "
-            f"{name!r} in {plural(int(wild.sum()), 'domain')} ({groups_shown}), and so moves every "
-            "estimate there. Check it for errors or a code that means missing. If it is true, "
-            "average a capped or logged column instead."
+            "A census value of {column!r} lies so far from the others that it alone decides "
+            "{name!r} in {domains}, and so moves every estimate there. Check it for errors or a "
+            "code that means missing. If it is true, average a capped or logged column instead.",
+            column=each.column,
+            name=name,
+            domains=domain_list((":".join(found.labels[g]) for g in np.flatnonzero(wild)), most=8),
         )
 
 

@@ -13,17 +13,12 @@ from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.groups import stored_values
 from sae_dist.derived.names import Uses
 from sae_dist.errors import Notes, listing, plural
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import TableFile, request_of
-from sae_dist.inputs.values import labelled_numbers
-from sae_dist.inputs.values.columns import label_of, match_labels
-from sae_dist.inputs.values.labelled_numbers import Tally, borrowed_labels, no_amounts
-from sae_dist.inputs.values.missing_codes import (
-    code_warning,
-    extremes,
-    is_called_real,
-    likely_codes,
-)
+from sae_dist.inputs.values import labelled_numbers, missing_codes
+from sae_dist.inputs.values.columns import column_of, label_of, match_labels
+from sae_dist.inputs.values.labelled_numbers import borrowed_labels, count_codes, no_amounts
+from sae_dist.inputs.values.missing_codes import CodeCounts, code_warning, is_called_real
 from sae_dist.job import Job
 
 
@@ -33,8 +28,8 @@ class CodedNumbers:
 
     key: str  # the job's, for the file
     name: str
-    request: Request
-    tally: Tally
+    request: ReadRequest
+    counts: CodeCounts
     labels: Mapping[str, str]  # with the borrowed ones
     borrowed: Mapping[str, str]  # the other file's, for missing values
     likely: Mapping[str, int]  # the rows of each value that looks like a code, labels aside
@@ -46,105 +41,117 @@ class CodedNumbers:
         """`other` has the census's labels for this column."""
         column, own = file.table[name], file.value_labels.get(name, {})
         borrowed, request = borrowed_labels(own, other), request_of(job, key, ())
-        labels, likely = own | borrowed, likely_codes([extremes(column)])
-        return cls(key, name, request, Tally.of(column, labels), labels, borrowed, likely)
+        labels, likely = (
+            own | borrowed,
+            missing_codes.likely_codes([missing_codes.extremes(column)]),
+        )
+        return cls(key, name, request, count_codes(column, labels), labels, borrowed, likely)
 
     def check(self, uses: Uses, notes: Notes) -> None:
-        name, tally, labels = self.name, self.tally, self.labels
+        name, counts, labels = self.name, self.counts, self.labels
         likely = {c: n for c, n in self.likely.items() if int(c) > 0 or name not in uses.positive}
         lender = f" in the {'census' if self.key == 'survey' else 'survey'}"
         labelled = {
-            code: (tally.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
-            for code in no_amounts(tally, labels)
+            code: (counts.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
+            for code in no_amounts(counts, labels)
         }
         if warning := code_warning(self.key, name, likely, self.request, labelled):
-            notes.warn(warning)
-        odd = sorted(set(labelled_numbers.misnumbered(tally, labels)) - labelled.keys(), key=float)
+            notes.add(warning)
+        odd = sorted(set(labelled_numbers.misnumbered(counts, labels)) - labelled.keys(), key=float)
         if odd and not is_called_real(name, self.request):
             notes.warn(
-                f"The {self.key}'s {name!r} is used by its codes, but its labels name other "
-                f"numbers: {listing((f'{code} = {labels[code]}' for code in odd), 4)}. If the "
-                "labels are meant, make a column of them."
+                "{column} is used by its codes, but its labels name other numbers: {labels}. If "
+                "the labels are meant, make a column of them.",
+                column=column_of(self.key, name),
+                labels=listing((f"{code} = {labels[code]}" for code in odd), 4),
             )
 
     def question_term(self, values: int, notes: Notes) -> None:
         """A few codes with no label make numbers of a term that would be a factor."""
-        name, bare = self.name, values - len(self.tally.rows)
-        if len(labelled_numbers.category_codes(self.tally, self.labels)) >= 2 * bare > 0:
+        name, bare = self.name, values - len(self.counts.rows)
+        if len(labelled_numbers.category_codes(self.counts, self.labels)) >= 2 * bare > 0:
             notes.warn(
-                f"The {self.key}'s {name!r} has value labels, but is taken as numbers because it "
-                f"has {plural(bare, 'code')} with none. Write C({name}) if it is a factor, or "
-                f"I({name}) to confirm that it is numbers."
+                "The {file}'s {name!r} has value labels, but is taken as numbers because it has "
+                "{codes} with none. Write C({name}) if it is a factor, or I({name}) to confirm "
+                "that it is numbers.",
+                file=self.key,
+                name=name,
+                codes=plural(bare, "code"),
             )
 
     def compare(self, other: Self, uses: Uses, notes: Notes) -> None:
         """Warn of the other file's values that this file's labels leave no room for."""
-        if labelled_numbers.are_categories(self.tally, self.labels):
+        if labelled_numbers.are_categories(self.counts, self.labels):
             self._compare_categories(other, notes)
         if self.name in uses.uncapped:
             self._compare_top_code(other, notes)
 
     def _compare_categories(self, other: Self, notes: Notes) -> None:
         """Categories coded 1 and 2 in one file may be 0 and 1 in a file that has no labels."""
-        low, high = other.tally.low, other.tally.high
+        low, high = other.counts.low, other.counts.high
         ends = dict.fromkeys(map(label_of, (low, high) if low <= high else ()))
         unknown = [end for end in ends if end not in {*self.labels, *other.likely}]
         if unknown and not is_called_real(self.name, other.request):
-            known = (f"{code} = {text}" for code, text in self.labels.items())
             notes.warn(
-                f"The job takes the codes of {self.name!r} as numbers, but the {other.key} has "
-                f"codes with no label in either file, such as {listing(unknown)}. The {self.key} "
-                f"has {listing(known)}. Give both files the same codes, or name those that mean "
-                "missing in `missing_values`."
+                "The job takes the codes of {name!r} as numbers, but the {files[1]} has codes with "
+                "no label in either file, such as {unknown}. The {files[0]} has {known}. Give both "
+                "files the same codes, or name those that mean missing in `missing_values`.",
+                name=self.name,
+                files=(self.key, other.key),
+                unknown=listing(unknown),
+                known=listing(f"{code} = {text}" for code, text in self.labels.items()),
             )
 
     def _compare_top_code(self, other: Self, notes: Notes) -> None:
-        code = labelled_numbers.top_code(self.tally, self.labels)
-        top = labelled_numbers.highest(other.tally, other.labels)
+        code = labelled_numbers.top_code(self.counts, self.labels)
+        top = labelled_numbers.highest(other.counts, other.labels)
         if code and top > float(code) and label_of(top) not in other.likely:
             notes.warn(
-                f"The {self.key}'s {self.name!r} stops at {code} ({self.labels[code]!r}), and the "
-                f"{other.key}'s goes higher. Write minimum({self.name}, {code}) in its place, so "
-                "that both mean the same."
+                "The {files[0]}'s {name!r} stops at {code} ({label!r}), and the {files[1]}'s goes "
+                "higher. Write minimum({name}, {code}) in its place, so that both mean the same.",
+                files=(self.key, other.key),
+                name=self.name,
+                code=code,
+                label=self.labels[code],
             )
 
 
 def coded_texts(survey: TableFile, name: str, info: ColumnInfo) -> list[str]:
     """The texts in a census column that take their codes from the survey's value labels."""
-    if not (info.levels and survey.is_fully_labelled(name)):
+    if not (info.levels and name in survey.value_labels and survey.is_factor(name)):
         return []
     places = match_labels(info.levels, list(survey.value_labels[name].values()))
     return [text for text, place in zip(info.levels, places, strict=True) if place >= 0]
 
 
 def in_census(
-    census: Census, names: Sequence[str], survey: TableFile, request: Request, cluster: Cluster
+    census: Census, names: Sequence[str], survey: TableFile, request: ReadRequest, cluster: Cluster
 ) -> Iterator[CodedNumbers]:
     """The census is read only for labelled columns of which its manifest says too little.
 
     Where that lists the values, and none needs a count, each stands for one row.
     """
-    infos, labels, borrowed, tallies, unread = manifest_of(census).columns, {}, {}, {}, {}
+    infos, labels, borrowed, counts, unread = manifest_of(census).columns, {}, {}, {}, {}
     for name in names:
         info, values = infos[name], stored_values(census, name)
         own = info.value_labels or {text: text for text in coded_texts(survey, name, info)}
         borrowed[name] = borrowed_labels(own, survey.value_labels.get(name, {}))
         labels[name] = own | borrowed[name]
-        tallies[name] = Tally.of(pa.chunked_array([values or []], pa.string()), labels[name])
+        counts[name] = count_codes(pa.chunked_array([values or []], pa.string()), labels[name])
         is_labelled = bool(own) or name in survey.value_labels
-        if is_labelled and (values is None or no_amounts(tallies[name], labels[name])):
+        if is_labelled and (values is None or no_amounts(counts[name], labels[name])):
             unread[name] = list(labels[name])
     if unread:
         graph = Graph()
         codes, files = graph.data("codes", unread), partition_files(census, unread)
-        tasks = [graph.task("count-codes", _tally_partition, file, codes) for file in files]
+        tasks = [graph.task("count-codes", _count_partition, file, codes) for file in files]
         parts = cluster.gather(graph, tasks, "Counting the census's labelled codes")
-        tallies |= {name: Tally.total([part[name] for part in parts]) for name in unread}
+        counts |= {name: CodeCounts.total([part[name] for part in parts]) for name in unread}
     for name in names:
-        found = tallies[name], labels[name], borrowed[name], infos[name].likely_codes
+        found = counts[name], labels[name], borrowed[name], infos[name].likely_codes
         yield CodedNumbers("census", name, request, *found)
 
 
-def _tally_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, Tally]:
+def _count_partition(file: PartitionFile, codes: dict[str, list[str]]) -> dict[str, CodeCounts]:
     table = file.read()
-    return {name: Tally.of(table[name], own) for name, own in codes.items()}
+    return {name: count_codes(table[name], own) for name, own in codes.items()}

@@ -18,6 +18,7 @@ from sae_dist.inputs.formula.expressions import AsFactor, Call, Column, HasLabel
 from sae_dist.inputs.formula.parsing import Formula, learn_design, parse_formula
 from sae_dist.inputs.tables import TableFile, holds_numbers, settle_missing_words
 from sae_dist.inputs.values.columns import (
+    column_of,
     combine_codes,
     factorise,
     numbers,
@@ -133,7 +134,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     )
     (design, x), *of_errors = (_matrix(each, values, labelled) for each in formulas)
     for name in dict.fromkeys(area_columns + design.label_columns):
-        warn_of_lookalikes(f"The survey's {name!r}", labelled[name][1], notes)
+        warn_of_lookalikes(column_of("survey", name), labelled[name][1], notes)
     median = weighted_median(values[formula.response], weight * size)
     welfare, floor = _bottom_coded(values[formula.response], job, median, notes)
 

@@ -10,16 +10,24 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, Notes, listing
+from sae_dist.errors import InputError, Notes, Notice, listing
 from sae_dist.inputs.files.finding import SourceFile, find_files
 from sae_dist.inputs.files.unpacking import check_fits_memory
 from sae_dist.inputs.formats.frames import has_loose_numbers
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
-from sae_dist.inputs.formats.reading import Reading, Request
+from sae_dist.inputs.formats.reading import Detected, Reading, ReadRequest
 from sae_dist.inputs.values import kinds
-from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, factorise, is_text, respell
-from sae_dist.inputs.values.labelled_numbers import Tally, no_amounts
+from sae_dist.inputs.values.columns import (
+    MISSING_WORDS,
+    NUMBER,
+    column_of,
+    factorise,
+    is_text,
+    respell,
+    with_column,
+)
+from sae_dist.inputs.values.labelled_numbers import count_codes, no_amounts
 from sae_dist.inputs.values.marks import first_text
 from sae_dist.inputs.values.missing_codes import code_warning
 from sae_dist.inputs.values.regions import Region, agree
@@ -36,14 +44,13 @@ class TableFile:
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     ambiguous: dict[str, str] = field(default_factory=dict)  # numbers with an unclear mark
     text_at: dict[str, str] = field(default_factory=dict)  # the first text among numbers
-    detected: dict[str, dict[str, Any]] = field(default_factory=dict)  # by file
-    warnings: tuple[str, ...] = ()
+    detected: dict[str, Detected] = field(default_factory=dict)  # by file
+    warnings: tuple[Notice, ...] = ()
     cautions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and `Caution`
 
     def renamed(self, wanted: Iterable[str]) -> Self:
         """Columns take the spelling in `wanted`, where only case or padding differs."""
-        old = self.table.column_names
-        new = dict(zip(old, respell_names(old, wanted), strict=True))
+        new = respellings(self.table.column_names, wanted)
         return replace(
             self,
             table=self.table.rename_columns(list(new.values())),
@@ -54,20 +61,29 @@ class TableFile:
             cautions={new[name]: each for name, each in self.cautions.items()},
         )
 
-    def is_fully_labelled(self, name: str) -> bool:
-        labels = self.value_labels.get(name, {})
-        return bool(labels) and Side(factorise(self.table[name])[1], labels).is_fully_labelled
+    def side(self, name: str) -> Side:
+        """A column's values and labels. One that is absent has none."""
+        values = factorise(self.table[name])[1] if name in self.table.column_names else []
+        return Side(values, self.value_labels.get(name, {}))
+
+    def is_factor(self, name: str) -> bool:
+        """As a term that stands alone: it is if it is text, or all labelled."""
+        if name in self.value_labels:
+            return self.side(name).is_fully_labelled
+        column = self.table[name]
+        return is_text(column) and (
+            name not in self.untyped or kinds.from_text(column).kind == kinds.Kind.TEXT
+        )
 
     def respelt(self, name: str, texts: Mapping[str, str]) -> Self:
         if all(old == new for old, new in texts.items()):
             return self
-        place, column = self.table.column_names.index(name), respell(self.table[name], texts)
-        table = self.table.set_column(place, name, column)
+        table = with_column(self.table, name, respell(self.table[name], texts))
         return replace(self, table=table, untyped=self.untyped - {name})
 
 
-def request_of(job: Job, key: str, areas: Sequence[str]) -> Request:
-    return Request(job.read_options(key), tuple(areas), f"read.{key}.")
+def request_of(job: Job, key: str, areas: Sequence[str]) -> ReadRequest:
+    return ReadRequest(job.read_options(key), tuple(areas), f"read.{key}.")
 
 
 def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
@@ -75,28 +91,32 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
 
     Columns whose codes are all labelled come as their labels.
     """
-    request = request_of(job, key, as_list(job.area)) if job else Request(prefix=None)
+    request = request_of(job, key, as_list(job.area)) if job else ReadRequest(prefix=None)
     file = read_coded(source, key, request)
     for name, doubt in file.ambiguous.items():
-        raise InputError(f"The {key}'s {name!r} has {doubt}. " + request.advice("decimal", '","'))
-    for warning in filter(None, [*file.warnings, *(_doubts(file, key, request) if job else ())]):
-        Notes().warn(warning)
+        raise unclear_marks(key, name, doubt, request)
+    Notes().add(*file.warnings, *filter(None, _doubts(file, key, request) if job else ()))
     return replace(file, table=show_labels(file.table, file.value_labels), value_labels={})
 
 
-def _doubts(file: TableFile, key: str, request: Request) -> Iterator[str | None]:
+def unclear_marks(key: str, name: str, doubt: str, request: ReadRequest) -> InputError:
+    advice = request.advice("decimal", '","')
+    return InputError(f"{column_of(key, name)} has {doubt}. {advice}")
+
+
+def _doubts(file: TableFile, key: str, request: ReadRequest) -> Iterator[Notice | None]:
     """Of a table that is joined by its areas, and whose other columns are amounts."""
     for name, column in zip(file.table.column_names, file.table.columns, strict=True):
         if name in request.areas:
             yield rounding_warning(key, name, file.cautions.get(name, {}), factorise(column)[1])
         elif labels := file.value_labels.get(name):
-            tally = Tally.of(column, labels)
-            codes = no_amounts(tally, labels) if tally.low <= tally.high else []
-            found = {code: (tally.rows[code], repr(labels[code])) for code in codes}
+            counts = count_codes(column, labels)
+            codes = no_amounts(counts, labels) if counts.low <= counts.high else []
+            found = {code: (counts.rows[code], repr(labels[code])) for code in codes}
             yield code_warning(key, name, {}, request, found)
 
 
-def read_coded(source: Any, key: str, request: Request) -> TableFile:
+def read_coded(source: Any, key: str, request: ReadRequest) -> TableFile:
     """Labelled columns keep their codes, and doubts are left to whoever uses the column."""
     if isinstance(source, pd.DataFrame):
         refuse_idle_options([], request)
@@ -117,11 +137,11 @@ def read_coded(source: Any, key: str, request: Request) -> TableFile:
     return replace(
         whole,
         detected={reading.file.name: reading.detected for _, reading in read},
-        warnings=(*(text for _, reading in read for text in reading.warnings), *whole.warnings),
+        warnings=(*(each for _, reading in read for each in reading.warnings), *whole.warnings),
     )
 
 
-def _read_whole(file: SourceFile, request: Request) -> tuple[TableFile | None, Reading]:
+def _read_whole(file: SourceFile, request: ReadRequest) -> tuple[TableFile | None, Reading]:
     def keep(chunks: Iterator[pa.Table], reading: Reading) -> list[pa.Table]:
         tables, size = [], 0
         for chunk in chunks:
@@ -160,8 +180,7 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
             typed = kinds.type_columns(part.table, reading.untyped, reading.request.areas)
             regions[-1].add(typed, alone=False)
     agreement = agree(regions)
-    tables, ambiguous, text_at = [], dict[str, str](), dict[str, str]()
-    untyped = set[str]()
+    tables, untyped, text_at = [], set[str](), dict[str, str]()
     for (part, reading), region in zip(parts, regions, strict=True):
         own, table = region.own(agreement.names), agreement.apply(part.table, reading)
         tables.append(pa.table({name: table[own[name]] for name in agreement.names}))
@@ -169,18 +188,17 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
             column = tables[-1][name]
             if own[name] in reading.untyped | part.untyped or not is_text(column):
                 untyped.add(name)
-            if own[name] in reading.ambiguous:
-                ambiguous.setdefault(name, reading.ambiguous[own[name]])
-            elif is_text(column) and (place := first_text(column)) is not None:
+            is_words = is_text(column) and own[name] not in reading.ambiguous
+            if is_words and (place := first_text(column)) is not None:
                 text_at.setdefault(name, f"row {place + 1:,} of {reading.file.name}")
     table = _stack(tables)
     return TableFile(
         table,
         frozenset(name for name in untyped if is_text(table[name])),
         agreement.value_labels,
-        ambiguous,
+        agreement.ambiguous,
         text_at,
-        warnings=tuple(agreement.warnings),
+        warnings=tuple(agreement.notes.notices),
         cautions=agreement.cautions,
     )
 
@@ -202,14 +220,6 @@ def _stack(tables: list[pa.Table]) -> pa.Table:
     return pa.table(columns)
 
 
-def may_be_numbers(file: TableFile, name: str) -> bool:
-    """As `holds_numbers`, with no warning and no error."""
-    column = file.table[name]
-    if not is_text(column):
-        return True
-    return name in file.untyped and kinds.from_text(column).kind != kinds.Kind.TEXT
-
-
 def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
     column = file.table[name]
     if not is_text(column):
@@ -224,8 +234,9 @@ def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
     if name in file.untyped and not strays:
         if any(re.match(r"0\d", label) for label in labels):
             notes.warn(
-                f"The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
-                f"C({name}) to confirm that, or I({name}) to use it as a number."
+                "The survey's {name!r} has leading zeros, so it is taken as a factor. Write "
+                "C({name}) to confirm that, or I({name}) to use it as a number.",
+                name=name,
             )
             _warn_of_missing_words(name, labels, notes)
             return False
@@ -240,8 +251,10 @@ def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:
         )
     if strays and len(numeric) > len(labels) / 2:
         notes.warn(
-            f"The survey's {name!r} looks like numbers, but is taken as a factor because of "
-            f"{listing(strays, 3)}. Write C({name}) to confirm that, or make it numeric."
+            "The survey's {name!r} looks like numbers, but is taken as a factor because of "
+            "{strays}. Write C({name}) to confirm that, or make it numeric.",
+            name=name,
+            strays=listing(strays, 3),
         )
     _warn_of_missing_words(name, labels, notes)
     return False
@@ -257,13 +270,14 @@ def settle_missing_words(file: TableFile, name: str, notes: Notes) -> TableFile:
         _warn_of_missing_words(name, factorise(column)[1], notes)
         return file
     cleaned = pc.if_else(typed.values.is_null(), None, column)
-    place = file.table.column_names.index(name)
-    return replace(file, table=file.table.set_column(place, name, cleaned))
+    return replace(file, table=with_column(file.table, name, cleaned))
 
 
 def _warn_of_missing_words(name: str, labels: Iterable[str], notes: Notes) -> None:
     if doubtful := [label for label in labels if label.strip() in MISSING_WORDS]:
         notes.warn(
-            f"The survey's {name!r} has the text {listing(doubtful)}, which is taken as a level. "
-            "If it means missing, leave those fields blank, or set `read.survey.missing_values`."
+            "The survey's {name!r} has the text {words}, which is taken as a level. If it means "
+            "missing, leave those fields blank, or set `read.survey.missing_values`.",
+            name=name,
+            words=listing(doubtful),
         )

@@ -61,12 +61,12 @@ class FuzzySurvey:
             outcomes, survey.welfare < survey.line_values[0] if calibrated else None
         )
 
-    def describe(self) -> dict[str, FuzzyRecord]:
+    def record(self) -> FuzzyRecord | None:
         """For the method's entry in `run.json`."""
         if self.monetary_alpha is None and self.supplementary_alpha is None:
-            return {}
+            return None
         alphas = {"monetary": self.monetary_alpha, "supplementary": self.supplementary_alpha}
-        return {"fuzzy": {"alpha": alphas, "item_weights": self.item_weights}}
+        return {"alpha": alphas, "item_weights": self.item_weights}
 
 
 def _check_welfare(survey: Survey) -> None:

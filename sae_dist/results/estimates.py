@@ -12,6 +12,7 @@ from sae_dist.errors import Notes, Notice, domain_list
 from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.domains import Domains
+from sae_dist.models.fuzzy import FuzzyRecord
 from sae_dist.models.sampling.intervals import is_yes_no
 from sae_dist.results.stored.record import DefinedShare, MethodDetails
 from sae_dist.results.stored.replicates import Replicates
@@ -44,6 +45,7 @@ class Estimates:
     interval: tuple[Array, Array] | None = None  # in place of the normal one from `mse`
     replicates: Replicates | None = None
     details: MethodDetails = field(default_factory=MethodDetails)
+    fuzzy: FuzzyRecord | None = None
 
 
 def long_table(estimates: Estimates, method: str) -> pd.DataFrame:

@@ -166,6 +166,7 @@ def _describe(
         "dropped": {"survey": estimator.survey.dropped, "census": estimates.domains.dropped},
         "defined_in_share_of_draws": report_undefined(estimates, estimator.notes),
         **estimates.details,
+        **(MethodDetails(fuzzy=estimates.fuzzy) if estimates.fuzzy else MethodDetails()),
     }
 
 

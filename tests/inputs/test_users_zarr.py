@@ -11,7 +11,7 @@ import zarr
 import sae_dist as sae
 from sae_dist.inputs.files.finding import find_files
 from sae_dist.inputs.formats import reading
-from sae_dist.inputs.formats.reading import Request
+from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import read_coded
 from tests.inputs.test_every_file import read, served, zipped  # noqa: F401
 from tests.support.countries import make_country
@@ -74,7 +74,7 @@ def test_times_are_those_of_the_data_frame(tmp_path, version):
         "coded": {"dtype": "int32", "_FillValue": -1},
     }
     data.to_zarr(tmp_path / "c", zarr_format=version, encoding=encoding)
-    file, expected = read(tmp_path / "c"), read_coded(frame, "census", Request())
+    file, expected = read(tmp_path / "c"), read_coded(frame, "census", ReadRequest())
     assert file.table.to_pydict() == expected.table.to_pydict()
     assert file.cautions == expected.cautions
 
@@ -104,7 +104,7 @@ def test_a_chunk_that_is_not_there_is_named(tmp_path, version):
     group(tmp_path, version, columns)
     file = read(tmp_path)
     assert file.table.to_pydict() == as_lists(columns)
-    assert ["lacks chunks of 'urban' (3)" in warning for warning in file.warnings] == [True]
+    assert ["lacks chunks of 'urban' (3)" in str(warning) for warning in file.warnings] == [True]
     group(tmp_path, version, columns, config={"write_empty_chunks": True})
     assert read(tmp_path).warnings == ()
 
@@ -123,7 +123,7 @@ def test_arrays_of_other_shapes_are_named(tmp_path):
     group(tmp_path, columns=COLUMNS | {"grid": np.ones((50, 2)), "names": np.ones(6)})
     file = read(tmp_path)
     assert file.table.to_pydict() == as_lists(COLUMNS)
-    assert "without 'grid' (50 by 2), 'names' (6)" in file.warnings[0]
+    assert "without 'grid' (50 by 2), 'names' (6)" in str(file.warnings[0])
     with pytest.raises(sae.InputError, match="is a single Zarr array"):
         read(tmp_path / "grid")
     group(tmp_path, columns={"area": COLUMNS["area"], "grid": np.ones((50, 2))})

@@ -19,7 +19,7 @@ from sae_dist.engine.population.totals import Totals
 from sae_dist.errors import Faults, Notes, Notice, listing, plural
 from sae_dist.inputs.domains import Label
 from sae_dist.inputs.survey import Survey, TermMeans
-from sae_dist.inputs.values.columns import warn_of_lookalikes
+from sae_dist.inputs.values.columns import column_of, warn_of_lookalikes
 from sae_dist.job import Job, levels_of, limits
 from sae_dist.job.job import check_size
 
@@ -175,7 +175,7 @@ class _Examination:
             for place, name in enumerate(domains.columns[level]):
                 if name not in population.spec.stored_names:  # an area's own have been judged
                     warn_of_lookalikes(
-                        f"The census's {name!r}", (own[place] for own in labels), notes
+                        column_of("census", name), (own[place] for own in labels), notes
                     )
         if emptied := set(filter(all, population.areas.labels)) - set(domains.areas):
             notes.warn(

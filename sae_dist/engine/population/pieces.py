@@ -19,6 +19,7 @@ from sae_dist.errors import InputError, Notes, plural
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import (
     canonical,
+    column_of,
     factorise,
     match_labels,
     warn_of_lookalikes,
@@ -57,7 +58,7 @@ def match_areas(job: Job, survey: Survey, census: Census, notes: Notes) -> Areas
     limits.check_domains(len(manifest_of(census).areas))
     labels = area_labels(job, census)
     for name, own in zip(stored_area(job, census), zip(*labels, strict=True), strict=True):
-        warn_of_lookalikes(f"The census's {name!r}", own, notes)
+        warn_of_lookalikes(column_of("census", name), own, notes)
     of_survey = match_labels(survey.areas, labels)
     lacking = [":".join(survey.areas[place]) for place in np.flatnonzero(of_survey < 0)]
     near = {}

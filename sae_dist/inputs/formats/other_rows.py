@@ -18,7 +18,7 @@ _TOTAL = (
 
 def records(tables: Iterator[pa.Table], reading: Reading) -> Iterator[pa.Table]:
     """Without empty rows and repeated headers. A total is kept, as an area may have such a name."""
-    name, rows, totals, last = reading.file.name, 0, list[int](), list[int]()
+    rows, totals, last = 0, list[int](), list[int]()
     is_main = reading.request.prefix in ("", "read.survey.", "read.census.")  # others may have one
     for table in tables:
         table = _without_headers(_without_empty_rows(table, reading), reading)
@@ -30,14 +30,16 @@ def records(tables: Iterator[pa.Table], reading: Reading) -> Iterator[pa.Table]:
             last = _totals(table.column(0)[-1:], rows - 1)
         yield table
     if repeats := reading.detected.get("repeated_headers"):
-        reading.warnings.append(
-            f"{name} repeats its header in {plural(repeats, 'row')}, as files that were joined do. "
-            "Those rows are left out."
+        reading.warn(
+            "{file} repeats its header in {rows}, as files that were joined do. Those rows are "
+            "left out.",
+            rows=plural(repeats, "row"),
         )
     if 0 < len(found := {*totals, *last}) < rows:
-        reading.warnings.append(
-            f"{name} has rows labelled as a total, first row {min(found):,}. Every row is read as "
-            "data, so remove those that add up others."
+        reading.warn(
+            "{file} has rows labelled as a total, first row {first:,}. Every row is read as data, "
+            "so remove those that add up others.",
+            first=min(found),
         )
 
 
@@ -66,7 +68,8 @@ def _without_empty_rows(table: pa.Table, reading: Reading) -> pa.Table:
         empty = gaps if empty is None else pc.and_(empty, gaps)
         if not pc.any(empty).as_py():
             return table
-    return _without(table, empty, "empty_rows", reading)
+    reading.detected["empty_rows"] = reading.detected.get("empty_rows", 0) + pc.sum(empty).as_py()
+    return table.filter(pc.invert(empty))
 
 
 def _without_headers(table: pa.Table, reading: Reading) -> pa.Table:
@@ -87,13 +90,10 @@ def _without_headers(table: pa.Table, reading: Reading) -> pa.Table:
                 f"{reading.file.name} repeats its header with the columns in another order, so the "
                 "rows below it would be misread. Name the files that it was joined from instead."
             )
-    return _without(table, is_header, "repeated_headers", reading)
+    repeats = reading.detected.get("repeated_headers", 0) + pc.sum(is_header).as_py()
+    reading.detected["repeated_headers"] = repeats
+    return table.filter(pc.invert(is_header))
 
 
 def _folded(texts: pa.Array) -> pa.Array:
     return pc.utf8_lower(pc.utf8_trim(texts, ' "\t\ufeff'))
-
-
-def _without(table: pa.Table, unwanted: pa.Array, key: str, reading: Reading) -> pa.Table:
-    reading.detected[key] = reading.detected.get(key, 0) + pc.sum(unwanted).as_py()
-    return table.filter(pc.invert(unwanted))

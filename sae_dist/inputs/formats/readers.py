@@ -12,11 +12,11 @@ from sae_dist.inputs.formats.arrow_files import read_feather, read_parquet
 from sae_dist.inputs.formats.delimited import read_delimited
 from sae_dist.inputs.formats.failures import explained
 from sae_dist.inputs.formats.frames import frame_chunks
-from sae_dist.inputs.formats.headers import respell_names
+from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.other_rows import records
-from sae_dist.inputs.formats.reading import Reading, Request, chunk_rows
+from sae_dist.inputs.formats.reading import Reading, ReadRequest, chunk_rows
+from sae_dist.inputs.formats.statistical import r, sas, spss, stata
 from sae_dist.inputs.formats.workbooks import read_excel
-from sae_dist.inputs.statistical import read_r, read_sas, read_spss, read_stata
 from sae_dist.inputs.values.marks import Marks
 from sae_dist.inputs.values.missing_codes import blank, declared_missing
 from sae_dist.inputs.values.value_labels import show_labels
@@ -35,45 +35,42 @@ _USERS = {
 
 
 def read_file(
-    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
+    file: SourceFile, request: ReadRequest, use: Callable[[Iterator[pa.Table], Reading], Made]
 ) -> tuple[Made, Reading]:
     """Give `use` the file's rows in order. Untyped columns come as text.
 
     `use` is called afresh after a passing error, and if late rows show that the marks in early
     numbers were misjudged.
     """
-    return attempt(file.name, "read", lambda: _read_file(file, request, use))
 
-
-def _read_file(
-    file: SourceFile, request: Request, use: Callable[[Iterator[pa.Table], Reading], Made]
-) -> tuple[Made, Reading]:
-    settled = None
-    while True:
+    def read(settled: dict[str, str | None] | None = None) -> tuple[Made, Reading]:
         reading = Reading(file, request, {"format": file.format})
         marks = Marks(reading, settled)
         made = use(_chunks(reading, marks), reading)
         if marks.finish() or settled:
             return made, reading
-        settled = marks.decimals()
+        del made  # it may be all the rows
+        return read(marks.decimals())
+
+    return attempt(file.name, "read", read)
 
 
 def read_chunks(file: SourceFile) -> Iterator[pa.Table]:
     """For a look at the first rows, with every option detected and nothing verified."""
-    reading = Reading(file, Request(prefix=None))
+    reading = Reading(file, ReadRequest(prefix=None))
     with reaching(file.name, "read"):
         for table in _chunks(reading, Marks(reading)):
             yield show_labels(table, reading.value_labels)
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> Iterator[pa.Table]:
+def read_frame(frame: pd.DataFrame, request: ReadRequest) -> Iterator[pa.Table]:
     for table in frame_chunks(frame):
         table = table.rename_columns(respell_names(table.column_names, request.areas))
         missing = declared_missing(table.column_names, request, "the DataFrame")
         yield blank(table, missing, by_value=True)
 
 
-def refuse_idle_options(sources: Iterable[object], request: Request) -> None:
+def refuse_idle_options(sources: Iterable[object], request: ReadRequest) -> None:
     formats = {source.format for source in sources if isinstance(source, SourceFile)}
     for option in request.options.given().keys() & _USERS.keys():
         if not formats & _USERS[option]:
@@ -111,17 +108,17 @@ def _chunks(reading: Reading, marks: Marks) -> Iterator[pa.Table]:
         rows += len(table)
     reading.detected["rows"] = rows
     if not rows and not is_part(file.name):
-        reading.warnings.append(f"{file.name} has no rows. Check that none are missing.")
+        reading.warn("{file} has no rows. Check that none are missing.")
 
 
 def _respelt(table: pa.Table, reading: Reading) -> pa.Table:
-    names = respell_names(table.column_names, reading.request.areas)
-    for old, new in zip(table.column_names, names, strict=True):
-        if old != new and old in reading.untyped:
+    names = respellings(table.column_names, reading.request.areas)
+    for old, new in names.items():
+        if old in reading.untyped:
             reading.untyped.add(new)
         if old != new and old in reading.value_labels:
             reading.value_labels[new] = reading.value_labels.pop(old)
-    return table.rename_columns(names)
+    return table.rename_columns(list(names.values()))
 
 
 def _guarded(reading: Reading) -> Iterator[pa.Table]:
@@ -168,9 +165,9 @@ _READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
     "parquet": read_parquet,
     "feather": read_feather,
     "zarr": _read_zarr,
-    "stata": read_stata,
-    "spss": read_spss,
-    "sas": read_sas,
+    "stata": stata.read_stata,
+    "spss": spss.read_spss,
+    "sas": sas.read_sas,
     "excel": read_excel,
-    "r": read_r,
+    "r": r.read_r,
 }

@@ -11,7 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.unpacking import check_fits_memory, check_growth, open_bytes
+from sae_dist.inputs.files.unpacking import (
+    check_fits_memory,
+    check_growth,
+    open_bytes,
+    whole_content,
+)
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.headers import (
     SAMPLE_ROWS,
@@ -115,15 +120,9 @@ def _check_areas(names: list[str], columns: list[pa.Array], reading: Reading) ->
     for name, column in zip(respell_names(names, reading.request.areas), columns, strict=True):
         is_numbers = name in reading.request.areas and column.type == pa.float64()
         if is_numbers and (pc.max(column).as_py() or 0) >= 10**_DIGITS:
-            reading.warnings.append(
-                f"{reading.file.name} holds {name!r} as numbers, which a spreadsheet rounds to "
-                f"{_DIGITS} digits, so areas may have merged. Enter the codes again as text."
+            reading.warn(
+                "{file} holds {name!r} as numbers, which a spreadsheet rounds to {digits} digits, "
+                "so areas may have merged. Enter the codes again as text.",
+                name=name,
+                digits=_DIGITS,
             )
-
-
-def whole_content(stream: Any, name: str) -> bytes:
-    content = bytearray()
-    while block := stream.read(2**24):
-        content += block
-        check_fits_memory(len(content), name)
-    return bytes(content)

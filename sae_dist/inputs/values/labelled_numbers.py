@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -17,37 +16,22 @@ from sae_dist.inputs.values.label_meanings import (
     says_missing,
     says_top,
 )
-from sae_dist.inputs.values.value_labels import Side
+from sae_dist.inputs.values.missing_codes import CodeCounts
+from sae_dist.inputs.values.value_labels import Side, warn_of_rewording
 
 
-@dataclass(frozen=True)
-class Tally:
-    """The rows of each labelled code that occurs, and the range of the other values."""
-
-    rows: dict[str, int]
-    low: float = np.inf
-    high: float = -np.inf
-
-    @classmethod
-    def of(cls, column: pa.ChunkedArray, codes: Collection[str]) -> "Tally":
-        values, rows = numbers(column)[0], Counter[str]()
-        by_value = {float(code): code for code in codes if _is_number(code)}
-        is_code = np.isin(values, list(by_value))
-        for value, count in zip(*np.unique(values[is_code], return_counts=True), strict=True):
-            rows[by_value[float(value)]] = int(count)
-        if is_text(column) and len(by_value) < len(codes):
-            places, texts = factorise(column)
-            counts = np.bincount(places + 1, minlength=len(texts) + 1)[1:].tolist()
-            rows |= Counter({t: n for t, n in zip(texts, counts, strict=True) if t in codes})
-        others = values[~is_code & np.isfinite(values)]
-        if not others.size:
-            return cls(dict(rows))
-        return cls(dict(rows), float(others.min()), float(others.max()))
-
-    @classmethod
-    def total(cls, parts: Collection["Tally"]) -> "Tally":
-        rows = sum((Counter(part.rows) for part in parts), Counter[str]())
-        return cls(dict(rows), min(part.low for part in parts), max(part.high for part in parts))
+def count_codes(column: pa.ChunkedArray, codes: Collection[str]) -> CodeCounts:
+    values = numbers(column)[0]
+    by_value = {float(code): code for code in codes if _is_number(code)}
+    is_code = np.isin(values, list(by_value))
+    found = zip(*np.unique(values[is_code], return_counts=True), strict=True)
+    rows = Counter({by_value[float(value)]: int(count) for value, count in found})
+    if is_text(column) and len(by_value) < len(codes):
+        places, texts = factorise(column)
+        counts = np.bincount(places + 1, minlength=len(texts) + 1)[1:].tolist()
+        rows |= Counter({t: n for t, n in zip(texts, counts, strict=True) if t in codes})
+    others = values[~is_code & np.isfinite(values)].astype(float)
+    return CodeCounts(dict(rows), others.min(initial=np.inf), others.max(initial=-np.inf))
 
 
 def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[str, str]:
@@ -58,11 +42,11 @@ def borrowed_labels(own: Mapping[str, str], other: Mapping[str, str]) -> dict[st
     return {code: other[code] for code in theirs if code not in own}
 
 
-def no_amounts(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def no_amounts(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes that are labelled as missing, or that stand apart from the column's values."""
-    missing = tally.rows.keys() & missing_among(labels)
-    rest = {code: float(code) for code in tally.rows.keys() - missing if _is_number(code)}
-    low, high, has_amounts = tally.low, tally.high, tally.low <= tally.high
+    missing = counts.rows.keys() & missing_among(labels)
+    rest = {code: float(code) for code in counts.rows.keys() - missing if _is_number(code)}
+    low, high, has_amounts = counts.low, counts.high, counts.low <= counts.high
     if not has_amounts:  # all are categories, of which only 9, 98, -1 and the like are suspect
         usual = [value for code, value in rest.items() if not _is_reserved(code)]
         low, high = min(usual, default=0), max(usual, default=0)
@@ -81,21 +65,21 @@ def no_amounts(tally: Tally, labels: Mapping[str, str]) -> list[str]:
     return [code for code in labels if code in missing or code in rest]
 
 
-def category_codes(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def category_codes(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels name neither a missing value nor their own amount."""
-    codes = filter(_is_number, tally.rows.keys() - missing_among(labels))
+    codes = filter(_is_number, counts.rows.keys() - missing_among(labels))
     return [code for code in codes if number_in(code, labels[code]) != float(code)]
 
 
-def are_categories(tally: Tally, labels: Mapping[str, str]) -> bool:
-    return tally.low > tally.high and len(category_codes(tally, labels)) > 1
+def are_categories(counts: CodeCounts, labels: Mapping[str, str]) -> bool:
+    return counts.low > counts.high and len(category_codes(counts, labels)) > 1
 
 
-def misnumbered(tally: Tally, labels: Mapping[str, str]) -> list[str]:
+def misnumbered(counts: CodeCounts, labels: Mapping[str, str]) -> list[str]:
     """The codes whose labels are other numbers, as Stata's encode makes of numbers in text."""
-    used = {code: labels[code] for code in tally.rows if _is_number(code)}
+    used = {code: labels[code] for code in counts.rows if _is_number(code)}
     named = {code: number_in(code, text) for code, text in used.items()}
-    if tally.low <= tally.high:  # among amounts, as 7 for "10 or more"
+    if counts.low <= counts.high:  # among amounts, as 7 for "10 or more"
         suspects = [c for c, text in used.items() if says_top(text) and not _is_over(c, text)]
     else:
         plain = [code for code, text in used.items() if _is_number(text.strip())]
@@ -103,20 +87,20 @@ def misnumbered(tally: Tally, labels: Mapping[str, str]) -> list[str]:
     return [code for code in suspects if named[code] not in (None, float(code))]
 
 
-def top_code(tally: Tally, labels: Mapping[str, str]) -> str | None:
+def top_code(counts: CodeCounts, labels: Mapping[str, str]) -> str | None:
     """The code that stands for its own amount and all above it."""
-    top = highest(tally, labels)
-    for code in filter(_is_number, tally.rows):
+    top = highest(counts, labels)
+    for code in filter(_is_number, counts.rows):
         text = labels[code]
         is_amount = number_in(code, text) in (top, None) or _is_over(code, text)
         if float(code) == top and says_top(text) and is_amount:
-            return code if tally.low <= tally.high or re.search(r"\d", text) else None
+            return code if counts.low <= counts.high or re.search(r"\d", text) else None
     return None
 
 
-def highest(tally: Tally, labels: Mapping[str, str]) -> float:
-    amounts = filter(_is_number, tally.rows.keys() - set(no_amounts(tally, labels)))
-    return max([tally.high, *map(float, amounts)])
+def highest(counts: CodeCounts, labels: Mapping[str, str]) -> float:
+    amounts = filter(_is_number, counts.rows.keys() - set(no_amounts(counts, labels)))
+    return max([counts.high, *map(float, amounts)])
 
 
 def recode(
@@ -139,10 +123,8 @@ def recode(
     missing = missing_among(ours.labels) & missing_among(theirs.labels)
     staying = [code for code in unlike if code in other and code not in {*moved, *missing}]
 
-    def pairs(codes: Iterable[str]) -> str:
-        return str(
-            listing(f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes)
-        )
+    def pairs(codes: Iterable[str]) -> list[str]:
+        return [f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes]
 
     is_reordered = moved.keys() - missing_among(ours.labels) or any(
         other[code] in own.values() for code in staying
@@ -150,26 +132,25 @@ def recode(
     if is_reordered and staying:
         raise InputError(
             f"The job takes the codes of {name!r} as numbers, but the {files[0]} and the "
-            f"{files[1]} number its labels differently, and these share a code: {pairs(staying)}. "
-            "Give both files the same codes and labels."
+            f"{files[1]} number its labels differently, and these share a code: "
+            f"{listing(pairs(staying))}. Give both files the same codes and labels."
         )
     if moved:
-        changes = (f"{ours.labels[old]}: {old} to {new}" for old, new in moved.items())
         notes.warn(
-            f"The job takes the codes of {name!r} as numbers, and the two files number its labels "
-            f"differently. The {files[0]}'s codes are changed to the {files[1]}'s: "
-            f"{listing(changes)}. Check that the job is written for the {files[1]}'s codes."
+            "The job takes the codes of {name!r} as numbers, and the two files number its labels "
+            "differently. The {files[0]}'s codes are changed to the {files[1]}'s: {changes}. "
+            "Check that the job is written for the {files[1]}'s codes.",
+            name=name,
+            files=files,
+            changes=listing(f"{ours.labels[old]}: {old} to {new}" for old, new in moved.items()),
         )
 
     def is_one_amount(code: str) -> bool:
         named = {number_in(code, side.labels[code]) for side in (ours, theirs)}
         return _is_number(code) and (named == {float(code)} or (code == "0" and not is_whole))
 
-    if reworded := [code for code in staying if code in own and not is_one_amount(code)]:
-        notes.warn(
-            f"{name!r} has codes that the two files label differently, and they are matched by "
-            f"code: {pairs(reworded)}. Check that they mean the same."
-        )
+    reworded = (code for code in staying if code in own and not is_one_amount(code))
+    warn_of_rewording(name, pairs(reworded), notes)
     return moved
 
 

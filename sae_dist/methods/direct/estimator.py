@@ -203,7 +203,8 @@ class Direct(Estimator):
             interval=direct.interval(found),
             replicates=replicates_matching(found.errors, variance) if job.keep_replicates else None,
             error_measure="design variance",
-            details=details | direct.fuzzy.describe(),
+            details=details,
+            fuzzy=direct.fuzzy.record(),
         )
 
     def _warn(self, flagged: Array, undefined: Array) -> None:

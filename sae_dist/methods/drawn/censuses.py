@@ -100,7 +100,8 @@ class DrawnCensuses(Estimator):
             interval=(lower, upper) if interval else None,
             replicates=spread.replicates,
             error_measure=self.error_measure,
-            details=details | {"interval": interval or "normal"} | self._fuzzy.describe(),
+            details=details | {"interval": interval or "normal"},
+            fuzzy=self._fuzzy.record(),
         )
 
 

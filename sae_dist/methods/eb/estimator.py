@@ -108,7 +108,8 @@ class CensusEb(Estimator):
             defined=point.defined[own],
             replicates=replicates,
             error_measure=f"{kind} MSE" if rounds else "none",
-            details=details | self._fuzzy.describe(),
+            details=details,
+            fuzzy=self._fuzzy.record(),
         )
 
     def _subsample(self) -> Subsample | None:

@@ -5,6 +5,7 @@ from typing import Any, NotRequired, TypedDict
 
 from sae_dist.inputs.survey import TermMeans
 from sae_dist.job import as_list
+from sae_dist.models.fuzzy import FuzzyRecord
 
 DroppedRows = dict[str, dict[str, int]]  # by column and area
 
@@ -27,7 +28,7 @@ class MethodDetails(TypedDict, total=False):
     paths: dict[str, list[PathRecord]]  # by stage
     outside_domain: dict[str, float]
     benchmark_targets: dict[str, list[float | None]]
-    fuzzy: dict[str, Any]
+    fuzzy: FuzzyRecord
     interval: str
     degrees_of_freedom: dict[str, dict[str, int]]  # by level and domain
     variances_not_estimable: int

@@ -7,15 +7,14 @@ import pyarrow as pa
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.signatures import SIGNATURE_BYTES, identify
-from sae_dist.inputs.files.unpacking import UNPACKERS, Unpacked, open_bytes
+from sae_dist.inputs.files.unpacking import UNPACKERS, Unpacked, open_bytes, whole_content
 from sae_dist.inputs.formats.choosing import choose_table
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
-from sae_dist.inputs.formats.workbooks import whole_content
 
 
 def read_r(reading: Reading) -> Iterator[pa.Table]:
-    from sae_dist.inputs.statistical.r_columns import Converter  # rdata is slow to import
-    from sae_dist.inputs.statistical.r_parser import parse
+    from sae_dist.inputs.formats.statistical.r_columns import Converter  # rdata is slow to import
+    from sae_dist.inputs.formats.statistical.r_parser import parse
 
     name = reading.file.name
     with open_bytes(reading.file) as stream:

@@ -48,7 +48,8 @@ class Texts:
         for name, own in zip(names, labels, strict=True):
             where = f"the labels of {name!r}"
             codes = self.decode([label_of(code) for code in own], where)
-            keep_labels(self._reading, name, codes, self.decode(list(own.values()), where))
+            texts = self.decode(list(own.values()), where)
+            self._reading.note_labels(name, zip(codes, texts, strict=True))
         return names
 
     def column(self, values: pa.Array, where: str) -> pa.Array:
@@ -86,13 +87,13 @@ class Texts:
             # A field's width may cut the last letter in two. After plain ASCII it is a stray.
             if not (start := codecs.getincrementaldecoder(encoding)().decode(text)).isascii():
                 return start
-        reading, fault = self._reading, f"{self._reading.file.name} has bytes that are not "
-        if not any(warning.startswith(fault) for warning in reading.warnings):
-            advice = reading.request.advice("encoding", '"cp1252"')
-            reading.warnings.append(
-                f"{fault}{encoding}, first in {where}. They are read as Western European letters, "
-                f"so check the labels that you use. {advice}"
-            )
+        self._reading.warn_once(
+            "{file} has bytes that are not {encoding}, first in {where}. They are read as Western "
+            "European letters, so check the labels that you use. {advice}",
+            encoding=encoding,
+            where=where,
+            advice=self._reading.request.advice("encoding", '"cp1252"'),
+        )
         return text.decode(encoding, "surrogateescape").translate(_STRAYS)
 
 
@@ -100,18 +101,12 @@ class PortableTexts(Texts):
     """SPSS's portable files have an alphabet of their own, which the library has decoded."""
 
     def decode(self, texts: Sequence[Any], where: str) -> list[str]:
-        warning = (
-            f"{self._reading.file.name} has letters that a portable file cannot hold, which are "
-            "all read as \ufffd, so labels may have merged. Save the data as .sav."
-        )
-        if any("\ufffd" in text for text in texts) and warning not in self._reading.warnings:
-            self._reading.warnings.append(warning)
+        if any("\ufffd" in text for text in texts):
+            self._reading.warn_once(
+                "{file} has letters that a portable file cannot hold, which are all read as "
+                "\ufffd, so labels may have merged. Save the data as .sav."
+            )
         return list(texts)
-
-
-def keep_labels(reading: Reading, column: str, codes: Sequence[str], texts: Sequence[str]) -> None:
-    if own := {code: text for code, text in zip(codes, texts, strict=True) if text.strip()}:
-        reading.value_labels[column] = own
 
 
 def unpadded(fields: Array) -> pa.Array:

@@ -19,15 +19,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.archives import blocks_of
-from sae_dist.inputs.files.unpacking import check_fits_memory, local_path
+from sae_dist.inputs.files.archives import slabs_of
+from sae_dist.inputs.files.unpacking import check_fits_memory, open_local
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
-from sae_dist.inputs.statistical.dictionary import AS_STORED, Dictionary
-from sae_dist.inputs.statistical.texts import UNDECODED, PortableTexts, unpadded
+from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
+from sae_dist.inputs.formats.statistical.texts import UNDECODED, PortableTexts, unpadded
 from sae_dist.support.arrays import Array
 
 _UNITS = {"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": "seconds since 1582", "[DM]?TIME": "seconds"}
-_BLOCK_BYTES = 2**20
+_SLAB_BYTES = 2**20
 _SYSTEM_MISSING = -sys.float_info.max
 _SEGMENT = 255  # a longer text is stored as several, each with a byte to spare
 # In compressed data eight such codes are followed by the values that they call literal.
@@ -37,12 +37,12 @@ _PADDING, _END, _LITERAL, _BLANKS, _MISSING = 0, 252, 253, 254, 255
 def read_spss(reading: Reading) -> Iterator[pa.Table]:
     import pyreadstat
 
-    with local_path(reading.file) as path, open(path, "rb") as stream:
+    with open_local(reading.file) as stream:
         if reading.file.suffix == ".por":
-            yield _read_portable(path, reading)
+            yield _read_portable(stream.name, reading)
             return
         layout = _read_layout(stream, reading.file.name)
-        read = functools.partial(pyreadstat.read_sav, path, user_missing=True)
+        read = functools.partial(pyreadstat.read_sav, stream.name, user_missing=True)
         dictionary = Dictionary(read, reading, _UNITS)
         about, width = dictionary.about, sum(field.size for field in layout.fields)
         missing = [about.missing_ranges.get(own, []) for own in about.column_names]
@@ -145,8 +145,8 @@ def _rounded_up(size: int, unit: int) -> int:
 def _unpacked(stream: IO[bytes], layout: _Layout) -> Iterable[bytes]:
     if layout.compression == 2:
         return _expanded(_inflated(stream, layout.order), layout)
-    blocks = blocks_of(stream, _BLOCK_BYTES)
-    return _expanded(blocks, layout) if layout.compression else blocks
+    slabs = slabs_of(stream, _SLAB_BYTES)
+    return _expanded(slabs, layout) if layout.compression else slabs
 
 
 def _inflated(stream: IO[bytes], order: str) -> Iterator[bytes]:
@@ -156,22 +156,22 @@ def _inflated(stream: IO[bytes], order: str) -> Iterator[bytes]:
     while packed or stream.tell() < end:
         inflater = zlib.decompressobj()
         while not inflater.eof:
-            packed = packed or stream.read(min(_BLOCK_BYTES, end - stream.tell()))
-            block = inflater.decompress(packed, _BLOCK_BYTES)
-            if not (packed or block or inflater.eof):
+            packed = packed or stream.read(min(_SLAB_BYTES, end - stream.tell()))
+            slab = inflater.decompress(packed, _SLAB_BYTES)
+            if not (packed or slab or inflater.eof):
                 raise EOFError
             packed = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-            yield block
+            yield slab
 
 
-def _expanded(blocks: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
+def _expanded(slabs: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
     numbers = np.arange(256) - layout.bias
     numbers[_MISSING] = _SYSTEM_MISSING
     meanings = numbers.astype(f"{layout.order}f8").view(np.uint64)
     meanings[_BLANKS] = int.from_bytes(b" " * 8)
     held = b""
-    for block in blocks:
-        held += block
+    for slab in slabs:
+        held += slab
         words = np.frombuffer(held, np.uint64, len(held) // 8)
         # If a word is one of codes, this is the distance to the next such word.
         steps = (1 + np.bitwise_count((words.view(np.uint8) == _LITERAL).view(np.uint64))).tobytes()
@@ -194,11 +194,11 @@ def _expanded(blocks: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
         raise EOFError
 
 
-def _rows(blocks: Iterable[bytes], width: int, step: int, most: int) -> Iterator[Array]:
+def _rows(slabs: Iterable[bytes], width: int, step: int, most: int) -> Iterator[Array]:
     """Matrices of bytes, with up to `step` rows each and `most` in all."""
     held = bytearray()
-    for block in blocks:
-        held += block
+    for slab in slabs:
+        held += slab
         while len(held) >= (size := min(step, most) * width):
             yield np.frombuffer(held[:size], np.uint8).reshape(-1, width)
             del held[:size]
