@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sae_dist as sae
-from sae_dist.disclosure.recovery import MakeUp, further_tied, tied
+from sae_dist.disclosure.recovery import MakeUp, further_sharing, sharing_values
 from tests.disclosure.test_recovery import (
     lone_district,
     members,
@@ -74,9 +74,9 @@ def test_tied_make_ups_give_nothing_away_together():
         both, told = np.vstack([census, survey]), np.ones(count, bool)
         withheld = np.tile(rng.random(count) < 0.15, 2)
         at_risk += recoverable(both[withheld], [*both[~withheld], *known]).any()
-        make_up = tied(MakeUp(parts, told), MakeUp(parts[surveyed], told), groups)
+        make_up = sharing_values(MakeUp(parts, told), MakeUp(parts[surveyed], told), groups)
         order = rng.permutation(2 * count)
-        while further := list(further_tied(withheld, order, [make_up])):
+        while further := list(further_sharing(withheld, order, [make_up])):
             withheld |= np.tile(np.isin(np.arange(count), further), 2)
         assert not recoverable(both[withheld], [*both[~withheld], *known]).any()
     assert at_risk > 40

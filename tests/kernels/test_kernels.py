@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from sae_dist.engine.laws.scenarios import Sampling, Scenarios
+from sae_dist.engine import Sampling, Streams
 from sae_dist.kernels import ranks
 from sae_dist.kernels.arithmetic import exp32, log32
 from sae_dist.kernels.random import label_keys, normals, philox, stream_key
@@ -86,7 +86,7 @@ def test_a_draw_does_not_depend_on_what_is_drawn_with_it():
 
 
 def scenarios(**sampling):
-    return Scenarios(*[np.zeros(1)] * 5, None, seed=0, purpose="test", **sampling)
+    return Streams(seed=0, purpose="test", **sampling)
 
 
 def test_stratified_effects_fill_every_stratum_in_an_order_of_their_own():
@@ -94,21 +94,21 @@ def test_stratified_effects_fill_every_stratum_in_an_order_of_their_own():
         label_keys(map(str, range(400))),
         scenarios(draws=62, batches=3, sampling=Sampling.STRATIFIED),
     )
-    effects = design.standard_effects(range(62), keys)
+    effects = design.area_normals(range(62), keys)
     for batch in (effects[:21], effects[21:42], effects[42:]):
         strata = np.sort(np.floor(stats.norm.cdf(batch) * len(batch)), axis=0)
         assert (np.arange(len(batch)) == strata.T).all()
     # A permutation shared between areas would make their mean vary as much as each of them.
     assert effects.mean(axis=1).std() < 1.4 / np.sqrt(keys.size)
-    assert_array_equal(design.standard_effects(range(17, 45), keys[7:9]), effects[17:45, 7:9])
+    assert_array_equal(design.area_normals(range(17, 45), keys[7:9]), effects[17:45, 7:9])
 
 
 def test_antithetic_effects_come_in_opposite_pairs():
     design, keys = scenarios(draws=4, sampling=Sampling.ANTITHETIC), label_keys("abc")
-    effects = design.standard_effects(range(8), keys)
+    effects = design.area_normals(range(8), keys)
     assert_array_equal(effects[::2], -effects[1::2])
     assert np.unique(effects).size == effects.size
-    assert_array_equal(design.standard_effects(range(3, 6), keys), effects[3:6])
+    assert_array_equal(design.area_normals(range(3, 6), keys), effects[3:6])
 
 
 def read(values, weights, *statistics):

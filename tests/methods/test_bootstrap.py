@@ -70,8 +70,8 @@ def mse_by_path(country, monkeypatch, **keys):
     draw_round, compare = eb.draw_round, mse._compare
 
     def in_batches(*arguments):
-        drawn = draw_round(*arguments)
-        return replace(drawn, predicted=replace(drawn.predicted, batches=drawn.predicted.draws))
+        truth, predicted, surveys = draw_round(*arguments)
+        return truth, replace(predicted, batches=predicted.draws), surveys
 
     monkeypatch.setattr(eb, "draw_round", in_batches)
     monkeypatch.setattr(mse, "_compare", lambda _, *rest: compare(0, *rest))

@@ -258,7 +258,7 @@ def test_the_double_bootstrap_corrects_by_a_second_round():
 def test_ordernorm_over_cells_equals_it_household_by_household(monkeypatch):
     job = make_country([60, 400, 3000] * 3, surveyed=60).job(transform="ordernorm", bootstrap=0)
     exact = sae.estimate(**job).wide()
-    monkeypatch.setattr("sae_dist.engine.routes.plan._MOST_JAGGED", 0)
+    monkeypatch.setattr("sae_dist.engine.routes.integration._MOST_JAGGED", 0)
     cells = sae.estimate(**job).wide()
     assert not cells.equals(exact)
     assert_allclose(cells["mean"], exact["mean"], rtol=1e-4)

@@ -176,7 +176,7 @@ def test_intervals_cover_the_truth_of_correlated_outcomes(monkeypatch):
     ],
 )
 def test_refusals(keys, message, monkeypatch):
-    monkeypatch.setattr(eb.EmpiricalBest, "estimate", None)  # the long work must not begin
+    monkeypatch.setattr(eb.CensusEb, "requests", None)  # the long work must not begin
     with pytest.raises(sae.InputError, match=message):
         estimate(**keys)
 

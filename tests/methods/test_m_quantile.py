@@ -1,7 +1,6 @@
 """The M-quantile estimator against R, a plain oracle and populations whose truth is known."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import sae_dist as sae
+from sae_dist.engine import RoughFit
 from sae_dist.models import m_quantile as model
 from tests import oracle
 from tests.robust_oracle import MQuantile, table_of, term
@@ -150,13 +150,11 @@ def test_the_bootstrap_shortcuts_cost_little(monkeypatch):
     keys = {"bootstrap": 40, "household_size": "size", "levels": ["national"]}
     quick = run(country, **keys).table
     monkeypatch.setattr(model, "_ROUGH_SHARE", 1e-4)
-    monkeypatch.setattr("sae_dist.methods.m_quantile.scenarios._POOLED_GROUPS", 10**6)
-    scan = sae.methods.m_quantile.scan_census
-
-    def narrow_cells(job, survey, scales, *others):
-        return scan(job, survey, replace(scales, sigma=scales.sigma / 1000), *others)
-
-    monkeypatch.setattr("sae_dist.methods.m_quantile.estimator.scan_census", narrow_cells)
+    monkeypatch.setattr("sae_dist.methods.m_quantile.predictor._POOLED_GROUPS", 10**6)
+    monkeypatch.setattr(
+        "sae_dist.methods.m_quantile.estimator.RoughFit",
+        lambda transform, beta, resolution: RoughFit(transform, beta, resolution / 1000),
+    )
     exact = run(country, **keys).table
     assert not quick["mse"].equals(exact["mse"])
     assert_allclose(quick["mse"] ** 0.5, exact["mse"] ** 0.5, 0.03)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sae_dist as sae
-from sae_dist.methods.eb.estimator import EmpiricalBest
+from sae_dist.methods.eb.estimator import CensusEb
 from tests.support.countries import make_country
 
 COUNTRY = make_country((60,) * 6, surveyed=15)
@@ -38,7 +38,7 @@ def refused():
 
     def check(*phrases, **keys):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(EmpiricalBest, "estimate", long_work)
+            patch.setattr(CensusEb, "requests", long_work)
             with pytest.raises(sae.InputError, match=".*".join(map(re.escape, phrases))) as caught:
                 table(**keys)
         assert not set(re.findall(r"\d+", str(caught.value))) & set(CENSUS["id"].astype(str))
