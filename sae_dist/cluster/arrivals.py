@@ -1,15 +1,14 @@
 """Wait for a cluster's results, without ever blocking on a scheduler that may hang."""
 
-import asyncio
 import concurrent.futures
+import threading
 import time
-from collections import deque
-from collections.abc import Callable, Coroutine, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-from distributed import Client, Future, Scheduler, as_completed
-from distributed.comm import CommClosedError
+from distributed import Client, Future, as_completed
 
+from sae_dist.cluster import compat
 from sae_dist.cluster.failures import TaskError
 
 _WAKE_SECONDS = 0.2  # how soon a cancelled run notices
@@ -27,72 +26,53 @@ def arrivals(
 
     `check` may raise to end the wait. `on_workers` hears whether the cluster has any.
     """
+    completed = as_completed(futures, loop=client.loop, raise_errors=False)
+    asking = None
     try:
-        completed = as_completed(futures, loop=client.loop, raise_errors=False)
-        ready, left = deque[Future](), len(futures)
-        while left:
-            batch = _wait(client, _next_batch(client, completed, ready), check, on_workers)
-            left -= len(batch)
+        while not completed.is_empty():
+            fetch, asked = in_thread(lambda: _next_batch(client, completed)), time.monotonic()
+            check()
+            while not concurrent.futures.wait([fetch], _WAKE_SECONDS).done:
+                check()
+                if compat.is_lost(client):
+                    raise ConnectionError
+                if time.monotonic() - asked > _SILENCE_SECONDS and (not asking or asking.done()):
+                    asking = in_thread(lambda: on_workers(bool(client.nthreads())))
+                    asked = time.monotonic()
+            batch = fetch.result()
             while batch:
                 future, value = batch.pop()
                 future.release()
                 yield future.key, value
     finally:
+        completed.clear()  # which ends a thread that still waits
         for future in futures:
             future.release()
 
 
-def event_loop(client: Client) -> asyncio.AbstractEventLoop:
-    return cast(Any, client.loop).asyncio_loop
+def in_thread(call: Callable[[], Any]) -> concurrent.futures.Future[Any]:
+    """Unlike a pool's thread, one that hangs does not keep the program from ending."""
+    outcome = concurrent.futures.Future[Any]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome
 
 
-async def _next_batch(
-    client: Client, completed: as_completed, ready: deque[Future]
-) -> list[tuple[Future, Any]]:
-    if not ready:
-        ready.append(await anext(completed))
-    ready.extend(completed.next_batch(block=False))
-    batch = [ready.popleft() for _ in range(min(len(ready), _MOST_AT_ONCE))]
+def _next_batch(client: Client, completed: as_completed) -> list[tuple[Future, Any]]:
+    batch = [next(completed)]
+    while completed.has_ready() and len(batch) < _MOST_AT_ONCE:
+        batch.append(next(completed))
     try:
-        values = await client.gather(batch, asynchronous=True)
+        values = client.gather(batch)
     except Exception:
         failed = next((future for future in batch if future.status == "error"), None)
         if failed is None:
             raise
-        error = await failed.exception(asynchronous=True)
-        raise TaskError(await client.run_on_scheduler(_blamed, failed.key)) from error
+        raise TaskError(client.run_on_scheduler(compat.blamed, failed.key)) from failed.exception()
     return list(zip(batch, values, strict=True))[::-1]
-
-
-def _blamed(key: Any, dask_scheduler: Scheduler) -> Any:
-    """The task whose own error this one has inherited."""
-    blamed = getattr(dask_scheduler.tasks.get(key), "exception_blame", None)
-    return blamed.key if blamed else key
-
-
-async def _ask_for_workers(client: Client, on_workers: Callable[[bool], None]) -> None:
-    assert client.scheduler
-    on_workers((await client.scheduler.identity(n_workers=0))["n_workers"] > 0)
-
-
-def _wait(
-    client: Client,
-    coroutine: Coroutine[Any, Any, Any],
-    check: Callable[[], None],
-    on_workers: Callable[[bool], None],
-) -> Any:
-    loop = event_loop(client)
-    work, asked = asyncio.run_coroutine_threadsafe(coroutine, loop), time.monotonic()
-    try:
-        while True:
-            check()
-            if concurrent.futures.wait([work], _WAKE_SECONDS).done:
-                return work.result()
-            if client.status != "running":
-                raise CommClosedError
-            if time.monotonic() - asked > _SILENCE_SECONDS:
-                asyncio.run_coroutine_threadsafe(_ask_for_workers(client, on_workers), loop)
-                asked = time.monotonic()
-    finally:
-        if not loop.is_closed():
-            work.cancel()

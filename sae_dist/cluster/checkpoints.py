@@ -83,7 +83,9 @@ class Checkpoints:
     def announce(self) -> None:
         """Say what the graph that was just planned can reuse."""
         if self.damaged:
-            self._notes.warn(f"Damaged checkpoints are computed again ({self.damaged:,}).")
+            self._notes.warn(
+                "Damaged checkpoints are computed again ({count:,}).", count=self.damaged
+            )
         if self.reused > self._announced:
             print(
                 f"Resuming: {self.reused:,} of {self.blocks:,} blocks of work are in checkpoints.",
@@ -110,5 +112,7 @@ class Checkpoints:
             self._writing.popleft().result()
         except OSError as error:
             if self._can_write:
-                self._notes.warn(f"The run goes on without further checkpoints. {error}")
+                self._notes.warn(
+                    "The run goes on without further checkpoints. {reason}", reason=str(error)
+                )
             self._can_write = False

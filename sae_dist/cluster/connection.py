@@ -1,19 +1,18 @@
 """Find the user's cluster, or start a local one."""
 
-import contextlib
 import logging
 import os
-import sys
 import threading
+from contextlib import ExitStack, suppress
 from typing import TypeAlias
 
 import dask
-from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, LocalCluster
 
-from sae_dist.cluster.dashboard import serve_on_request
+from sae_dist.cluster import compat
 from sae_dist.cluster.preflight import Waiting, admit_workers
 from sae_dist.cluster.processes import Processes
+from sae_dist.cluster.progress import say
 from sae_dist.cluster.remote import Remote
 from sae_dist.errors import InputError
 
@@ -30,15 +29,12 @@ QUIET_WORKER = {
 _CONFIGURING = threading.Lock()
 
 
-def connect(
-    given: Given, threads: int | None, owned: contextlib.ExitStack, waiting: Waiting = lambda: None
-) -> Client:
+def connect(given: Given, threads: int | None, owned: ExitStack, waiting: Waiting) -> Client:
     """A client whose workers run our code. Whatever this starts or opens is closed with `owned`."""
     if given is None and threads is None:
-        with contextlib.suppress(ValueError):
-            given = default_client()
+        given = current_client()
     if given is None:
-        client = _local_client(threads or CPU_COUNT, owned)
+        client = _local_client(threads or compat.cpu_count(), owned)
     elif isinstance(given, Processes):
         client = _local_client(0, owned)
         owned.enter_context(given).join(client, waiting)
@@ -48,7 +44,13 @@ def connect(
     return client
 
 
-def _local_client(threads: int, owned: contextlib.ExitStack) -> Client:
+def current_client() -> Client | None:
+    with suppress(ValueError):
+        return Client.current()
+    return None
+
+
+def _local_client(threads: int, owned: ExitStack) -> Client:
     """Of a scheduler in this process, and unless `threads` is 0, a worker."""
     # Threads, because the kernels release the GIL and processes start slowly. Each address is
     # spelt out, as Dask's defaults listen on every interface.
@@ -60,18 +62,16 @@ def _local_client(threads: int, owned: contextlib.ExitStack) -> Client:
             protocol="tcp",
             host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
             worker_dashboard_address=None,
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         )
     owned.enter_context(cluster)
-    assert cluster.scheduler
-    serve_on_request(cluster.scheduler)
+    owned.callback(compat.abandon_tasks, cluster)
     return _announced(Client(cluster, set_as_default=False), owned)
 
 
-def _remote_client(given: object, owned: contextlib.ExitStack, waiting: Waiting) -> Client:
+def _remote_client(given: object, owned: ExitStack, waiting: Waiting) -> Client:
     if isinstance(given, str | os.PathLike):
         given = Remote(given)
     elif hasattr(given, "scheduler_address"):  # a cluster object, such as dask-jobqueue's
@@ -84,7 +84,7 @@ def _remote_client(given: object, owned: contextlib.ExitStack, waiting: Waiting)
     return _announced(given.connect(waiting), owned)
 
 
-def _announced(client: Client, owned: contextlib.ExitStack) -> Client:
+def _announced(client: Client, owned: ExitStack) -> Client:
     owned.enter_context(client)
-    print(f"Dask dashboard: {client.dashboard_link}", file=sys.stderr, flush=True)
+    say(f"Dask dashboard: {client.dashboard_link}")
     return client

@@ -3,9 +3,9 @@
 from concurrent.futures import CancelledError
 from typing import Any
 
-from distributed import KilledWorker
-from distributed.comm import CommClosedError
+from distributed import Client, KilledWorker
 
+from sae_dist.cluster import compat
 from sae_dist.cluster.graph import Graph
 from sae_dist.errors import InputError
 from sae_dist.support.stopping import ClusterError
@@ -23,12 +23,12 @@ class TaskError(Exception):
         self.key = key
 
 
-def explained(error: Exception, graph: Graph, title: str, connected: bool) -> BaseException:
+def explained(error: Exception, graph: Graph, title: str, client: Client) -> BaseException:
     """What to raise in place of an error that ended the wait for a graph."""
     if isinstance(error, TaskError) and error.__cause__:
         about = _nearest_about(graph, error.key)
         return _of_task(error.__cause__, f"a task on {about}" if about else "a task", title)
-    if not connected or isinstance(error, CommClosedError):
+    if compat.is_lost(client, error):
         return ClusterError(
             "The connection to the Dask scheduler was lost. Its job may have reached a time limit, "
             f"or the cluster was closed. Start the cluster again. {_RESUME}"
@@ -43,9 +43,10 @@ def explained(error: Exception, graph: Graph, title: str, connected: bool) -> Ba
 
 def _of_task(error: BaseException, task: str, title: str) -> BaseException:
     if isinstance(error, KilledWorker):
+        count, last = compat.deaths(error)
         return ClusterError(
-            f"{title}: {error.allowed_failures + 1} workers in turn died while running {task}. "
-            f"The last was {error.last_worker.address}, and its log may say why. Most often the "
+            f"{title}: {count} workers in turn died while running {task}. "
+            f"The last was {last}, and its log may say why. Most often the "
             f"cause is memory: {_MEMORY} {_RESUME}"
         )
     if isinstance(error, MemoryError):

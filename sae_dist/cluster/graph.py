@@ -2,38 +2,26 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
 from sae_dist.cluster.allocator import reuse_freed_memory
 
+Nodes = dict[Any, Any]  # by key
 
-class _Call:
-    """A function with its plain arguments, which Dask would otherwise search and hash."""
 
-    def __init__(self, key: Any, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
-        self._key, self._function = key, function
-        self._open = [place for place, each in enumerate(arguments) if isinstance(each, TaskRef)]
-        self._arguments = [None if isinstance(each, TaskRef) else each for each in arguments]
-
-    def __call__(self, *inputs: Any) -> Any:
-        reuse_freed_memory()
-        arguments = list(self._arguments)
-        for place, value in zip(self._open, inputs, strict=True):
-            arguments[place] = value
-        return self._function(*arguments)
-
-    def __dask_tokenize__(self) -> Any:
-        return self._key
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    reuse_freed_memory()
+    return function(*arguments)
 
 
 class Graph:
     """Tasks with names that the dashboard can show, and keys that no other run shares."""
 
     def __init__(self) -> None:
-        self.nodes: dict[Any, Any] = {}
+        self.nodes: Nodes = {}
         self.about: dict[Any, str] = {}  # by key: what a task reads, for an error to name
         self._token = uuid.uuid4().hex
         self._counts: Counter[str] = Counter()
@@ -44,8 +32,7 @@ class Graph:
         key = self._key(name)
         if about:
             self.about[key] = about
-        inputs = [argument for argument in arguments if isinstance(argument, TaskRef)]
-        self.nodes[key] = Task(key, _Call(key, function, arguments), *inputs)
+        self.nodes[key] = Task(key, _call, function, *arguments)
         return TaskRef(key)
 
     def data(self, name: str, value: Any) -> TaskRef:
@@ -57,3 +44,13 @@ class Graph:
     def _key(self, name: str) -> tuple[str, int]:
         self._counts[name] += 1
         return f"{name}-{self._token}", self._counts[name] - 1
+
+
+def take_needed(nodes: Nodes, outputs: Iterable[Any]) -> Nodes:
+    """Take the outputs out of `nodes`, with all that they depend on and that is still there."""
+    taken, keys = {}, list(outputs)
+    while keys:
+        if (key := keys.pop()) in nodes:
+            taken[key] = nodes.pop(key)
+            keys += taken[key].dependencies
+    return taken

@@ -4,21 +4,18 @@ from collections import Counter
 from collections.abc import Callable, Collection, Generator, Mapping
 from typing import Any
 
-from dask.order import order
+from sae_dist.cluster import compat
+from sae_dist.cluster.graph import take_needed
 
 
 def run_in_place(
     nodes: Mapping[Any, Any], outputs: Collection[Any], check: Callable[[], None]
 ) -> Generator[tuple[Any, Any]]:
     """Each output's key and value, as it is made. `check` is called before each task."""
-    needed, keys = {}, list(outputs)
-    while keys:
-        if (key := keys.pop()) not in needed:
-            needed[key] = nodes[key]
-            keys += nodes[key].dependencies
+    needed = take_needed(dict(nodes), outputs)
     readers = Counter(key for node in needed.values() for key in node.dependencies)
     values: dict[Any, Any] = {}
-    for key in sorted(needed, key=order(needed).__getitem__):
+    for key in compat.thrifty_order({key: nodes[key] for key in nodes if key in needed}):
         check()
         values[key] = needed[key](values)
         if key in outputs:

@@ -1,19 +1,18 @@
 """Before any work: are there workers, do they run our code, and can they reach the files?"""
 
-import asyncio
 import concurrent.futures
 import contextlib
 import inspect
-import sys
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from distributed import Client, LocalCluster, Scheduler, SchedulerPlugin
+from distributed import Client
 
-from sae_dist.cluster import probe, sharing
-from sae_dist.cluster.arrivals import event_loop
+from sae_dist.cluster import compat, probe, sharing
+from sae_dist.cluster.arrivals import in_thread
+from sae_dist.cluster.progress import say
 from sae_dist.errors import InputError, listing, plural
 from sae_dist.support.urls import public_url
 
@@ -25,8 +24,6 @@ _SHARE = "Every worker needs it at the same path, on a shared disk, or at a URL 
 
 def admit_workers(client: Client, owned: contextlib.ExitStack, waiting: Waiting) -> None:
     """Check the scheduler and its workers, and until `owned` closes, those that join later."""
-    if _is_in_process(client):
-        return
     wanted = probe.installed()
     question = _Probe("installed()")
     if fault := probe.difference(client.run_on_scheduler(eval, *question.arguments), wanted):
@@ -42,8 +39,6 @@ def admit_workers(client: Client, owned: contextlib.ExitStack, waiting: Waiting)
 
 def check_store(client: Client, store: str, owned: contextlib.ExitStack, waiting: Waiting) -> None:
     """Check that the workers can read it, and until `owned` closes, those that join later."""
-    if _is_in_process(client):
-        return
     manifest = f"{store}/manifest.json"
     advice = f"{_SHARE} The job's key `store` says where a raw census is stored."
     what = f"the census store {public_url(store)}"
@@ -53,8 +48,6 @@ def check_store(client: Client, store: str, owned: contextlib.ExitStack, waiting
 
 def check_ingest(client: Client, files: Sequence[str], folder: str, waiting: Waiting) -> None:
     """The workers must read the raw files, and write to a folder that the driver sees."""
-    if _is_in_process(client):
-        return
     sample = files[:: len(files) // _MOST_FILES + 1]
     _check_readable(client, sample, "the census", _SHARE, waiting)
     answers = _ask(client, sharing.off_loop, sharing.leave_mark, folder)
@@ -71,17 +64,12 @@ def check_ingest(client: Client, files: Sequence[str], folder: str, waiting: Wai
         )
 
 
-def _is_in_process(client: Client) -> bool:
-    """Then its workers are this process or its children, and there is nothing to check."""
-    return isinstance(client.cluster, LocalCluster) and not client.cluster.processes
-
-
 def _raise_gate(client: Client, owned: contextlib.ExitStack, manifest: str | None) -> None:
     name = f"sae-dist-gate-{uuid.uuid4().hex}"
     owned.callback(_remove_gate, client, name)
     client.subscribe_topic(name, _tell_of_refusal)
-    client.register_plugin(_Sweeper(name, client.id), name=name)
-    gate = _Probe(f"Gate({name!r}, {probe.installed()!r}, {manifest!r})")
+    client.register_plugin(compat.Sweeper(name, client), name=name)
+    gate = _Probe(f"Gate({name!r}, {probe.installed()!r}, {manifest!r}, turn_away)")
     # Only a worker that has just died fails here.
     with contextlib.suppress(OSError):
         client.register_plugin(gate, name=name)
@@ -116,7 +104,7 @@ def _wait_for_a_worker(client: Client, waiting: Waiting) -> None:
             waiting()
             if (waited := time.monotonic() - start) >= next_word:
                 since = f" ({waited / 60:.0f} min so far)" if next_word else ""
-                _say(f"Waiting for a worker to join the cluster{since}. Ctrl-C stops.")
+                say(f"Waiting for a worker to join the cluster{since}. Ctrl-C stops.")
                 next_word = max(60, 2 * next_word)
             time.sleep(0.1)
         if task.cancelled():
@@ -168,44 +156,25 @@ class _Probe(probe.Gate):
     """
 
     def __init__(self, expression: str) -> None:
-        scope = {"source": inspect.getsource(probe), "expression": expression, "names": {}}
+        source = inspect.getsource(probe) + inspect.getsource(compat.turn_away)
+        scope = {"source": source, "expression": expression, "names": {}}
         self.arguments = ("exec(source, names) or eval(expression, names)", scope)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return eval, self.arguments
 
 
-class _Sweeper(SchedulerPlugin):
-    """Takes the gate down if the driver is killed before it can."""
-
-    def __init__(self, name: str, client: str) -> None:
-        self.name, self._client = name, client
-
-    def remove_client(self, scheduler: Scheduler, client: str) -> None:
-        if client == self._client:
-            scheduler.remove_plugin(self.name)
-            if self.name in scheduler.worker_plugins:
-                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, self.name)
-
-
 def _remove_gate(client: Client, name: str) -> None:
-    async def remove() -> None:
-        # A failure here must not cost the run its result, or hide its error.
-        with contextlib.suppress(Exception):
-            assert client.scheduler
-            client.unsubscribe_topic(name)
-            await client.scheduler.unregister_worker_plugin(name=name)
-            await client.scheduler.unregister_scheduler_plugin(name=name)
+    def remove() -> None:
+        client.unsubscribe_topic(name)
+        client.unregister_worker_plugin(name)
+        client.unregister_scheduler_plugin(name)
 
-    if client.status == "running":
-        removal = asyncio.run_coroutine_threadsafe(remove(), event_loop(client))
-        concurrent.futures.wait([removal], timeout=1)  # a scheduler that hangs must not hold us
+    # Neither a failure nor a scheduler that hangs may cost the run its result, or hide its error.
+    if not compat.is_lost(client):
+        concurrent.futures.wait([in_thread(remove)], timeout=1)
 
 
 def _tell_of_refusal(event: tuple[float, Sequence[str]]) -> None:
     worker, fault = event[1]
-    _say(f"Refused the worker {worker}, which joined late: {fault}.")
-
-
-def _say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    say(f"Refused the worker {worker}, which joined late: {fault}.")

@@ -50,8 +50,8 @@ def difference(found: dict[str, str], wanted: dict[str, str]) -> str:
 class Gate(WorkerPlugin):
     """A worker sets its plugins up before it takes its first task."""
 
-    def __init__(self, topic: str, wanted: dict[str, str], manifest: str | None) -> None:
-        self._topic, self._wanted, self._manifest = topic, wanted, manifest
+    def __init__(self, topic: str, wanted: dict[str, str], manifest: str | None, end: Any) -> None:
+        self._topic, self._wanted, self._manifest, self._end = topic, wanted, manifest, end
 
     async def setup(self, worker: Worker) -> None:
         fault = difference(installed(), self._wanted)
@@ -62,17 +62,9 @@ class Gate(WorkerPlugin):
 
             found = await sharing.off_loop(sharing.readable_sizes, [self._manifest])
             fault = f"it cannot read the census store ({found})" if isinstance(found, str) else ""
-        if not fault:
-            return
-        try:
-            await worker.scheduler.log_event(topic=self._topic, msg=[worker.address, fault])
-            # An expected leave does not count against the tasks that were already sent here.
-            await worker.scheduler.unregister(
-                address=worker.address, expected=True, stimulus_id=self._topic
-            )
-        finally:
-            worker.batched_stream.abort()  # Dask would only log the error below, and carry on
-        raise RuntimeError(f"A run of sae-dist refused this worker: {fault}")
+        if fault:
+            await self._end(worker, self._topic, fault)  # Dask would only log the error below
+            raise RuntimeError(f"A run of sae-dist refused this worker: {fault}")
 
 
 def _version(name: str) -> str:

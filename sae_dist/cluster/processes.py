@@ -9,8 +9,10 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from dask.system import CPU_COUNT
 from distributed import Client
+
+from sae_dist.cluster import compat
+from sae_dist.cluster.progress import say
 
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -25,7 +27,7 @@ class Processes:
 
     def __init__(self, count: int, threads: int | None, modules: Sequence[str] = ()) -> None:
         self._count, self._modules = count, modules
-        self._threads = threads or max(1, CPU_COUNT // count)
+        self._threads = threads or max(1, compat.cpu_count() // count)
         self._host: subprocess.Popen[bytes] | None = None
         self._has_workers = False
 
@@ -59,10 +61,9 @@ class Processes:
         host = self._host
         assert host
         assert host.stdin
-        assert client.scheduler
         self._has_workers = True
         with contextlib.suppress(OSError):  # a broken pipe, which on Windows is EINVAL
-            host.stdin.write(f"{client.scheduler.address}\n".encode())
+            host.stdin.write(f"{client.scheduler_info()['address']}\n".encode())
         while len(client.nthreads()) < self._count:
             if host.poll() is not None:
                 raise RuntimeError("The worker processes failed to start.")
@@ -72,7 +73,7 @@ class Processes:
         def close_if_lost() -> None:
             host.wait()
             if self._host is host:  # no worker will come, and the run would wait for ever
-                print("The worker processes were lost.", file=sys.stderr, flush=True)
+                say("The worker processes were lost.")
                 client.close()
 
         threading.Thread(target=close_if_lost, name="sae-dist-host", daemon=True).start()

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from dask.task_spec import Task
 
+from sae_dist.cluster.graph import take_needed
+
 
 class Progress(NamedTuple):
     stage: str
@@ -14,25 +16,24 @@ class Progress(NamedTuple):
     total: int = 0  # 0 while the driver works alone
 
 
-class Tally:
+class TaskCount:
     """Counts a graph's finished tasks without asking the scheduler: an output that has arrived
     shows that all the tasks behind it are done."""
 
     def __init__(self, nodes: Mapping[Any, Any], outputs: Iterable[Any]) -> None:
-        self._left = dict(nodes)
-        self.total = self._strike(outputs)
-        self._left, self.done = dict(nodes), 0
+        self._left, self.done = take_needed(dict(nodes), outputs), 0
+        self.total = count_tasks(self._left)
 
     def arrived(self, output: Any) -> None:
-        self.done += self._strike([output])
+        self.done += count_tasks(take_needed(self._left, [output]))
 
-    def _strike(self, outputs: Iterable[Any]) -> int:
-        keys, count = list(outputs), 0
-        while keys:
-            if (node := self._left.pop(keys.pop(), None)) is not None:
-                count += isinstance(node, Task)
-                keys += node.dependencies
-        return count
+
+def count_tasks(nodes: Mapping[Any, Any]) -> int:
+    return sum(isinstance(node, Task) for node in nodes.values())
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
 
 
 def new_bar(title: str, total: int, delay: float = 1) -> Any:

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ import dask
 from distributed import Client
 
 from sae_dist.cluster import tls
+from sae_dist.cluster.progress import say
 from sae_dist.errors import InputError
 from sae_dist.support.urls import public_url
 
@@ -59,10 +59,8 @@ class Remote:
 
 def _connect_timeout() -> str | float:
     """Dask's own default is a long wait for a mistyped address."""
-    setting = "distributed.comm.timeouts.connect"
-    chosen = dask.config.get(setting)
-    usual = dask.config.get(setting, config=dask.config.merge(*dask.config.defaults))
-    return _CONNECT_SECONDS if chosen == usual else chosen
+    chosen = dask.config.get("distributed.comm.timeouts.connect")
+    return _CONNECT_SECONDS if chosen == "30s" else chosen
 
 
 def _is_file(scheduler: str | os.PathLike[str]) -> bool:
@@ -86,7 +84,7 @@ def _address_in(file: Path, waiting: Callable[[], None]) -> str:
                     "with that as its --scheduler-file, on a disk that this machine sees?"
                 ) from None
         if not told:
-            print(f"Waiting for the scheduler file {file}.", file=sys.stderr, flush=True)
+            say(f"Waiting for the scheduler file {file}.")
             told = True
         waiting()
         time.sleep(0.1)

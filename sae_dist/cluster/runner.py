@@ -3,26 +3,25 @@
 import contextlib
 import os
 import random
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, Self
 
 import dask
 from dask.delayed import Delayed
-from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
-from distributed import Client, Future, Worker, default_client, span
+from distributed import Client, Future, span
 
 from sae_dist.cluster import preflight
 from sae_dist.cluster.arrivals import arrivals
 from sae_dist.cluster.checkpoints import Checkpoints
-from sae_dist.cluster.connection import Given, connect
+from sae_dist.cluster.connection import Given, connect, current_client
 from sae_dist.cluster.failures import explained
-from sae_dist.cluster.graph import Graph
+from sae_dist.cluster.graph import Graph, Nodes
 from sae_dist.cluster.in_place import run_in_place
 from sae_dist.cluster.performance import PerformanceReport
-from sae_dist.cluster.progress import Progress, Tally, new_bar
+from sae_dist.cluster.processes import Processes
+from sae_dist.cluster.progress import Progress, TaskCount, count_tasks, new_bar, say
 from sae_dist.errors import InputError, Notice
 from sae_dist.support.stopping import Cancelled, repeat_lost_signal, unwinding_on_signals
 
@@ -87,10 +86,7 @@ class Cluster:
     @property
     def client(self) -> Client:
         if self._client is None:
-            current = _current_client()
             self._client = connect(self._given, self._threads, self._owned, self._stop_if_asked)
-            if self._given is None and self._client is not current:
-                self._owned.callback(_close_threads, self._client)
             if self._report:
                 self._report.start(self._client)
         return self._client
@@ -118,13 +114,14 @@ class Cluster:
             preflight.check_ingest(self.client, files, folder, self._stop_if_asked)
 
     def _may_be_elsewhere(self) -> bool:
-        return self._threads is None and (self._given or _current_client()) is not None
+        is_ours = self._threads is not None or isinstance(self._given, Processes)
+        return not is_ours and (self._given or current_client()) is not None
 
     def stream(
         self, graph: Graph, outputs: Sequence[TaskRef], title: str
     ) -> Iterator[tuple[int, Any]]:
         """Each output's place and value, as it arrives. The cluster then forgets it."""
-        self.tasks += sum(isinstance(node, Task) for node in graph.nodes.values())
+        self.tasks += count_tasks(graph.nodes)
         places = {output.key: place for place, output in enumerate(outputs)}
         if self._threads == 0:
             values = run_in_place(graph.nodes, places, self._stop_if_asked)
@@ -134,7 +131,7 @@ class Cluster:
                 graph,
                 title,
             )
-        results = self._counted(values, places, Tally(graph.nodes, places), title)
+        results = self._counted(values, places, graph.nodes, title)
         self._owned.callback(results.close)  # a traceback can keep it, and its tasks, alive
         return results
 
@@ -146,12 +143,12 @@ class Cluster:
         places = {task.key: place for place, task in enumerate(tasks)}
         if self._threads == 0:
             self.begin(title)
-            before_each = (None, None, lambda *_: self._stop_if_asked(), None, None)
-            return list(dask.compute(*tasks, scheduler=get_sync, callbacks=[before_each]))
+            checked = dask.delayed(lambda _: self._stop_if_asked())  # after each
+            return dask.compute(tasks, list(map(checked, tasks)), scheduler=dask.get)[0]
         # No retries: such a task reads a whole file, and a fault in that would take thrice as long.
         values = self._run(lambda client: client.compute(tasks), Graph(), title)
-        tally = Tally({key: Task(key, object) for key in places}, places)
-        return _in_order(self._counted(values, places, tally, title))
+        nodes = {key: Task(key, object) for key in places}
+        return _in_order(self._counted(values, places, nodes, title))
 
     def _run(
         self, send: Callable[[Client], list[Future]], graph: Graph, title: str
@@ -162,25 +159,26 @@ class Cluster:
                 futures = send(client)
             yield from arrivals(client, futures, self._stop_if_asked, self._note_workers)
         except Exception as error:
-            raise explained(error, graph, title, client.status == "running") from None
+            raise explained(error, graph, title, client) from None
 
     def _counted(
-        self, values: Generator[tuple[Any, Any]], places: dict[Any, int], tally: Tally, title: str
+        self, values: Generator[tuple[Any, Any]], places: dict[Any, int], nodes: Nodes, title: str
     ) -> Generator[tuple[int, Any]]:
         self._stop_if_asked()
-        self._progress = Progress(title, 0, tally.total)
+        count = TaskCount(nodes, places)
+        self._progress = Progress(title, 0, count.total)
         with contextlib.ExitStack() as stack:
             stack.callback(values.close)
             bar = None
             if self._threads != 0 and not self._background:
                 _ = self.client  # it prints as it connects, which would cut into the bar
-                bar = stack.enter_context(new_bar(title, tally.total))
+                bar = stack.enter_context(new_bar(title, count.total))
             for key, value in values:
-                tally.arrived(key)
-                self._progress = Progress(title, tally.done, tally.total)
+                count.arrived(key)
+                self._progress = Progress(title, count.done, count.total)
                 self._lacks_workers = False
                 if bar is not None:
-                    bar.update(tally.done - bar.n)
+                    bar.update(count.done - bar.n)
                 yield places[key], value
 
     def _stop_if_asked(self) -> None:
@@ -190,26 +188,8 @@ class Cluster:
 
     def _note_workers(self, any_left: bool) -> None:
         if not any_left and not self._lacks_workers:
-            print(
-                "\nThe cluster has no workers left. The run waits, and goes on when one joins.",
-                file=sys.stderr,
-                flush=True,
-            )
+            say("\nThe cluster has no workers left. The run waits, and goes on when one joins.")
         self._lacks_workers = not any_left
-
-
-def _current_client() -> Client | None:
-    try:
-        return default_client()
-    except ValueError:
-        return None
-
-
-def _close_threads(client: Client) -> None:
-    """Closing our cluster would wait for a stopped run's tasks, and one may be compiling."""
-    for worker in list(getattr(client.cluster, "workers", {}).values()):
-        if isinstance(worker, Worker) and worker.active_threads:
-            client.sync(worker.close, executor_wait=False)
 
 
 def _dask_is_set_to_run_in_place() -> bool:
