@@ -17,12 +17,13 @@ from distributed import Client, LocalCluster, Security
 
 import sae_dist as sae
 from sae_dist.cli.main import commands
-from sae_dist.cluster import Cluster, probe, remote
+from sae_dist.cluster import Cluster, probe, remote, sharing
 from tests.conftest import start_cluster
 from tests.support.clusters import environment, make_certificates, write_job
 from tests.support.waiting import PATIENCE, until
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+NO_PAUSES = "from sae_dist.cluster import sharing; sharing._PAUSES = (0, 0)"
 THREADS = {"threads_per_worker": 2, "processes": False, "memory_limit": 0}
 
 
@@ -185,7 +186,8 @@ def test_a_worker_of_another_version_stops_the_run_before_any_work(job, plain, t
     assert not (tmp_path / "store").exists()
 
 
-def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, plain):
+def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, plain, monkeypatch):
+    monkeypatch.setattr(sharing, "_PAUSES", sharing._PAUSES)  # to be restored
     # Each process has an in-memory file system of its own, as each machine has its disk.
     census, unshared = job[0].with_name("census.csv"), f"memory://{uuid.uuid4().hex}"
     fsspec.filesystem("memory").pipe_file(f"{unshared}/census.csv", census.read_bytes())
@@ -195,6 +197,8 @@ def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, p
     means = {"census_means": {"area": ["school"]}, "formula": "income ~ school_by_area"}
     with worker_process(plain):
         plain.wait_for_workers(2, PATIENCE)
+        with Client(plain, set_as_default=False) as client:
+            client.run(exec, NO_PAUSES, {})
         with pytest.raises(sae.InputError, match="1 of 2 workers cannot read the census store"):
             sae.estimate(sae.Job.from_toml(job[0]), census=store, **means, **where)
         with pytest.raises(sae.InputError, match="1 of 2 workers cannot read the census:"):

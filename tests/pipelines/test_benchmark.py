@@ -42,6 +42,7 @@ def in_process(monkeypatch):
         return Cost(cpu=2, wall=2, gigabytes=4)
 
     monkeypatch.setattr(process, "measure", run)
+    monkeypatch.setattr(Bench, "_warm_up", lambda *_: None)  # it is for processes that are timed
 
 
 def benchmark(work, *arguments):

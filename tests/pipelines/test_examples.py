@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,21 @@ from click.testing import CliRunner
 
 import sae_dist as sae
 from pipelines.examples import fuzzy
+from pipelines.examples.__main__ import main
 from tests import oracle
 from tests.support.paths import ROOT
 
 
 def run_example(name, data, out, *options):
-    command = [sys.executable, "-m", "pipelines.examples", name, data, "--out", out, *options]
-    root = ROOT
-    return subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)
+    arguments = [name, str(data), "--out", str(out), *options]
+    # The command prints warnings, which the tests' own settings would raise.
+    with warnings.catch_warnings(action="default"):
+        return CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
 def result_of(name, shared, out, *options):
     process = run_example(name, shared / "data", out, "--no-report", *options)
-    assert process.returncode == 0, process.stderr
+    assert process.exit_code == 0, process.stderr
     result = sae.load(out / name)
     assert (result.table["mse"] > 0).all()
     return result
@@ -44,7 +47,12 @@ def test_head_counts_equal_those_of_r(shared, tmp_path, name, area, file, head_c
 
 
 def test_californian_counties_are_near_the_truth(shared, tmp_path):
-    result = result_of("california", shared, tmp_path, "--set", "bootstrap=50", "--threads", "1")
+    """This one runs as a process of its own."""
+    command = [sys.executable, "-m", "pipelines.examples", "california", shared / "data"]
+    options = ["--out", tmp_path, "--no-report", "--set", "bootstrap=50", "--threads", "1"]
+    subprocess.run([*command, *options], cwd=ROOT, check=True, timeout=600)
+    result = sae.load(tmp_path / "california")
+    assert (result.table["mse"] > 0).all()
     truth = pd.read_csv(shared / "data/api/apipop.csv.gz").groupby("cname")["api00"].mean()
     error = result.wide().set_index("cname")["mean"] - truth
     assert error.abs().mean(skipna=False) < truth.std() / 2
@@ -59,7 +67,7 @@ def printed_row(output, label):
 
 def test_the_workflow_runs_the_selected_model_and_beats_the_direct_estimates(shared, tmp_path):
     process = run_example("workflow", shared / "data", tmp_path, "--set=bootstrap=5", "--threads=0")
-    assert process.returncode == 0, process.stderr
+    assert process.exit_code == 0, process.stderr
     commands = [line.split()[1] for line in process.stderr.splitlines() if line[:9] == "sae-dist "]
     assert commands == ["check", "select", "fit", "fit", "fit", "run", "run"]
     result = sae.load(tmp_path / "workflow")
@@ -114,12 +122,12 @@ def test_fuzzy_estimates_beat_the_direct_ones_and_the_truth_is_an_exact_sort(tmp
 
 def test_a_refused_job_ends_the_workflow(shared, tmp_path):
     process = run_example("workflow", shared / "data", tmp_path, "--set=fit=h4")
-    assert process.returncode == 2
+    assert process.exit_code == 2
     assert "Unknown `fit` 'h4'" in process.stderr
     assert "sae-dist select" not in process.stderr
 
 
 def test_missing_data_is_named(tmp_path):
     process = run_example("spain", tmp_path, tmp_path / "out")
-    assert process.returncode == 2
+    assert process.exit_code == 2
     assert "incomedata.csv.gz. docs/examples.md" in process.stderr

@@ -41,9 +41,18 @@ def saved_bytes(result, folder):
     return {path.relative_to(folder): path.read_bytes() for path in files}
 
 
+def global_random_state():
+    _, words, place, *_ = np.random.get_state()  # noqa: NPY002
+    return words.tolist(), place, random.getstate()
+
+
 @pytest.mark.parametrize("threads", [1, 5])
-def test_any_number_of_threads_gives_the_same_bytes(job, calm, threads, tmp_path):
+def test_any_number_of_threads_gives_the_same_bytes_and_spares_global_random_state(
+    job, calm, threads, tmp_path
+):
+    before = global_random_state()
     result = sae.estimate(**job, threads=threads)
+    assert global_random_state() == before
     assert saved_bytes(result, tmp_path / "a") == saved_bytes(calm, tmp_path / "b")
 
 
@@ -88,6 +97,18 @@ def test_an_area_does_not_depend_on_what_else_is_asked(job, calm):
     assert ((alone["estimate"] - among["estimate"]).abs() < room).all()
 
 
+@pytest.fixture(scope="module")
+def base(job):
+    keys = COUNTRY.job(
+        census=job["census"],
+        indicators=["fgt0", "gini"],
+        poverty_line="60% median",
+        draws=30,
+        bootstrap=20,
+    )
+    return keys, sae.estimate(**keys).table
+
+
 @pytest.mark.parametrize(
     "option",
     [
@@ -106,24 +127,10 @@ def test_an_area_does_not_depend_on_what_else_is_asked(job, calm):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:`bottom_code` raised", "ignore:The variance of the area")
-def test_every_option_changes_the_result(job, option):
-    keys = COUNTRY.job(
-        census=job["census"],
-        indicators=["fgt0", "gini"],
-        poverty_line="60% median",
-        draws=30,
-        bootstrap=20,
-    )
-    base, changed = sae.estimate(**keys).table, sae.estimate(**keys | option).table
-    assert not np.allclose(base["mse"], changed["mse"], rtol=1e-4, atol=0)
-
-
-def test_global_random_state_is_left_alone(job):
-    before = np.random.get_state()[1].copy(), np.random.get_state()[2], random.getstate()  # noqa: NPY002
-    sae.estimate(**job, threads=1)
-    after = np.random.get_state()  # noqa: NPY002
-    assert (after[1] == before[0]).all()
-    assert (after[2], random.getstate()) == before[1:]
+def test_every_option_changes_the_result(base, option):
+    keys, table = base
+    changed = sae.estimate(**keys | option).table
+    assert not np.allclose(table["mse"], changed["mse"], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize(
