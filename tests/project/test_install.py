@@ -1,6 +1,7 @@
 """The package works once installed. Its dependencies are borrowed from this environment."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from tests.support.pages import page_data
 from tests.support.paths import ROOT
 
 CHECKOUT = ROOT
+pytestmark = pytest.mark.slow
 
 
 def run(*command, folder, **variables):
@@ -25,10 +27,10 @@ def run(*command, folder, **variables):
     return done.stdout
 
 
-@pytest.fixture
-def source(tmp_path):
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
     """A copy of the working tree, so that changes count before they are committed."""
-    copy = tmp_path / "source"
+    copy = tmp_path_factory.mktemp("source")
     shutil.copytree(
         CHECKOUT / "sae_dist", copy / "sae_dist", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -52,20 +54,54 @@ def git_url(source):
 
 
 def installed_files(site):
-    kinds = ("py", "html", "css", "js")
+    kinds = ("py", "typed", "html", "css", "js")
     files = [site / "bin/sae-dist", *(f for k in kinds for f in site.glob(f"sae_dist/**/*.{k}"))]
     return {path.relative_to(site): path.read_bytes() for path in files}
 
 
-def test_the_demo_runs_when_installed_from_a_wheel_or_a_git_url(source, tmp_path):
-    site, other, work = tmp_path / "site", tmp_path / "other", tmp_path / "work"
-    work.mkdir()
+@pytest.fixture(scope="module")
+def sites(source, tmp_path_factory):
+    """The package as installed from a git URL, and from a wheel."""
+    folder = tmp_path_factory.mktemp("installed")
     install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target"]
-    run(*install, site, git_url(source), folder=work)
-    run(*install, other, wheel(source), folder=work)
+    run(*install, folder / "git", git_url(source), folder=folder)
+    run(*install, folder / "wheel", wheel(source), folder=folder)
     shutil.rmtree(source)
-    # The same files, so one run serves both: a second would spend its time compiling them again.
+    return folder / "git", folder / "wheel"
+
+
+def share_compiled_kernels(site):
+    """With the checkout. Numba takes them only for the same source and times of change."""
+    ours, theirs = CHECKOUT / "sae_dist/kernels", site / "sae_dist/kernels"
+    for path in ours.glob("*.py"):
+        shutil.copystat(path, theirs / path.name)
+    (ours / "__pycache__").mkdir(exist_ok=True)
+    shutil.rmtree(theirs / "__pycache__", ignore_errors=True)
+    (theirs / "__pycache__").symlink_to(ours / "__pycache__")
+
+
+def test_mypy_sees_the_types_of_the_public_names(sites, tmp_path):
+    assert (sites[1] / "sae_dist/py.typed").is_file()
+    lines = [f"reveal_type(sae.{name})" for name in sae.__all__]
+    (tmp_path / "script.py").write_text("\n".join(["import sae_dist as sae", *lines]))
+    # The libraries' own types would take a minute to read, and are not in question.
+    (tmp_path / "mypy.ini").write_text(
+        "[mypy]\nstrict = True\nfollow_imports = skip\n[mypy-sae_dist.*]\nfollow_imports = normal\n"
+    )
+    # On Python's path, unlike on mypy's own, a package without py.typed is an error.
+    shown = run(
+        sys.executable, "-m", "mypy", "script.py", folder=tmp_path, PYTHONPATH=str(sites[1])
+    )
+    types = dict(zip(sae.__all__, re.findall('Revealed type is "(.*)"', shown), strict=True))
+    assert all(kind.startswith("def (") for kind in types.values())
+    assert types["estimate"].endswith("-> sae_dist.results.result.Result")
+
+
+def test_the_demo_runs_when_installed_from_a_wheel_or_a_git_url(sites, tmp_path):
+    (site, other), work = sites, tmp_path
+    # The same files, so one run serves both.
     assert installed_files(site) == installed_files(other)
+    share_compiled_kernels(site)
 
     for extra in ("pyogrio", "pyproj", "s3fs", "dask_jobqueue"):  # a plain install has none
         (site / f"{extra}.py").write_text("raise ModuleNotFoundError(__name__, name=__name__)")
