@@ -2,18 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python .ci/install.py
+PYTEST := PATH="$$PATH:/usr/sbin" OPENBLAS_NUM_THREADS=1 $(BIN)/pytest \
+	--numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # uv compiles no bytecode, so without this every process would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark programs
+.PHONY: demo test test-quick lint benchmark programs
 
 demo: $(VENV)/.installed
 	$(BIN)/sae-dist demo
 
 test: lint programs $(VENV)/schemas/.installed
-	PATH="$$PATH:/usr/sbin" OPENBLAS_NUM_THREADS=1 \
-		$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+test-quick: lint $(VENV)/schemas/.installed
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -1,14 +1,27 @@
+import gc
 import logging
 import os
 import shutil
 import socket
+from collections import Counter
 from pathlib import Path
 
 import dask
 import pytest
 from distributed import Client, LocalCluster
 
+from sae_dist.cluster.connection import QUIET_WORKER
+
 SHARED = Path(os.environ.get("SAE_DIST_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Files whose tests are mostly slow go first, so that the workers end together."""
+    tests = Counter(item.path for item in items)
+    slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: -slow[item.path] / tests[item.path])
+    gc.freeze()  # no collection need search the imported libraries again
 
 
 def skip_or_fail(reason):
@@ -39,7 +52,8 @@ def start_cluster(**size):
 @pytest.fixture(scope="session", autouse=True)
 def _no_cluster():
     """Graphs run in the test's own thread, which is far quicker for small jobs."""
-    with dask.config.set(scheduler="synchronous"):
+    # A cluster that a test does start is spared Dask's profiler, which runs even while it idles.
+    with dask.config.set(QUIET_WORKER, scheduler="synchronous"):
         yield
 
 

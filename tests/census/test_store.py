@@ -272,6 +272,7 @@ thread.join()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_ingest_never_looks_whole(country, tmp_path, client):
     new, old = tmp_path / "new", tmp_path / "old"
     expected = stored(sae.ingest(country.census, old, area="area"))

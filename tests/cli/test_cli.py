@@ -155,6 +155,7 @@ def test_warnings_go_to_standard_error_and_into_the_record():
     assert "Warning" not in done.stdout
 
 
+@pytest.mark.slow
 def test_a_real_process_runs_on_a_cluster_of_its_own():
     done = python("-m", "sae_dist", "run", "in/job.toml", "--out", "out", "--no-report")
     assert done.returncode == 0, done.stderr
@@ -163,6 +164,7 @@ def test_a_real_process_runs_on_a_cluster_of_its_own():
     pd.testing.assert_frame_equal(sae.load("out").table, expected(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_an_error_on_a_worker_exits_with_2_and_no_traceback():
     failed = python("-m", "sae_dist", "ingest", "in/census.csv", "--out", "s", "--area", "aera")
     assert failed.returncode == 2

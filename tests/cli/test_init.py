@@ -64,6 +64,7 @@ def test_real_files_run_unedited(shared, tmp_path, survey, census, expected):
     assert len(findings.means) >= 9
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.text(st.sampled_from("ab1 .\"'`\\\n\r\t#=[]{}()~^|é\x7f\u2028"), min_size=1, max_size=6))
 @example('"""')

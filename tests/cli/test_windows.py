@@ -115,6 +115,7 @@ def test_a_name_that_windows_forbids_is_found_before_the_work(tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_spawned_workers_do_not_share_the_drivers_pipe_and_end_with_it():
     script = """
 import multiprocessing

@@ -83,6 +83,7 @@ def hosts_named(folder):
     return {host for _, host in pairs}, {int(process) for process, _ in pairs}
 
 
+@pytest.mark.slow
 def test_by_default_every_socket_is_on_loopback_and_no_other_host_is_looked_up(job, tmp_path):
     with held_run(job, tmp_path) as (driver, processes):
         assert_on_loopback(processes)
@@ -94,6 +95,7 @@ def test_by_default_every_socket_is_on_loopback_and_no_other_host_is_looked_up(j
     assert (tmp_path / "out/estimates.csv").read_bytes() == job[1]
 
 
+@pytest.mark.slow
 def test_processes_stay_on_loopback_outlive_a_killed_one_and_give_the_same_bytes(job, tmp_path):
     with held_run(job, tmp_path, "--processes", "2", "--no-report") as (driver, processes):
         assert_on_loopback(processes)
@@ -111,6 +113,7 @@ def test_processes_stay_on_loopback_outlive_a_killed_one_and_give_the_same_bytes
     assert (tmp_path / "out/estimates.csv").read_bytes() == job[1]
 
 
+@pytest.mark.slow
 def test_busy_workers_end_when_the_driver_is_killed(tmp_path):
     script = """
 import itertools, pathlib, time

@@ -171,6 +171,7 @@ def test_a_run_waits_for_its_first_worker_and_takes_a_cluster_object(job, capsys
         assert sae.estimate(sae.Job.from_toml(job[0]), client=cluster).table.equals(first.table)
 
 
+@pytest.mark.slow
 def test_a_worker_of_another_version_stops_the_run_before_any_work(job, plain, tmp_path):
     with worker_process(plain, older_release(tmp_path)):
         plain.wait_for_workers(2, PATIENCE)
@@ -186,6 +187,7 @@ def test_a_worker_of_another_version_stops_the_run_before_any_work(job, plain, t
     assert not (tmp_path / "store").exists()
 
 
+@pytest.mark.slow
 def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, plain, monkeypatch):
     monkeypatch.setattr(sharing, "_PAUSES", sharing._PAUSES)  # to be restored
     # Each process has an in-memory file system of its own, as each machine has its disk.
@@ -208,6 +210,7 @@ def test_workers_that_do_not_share_our_files_stop_the_run_before_any_work(job, p
     assert not plain.scheduler.task_prefixes
 
 
+@pytest.mark.slow
 def test_unfit_workers_that_join_late_are_refused_and_given_no_task(job, plain, tmp_path):
     def process_id_once_there(file):
         while not file.exists():

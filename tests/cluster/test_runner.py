@@ -74,6 +74,7 @@ def test_a_lasting_error_names_its_partition(client, error, kind, message):
     until(lambda: not tasks_of(client), "the failed run's tasks to be released")
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_every_worker_names_its_partition():
     def die():
         import os

@@ -10,6 +10,8 @@ from tests.support.clusters import ROOT, holding, is_held, write_job
 from tests.support.slurm import running_slurm
 from tests.support.waiting import PATIENCE, until
 
+pytestmark = pytest.mark.slow
+
 SBATCH = ["sbatch", "--parsable", "--cpus-per-task=2", ROOT / "deploy/slurm/run.sbatch"]
 JOBQUEUE = [sys.executable, ROOT / "deploy/slurm/run_with_jobqueue.py"]
 ONE_WORKER = ["--interface=lo", "--workers=1", "--cores=2", "--memory=4GB"]

@@ -21,6 +21,8 @@ from tests.support.countries import FORMULA, LINE, make_country
 from tests.support.stopped_runs import counts, numbers_in, run, stop_after
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 
 class Turnstile(WorkerPlugin):
     """Counts the pieces of work that workers begin, and can slow them down or hold them."""

@@ -129,6 +129,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(
     first=st.sampled_from([1, 1234567890123451, 8999999999999991]),

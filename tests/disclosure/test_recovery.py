@@ -64,6 +64,7 @@ def test_no_further_domain_could_be_published():
         assert all(recoverable(rows[small], [*published, rows[d]]).any() for d in further)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_domains_lose_only_the_smallest_neighbours():
     area = np.arange(90_000)
     parts = np.column_stack([area, 90_000 + area // 9, np.full(area.size, 100_000)])

@@ -69,6 +69,7 @@ def public(folders):
     return sae.load(folders[1])
 
 
+@pytest.mark.slow
 def test_small_domains_are_left_empty_and_no_other_changes(folders, public):
     expected = sae.load(folders[0]).table.copy()
     expected.loc[expected["domain"].isin(WITHHELD), VALUES] = np.nan

@@ -44,6 +44,7 @@ def test_cell_counts_equal_their_households(monkeypatch):
     assert_same_map(estimate(**cells(COUNTRY.census)), estimate())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -85,6 +86,7 @@ def test_a_full_count_gives_the_truth_with_no_error():
     assert (table.query("domain == 'a001'")["mse"] > 1e-7).all()
 
 
+@pytest.mark.slow
 def test_census_eb_beside_eb_counts_the_added_survey():
     both = estimate(census=OTHERS, census_excludes_survey=True, method=["eb", "census-eb"])
     assert_same_map(both.query("method == 'census-eb'").reset_index(), estimate(unit_id="id"))

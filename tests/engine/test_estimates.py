@@ -146,6 +146,7 @@ def test_every_indicator_equals_its_definition(tmp_path, keys):
     assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma_e", "skewed"), [(0.15, False), (0.5, False), (1.5, True)])
 @pytest.mark.filterwarnings("ignore:Some census rows are predicted")
 def test_histograms_are_near_an_exact_sort(tmp_path, sigma_e, skewed):
@@ -161,6 +162,7 @@ def test_histograms_are_near_an_exact_sort(tmp_path, sigma_e, skewed):
     assert_allclose(ours, theirs, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_simulation_equals_the_textbook_loop():
     people, names, draws = COUNTRY.people, ["fgt1", "gini", "median", "theil"], 1000
     levels = ["area", "region", "national"]

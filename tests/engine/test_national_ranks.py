@@ -81,6 +81,7 @@ def test_a_line_that_follows_the_census_is_each_draws_own(sizes):
     assert (fixed.poverty_line, fixed.mc_se) == (14, 0)
 
 
+@pytest.mark.slow
 def test_a_line_that_follows_the_census_takes_the_common_error_out_of_the_mse():
     moving, fixed = (
         sae.estimate(**COUNTRY.job(**RELATIVE | keys, levels=["national"], indicators=["fgt0"]))
@@ -91,6 +92,7 @@ def test_a_line_that_follows_the_census_takes_the_common_error_out_of_the_mse():
     assert moving < fixed / 3
 
 
+@pytest.mark.slow
 def test_partitions_waves_and_workers_move_nothing(tmp_path, monkeypatch, client):
     def table(rows, **cluster):
         store = sae.ingest(

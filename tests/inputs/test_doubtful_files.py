@@ -136,6 +136,7 @@ def test_which_values_look_like_codes(values, codes):
         assert list(found) == codes
 
 
+@pytest.mark.slow
 def test_the_public_data_has_no_likely_codes(shared):
     for path in (shared / "data").glob("*/*.csv*"):
         if path.stat().st_size < 10**6:

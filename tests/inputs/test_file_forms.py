@@ -113,6 +113,7 @@ def test_a_census_in_several_files_and_chunks_keeps_its_rows(tmp_path, monkeypat
     pd.testing.assert_frame_equal(pd.DataFrame(stored(census)), pd.DataFrame(by_area(frame)))
 
 
+@pytest.mark.slow
 def test_labelled_regional_files_are_read_on_a_cluster(tmp_path, client):
     frame, labels = coded(COUNTRY.census, "area", "roof")
     for name, rows in {"a.dta": frame[:100], "b.sav": frame[100:]}.items():
@@ -133,6 +134,7 @@ PLACES = {
 }
 
 
+@pytest.mark.slow
 @quick
 @given(
     encoding=st.sampled_from(sorted(PLACES)),

@@ -45,6 +45,7 @@ def textbook_mse(country, method, linked, replicates):
     return squares.T / replicates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "linked"), [("census-eb", False), ("census-eb", True), ("eb", True)]
 )
@@ -81,6 +82,7 @@ def mse_by_path(country, monkeypatch, **keys):
     return table.groupby(["level", "indicator"])["ratio"].mean(), {path["path"] for path in paths}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "keys"),
     [
@@ -112,6 +114,7 @@ def test_cells_give_the_mse_of_plain_monte_carlo(shape, keys, monkeypatch):
     assert_allclose(ratios[["area", "area:sex"]], 1, atol=0.03)
 
 
+@pytest.mark.slow
 def test_the_short_inner_loop_gives_the_mse_of_plain_monte_carlo(monkeypatch):
     country = make_country([15, 40, 120] * 30, surveyed=8)
     ratios, paths = mse_by_path(
@@ -125,6 +128,7 @@ def test_the_short_inner_loop_gives_the_mse_of_plain_monte_carlo(monkeypatch):
     assert_allclose(ratios["area"], 1, atol=0.03)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth(monkeypatch):
     monkeypatch.setattr("sae_dist.methods.eb.bootstrap._SMALL_CENSUS", 0)  # as for a whole country
     names, rows = ["mean", "fgt0", "fgt1", "gini", "median"], []

@@ -58,6 +58,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.filterwarnings("ignore:About .* simulated censuses", "ignore:`benchmark` leaves")
 def test_estimates_are_unbiased_and_intervals_cover(option):
@@ -223,6 +224,7 @@ def test_subareas_match_whatever_their_zeros_and_strangers_are_named():
         sae.estimate(**job | {"survey": country.survey.replace({"ward": {0: 9}})})
 
 
+@pytest.mark.slow
 def test_the_wild_bootstrap_sees_variances_that_the_model_ignores():
     country = make_country([40] * 300, surveyed=10, sigma_u=0.05)
     people, rng = country.people, np.random.default_rng(0)

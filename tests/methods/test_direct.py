@@ -162,6 +162,7 @@ def test_replicates_give_a_total_the_variance_of_the_formula(design):
     assert_allclose(totals.var(axis=1), design.variance(members, values[members.row])[:, 0], 0.1)
 
 
+@pytest.mark.slow
 def test_variances_match_the_error_over_repeated_cluster_samples():
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(6000), 3)

@@ -72,6 +72,7 @@ def test_the_synthetic_mse_is_that_of_the_linear_predictor():
     assert_allclose(table["mse"], mse, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "bootstrap"), [("eblup", 6), ("synthetic", 0)])
 def test_the_mse_matches_the_true_error(method, bootstrap, tmp_path):
     rng, people = np.random.default_rng(0), COUNTRY.people

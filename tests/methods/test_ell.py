@@ -63,6 +63,7 @@ def test_the_variance_is_the_true_error_under_the_right_model(keys, shape):
     assert error_over_variance(keys, **shape) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_cluster_effects_understate_the_error_where_areas_have_effects():
     with pytest.warns(sae.InputWarning, match="far too small"):
         assert error_over_variance(TRADITIONAL | {"subarea": "village"}) > 3

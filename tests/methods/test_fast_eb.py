@@ -80,6 +80,7 @@ def test_a_small_domain_across_unequal_areas_is_not_biased():
     assert list((fast["estimate"] - whole["estimate"]).abs() < room) == [True] * len(NAMES)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The direct variance")
 def test_eb_beats_fast_eb_which_beats_direct_and_intervals_cover():
     names, tables = ["fgt0", "fuzzy_monetary"], []

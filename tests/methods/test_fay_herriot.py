@@ -94,6 +94,7 @@ def test_the_second_order_mse_matches_the_true_error(fit):
     assert ratio[70] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Fay-Herriot estimates the variance")
 @pytest.mark.parametrize("scale", ["none", "log", "arcsine"])
 def test_every_scale_and_level_reports_its_true_error(scale):

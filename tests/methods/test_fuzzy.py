@@ -108,6 +108,7 @@ def two_outcomes(seed, rho_e, rho_u):
     return country
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_of_correlated_outcomes(monkeypatch):
     # Items give a score of ranks, which no model generates; here the model holds exactly.
     monkeypatch.setattr(fuzzy, "score", lambda dimensions, _: (dimensions[0][0], [np.ones(1)]))

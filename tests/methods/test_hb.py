@@ -92,6 +92,7 @@ def test_iowa_equals_hbsae_under_its_prior(shared, monkeypatch):
     assert_allclose(ours["mse"], theirs["mse"], rtol=0.04)  # the draws' own noise is 0.9%
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"unit_id": "id"}, {"error_scale": "k"}])
 def test_the_posterior_variance_is_the_true_error(keys):
     rng, found = np.random.default_rng(2), []

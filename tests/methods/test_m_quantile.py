@@ -191,6 +191,7 @@ def additive_country(seed):
     return Country(people, people[people["id"].isin(country.survey["id"])])
 
 
+@pytest.mark.slow
 def test_error_measures_are_near_the_true_error():
     names, squared, bootstrap, analytic = ["mean", "fgt0", "fgt1", "gini"], [], [], []
     for seed in range(40):
@@ -209,6 +210,7 @@ def test_error_measures_are_near_the_true_error():
         assert_allclose(ratios, 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_holds_for_skewed_welfare():
     names, squared, reported = ["mean", "fgt0", "fgt1"], [], []
     for seed in range(12):
@@ -239,6 +241,7 @@ def test_an_outlier_spoils_only_its_own_adjusted_mean(country):
     assert list(adjusted["mean"] > 100) == [True] + [False] * 7
 
 
+@pytest.mark.slow
 def test_workers_partitions_and_row_order_change_nothing(country, client, tmp_path):
     keys = {"bootstrap": 9, "levels": LEVELS[1:], "unit_id": "id", "draws": 10}
     keys["indicators"] = ["mean", "fgt0", "fgt2", "gini"]

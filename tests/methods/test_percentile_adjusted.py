@@ -108,6 +108,7 @@ def test_zeros_take_the_surveys_share_in_every_area():
         assert table["mld"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("small_census", [0, 100_000])
 def test_every_form_of_the_census_gives_the_same(tmp_path, client, monkeypatch, small_census):
     monkeypatch.setattr("sae_dist.methods.adjusted.percentile._SMALL_CENSUS", small_census)
@@ -187,6 +188,7 @@ def test_calibration_recovers_the_census_when_the_terms_are_saturated():
     assert_allclose(calibrated["estimate"].dropna(), full["estimate"], 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"adjustment": "rast"}, CALIBRATED, {"cluster": "street"}])
 def test_the_variance_is_near_that_over_samples(keys, tmp_path):
     people, names = make_country((1000,) * 12).people, ["mean", "fgt0", "gini"]

@@ -159,6 +159,7 @@ def test_states_equal_emdi(shared, austria):
     assert_allclose(both["estimate"], both["estimate_r"], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_mse_equals_emdi(shared, austria):
     result = sae.estimate(**austria, bootstrap=500)
     both = beside(result, shared / "reference/austria_ebp_log_mse.csv", EMDI)
@@ -173,6 +174,7 @@ def test_the_relative_line_is_the_published_one(austria):
     assert result.table["poverty_line"].unique() == pytest.approx([10885.33], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_cells", [False, True])
 def test_eb_and_its_mse_equal_sae(shared, tmp_path, as_cells):
     census = {"census": shared / "data/spain/Xoutsamp.csv.gz"}

@@ -43,6 +43,7 @@ def select(terms, survey=SURVEY, **keys):
     return sae.select(survey=survey, formula=f"y ~ {' + '.join(terms)}", area="area", **keys)
 
 
+@pytest.mark.slow
 def test_true_terms_stay_and_noise_goes_even_where_it_is_shared_by_an_area():
     kept = [set(select(NOISE + TRUE, make_survey(seed)).kept.index) for seed in range(6)]
     assert all(set(TRUE) <= each for each in kept)

@@ -42,7 +42,6 @@ def in_process(monkeypatch):
         return Cost(cpu=2, wall=2, gigabytes=4)
 
     monkeypatch.setattr(process, "measure", run)
-    monkeypatch.setattr(Bench, "_warm_up", lambda *_: None)  # it is for processes that are timed
 
 
 def benchmark(work, *arguments):
@@ -58,6 +57,7 @@ def benchmark(work, *arguments):
     return rows, result.stdout
 
 
+@pytest.mark.slow
 def test_the_kernel_and_whole_processes_are_measured(work):
     rows, _ = benchmark(work, "kernel", "runs")
     assert [row["job"] for row in rows[:2]] == ["Poverty", "Full"]
@@ -67,6 +67,7 @@ def test_the_kernel_and_whole_processes_are_measured(work):
     assert record["job"]["indicators"] == INDICATORS["full"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_process")
 def test_rows_say_whether_their_targets_are_met(work, monkeypatch):
     monkeypatch.setattr(sections, "_alone_and_paired", lambda: (1, 1))
@@ -75,6 +76,7 @@ def test_rows_say_whether_their_targets_are_met(work, monkeypatch):
     assert rows[-1]["areas"] == "50 of 400"
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_process")
 def test_processes_and_checkpoints_are_set_against_their_absence(work, monkeypatch):
     monkeypatch.setattr(sections, "_alone_and_paired", lambda: (1, 1))
@@ -84,6 +86,7 @@ def test_processes_and_checkpoints_are_set_against_their_absence(work, monkeypat
     assert not (work / f"{HOUSEHOLDS}/out/checkpoints").exists()  # the last run was without
 
 
+@pytest.mark.slow
 def test_the_sizing_counts_each_part_of_a_cluster(work):
     row = clusters._burdens(Bench(HOUSEHOLDS, work), "poverty", Workload(HOUSEHOLDS), 5000)
     assert int(row["tasks"]) > 3 * int(row["partitions"]) >= 12
@@ -92,6 +95,7 @@ def test_the_sizing_counts_each_part_of_a_cluster(work):
     assert float(row["all traffic, MB"]) > float(row["between workers, MB"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_process")
 def test_the_report_is_measured_in_a_browser(work, monkeypatch):
     require_program("chromium", "chromium-browser")
@@ -104,6 +108,7 @@ def test_the_report_is_measured_in_a_browser(work, monkeypatch):
     assert all(float(row["ms"].replace(",", "")) > 0 for row in rows[2:])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("in_process")
 def test_a_comparison_overrides_keys_and_a_broken_one_spares_the_rest(work, monkeypatch):
     keys = {"method": [{"name": "census-eb", "label": "a b"}], "household_size": None}
@@ -132,6 +137,7 @@ def test_the_textbook_loop_computes_what_the_product_does(work):
     assert np.abs(z).max() < 4
 
 
+@pytest.mark.slow
 def test_a_rival_that_is_off_or_incomplete_does_not_agree(work):
     bench = Bench(HOUSEHOLDS, work)
     keys = {"household_size": None, "plain_monte_carlo": True, "bootstrap": 0, "seed": 1}
@@ -147,6 +153,7 @@ def test_svy_sae_is_skipped_with_a_reason(work):
     assert "Skipped: svy-sae needs Python 3.12" in text
 
 
+@pytest.mark.slow
 def test_memory_counts_child_processes_and_can_be_capped():
     hold = "import time; held = b'x' * 150_000_000; time.sleep(2)"
     parent = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {hold!r}])"

@@ -31,6 +31,7 @@ def result_of(name, shared, out, *options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "area", "file", "head_count"),
     [
@@ -46,6 +47,7 @@ def test_head_counts_equal_those_of_r(shared, tmp_path, name, area, file, head_c
     assert ((ours[theirs.index] - theirs["estimate"]).abs() < 5 * theirs["mc_se"] + 1e-4).all()
 
 
+@pytest.mark.slow
 def test_californian_counties_are_near_the_truth(shared, tmp_path):
     """This one runs as a process of its own."""
     command = [sys.executable, "-m", "pipelines.examples", "california", shared / "data"]
@@ -65,6 +67,7 @@ def printed_row(output, label):
     return [float(number) for number in row.partition(label)[2].split()]
 
 
+@pytest.mark.slow
 def test_the_workflow_runs_the_selected_model_and_beats_the_direct_estimates(shared, tmp_path):
     process = run_example("workflow", shared / "data", tmp_path, "--set=bootstrap=5", "--threads=0")
     assert process.exit_code == 0, process.stderr
@@ -96,6 +99,7 @@ def test_the_workflow_runs_the_selected_model_and_beats_the_direct_estimates(sha
     assert printed_row(process.stdout, " direct ")[0] == pytest.approx(error["direct"], abs=0.05)
 
 
+@pytest.mark.slow
 def test_fuzzy_estimates_beat_the_direct_ones_and_the_truth_is_an_exact_sort(tmp_path):
     options = ["--households=8000", "--draws=20", "--bootstrap=3", "--threads=0"]
     run = CliRunner().invoke(fuzzy.main, [*options, f"--out={tmp_path}"], catch_exceptions=False)
@@ -120,6 +124,7 @@ def test_fuzzy_estimates_beat_the_direct_ones_and_the_truth_is_an_exact_sort(tmp
         assert max(eb, fast) < direct
 
 
+@pytest.mark.slow
 def test_a_refused_job_ends_the_workflow(shared, tmp_path):
     process = run_example("workflow", shared / "data", tmp_path, "--set=fit=h4")
     assert process.exit_code == 2

@@ -63,6 +63,7 @@ def disagreements(table, outcomes, published, ours):
             yield published, cell
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POPULATIONS)
 def test_the_tables_reproduce(laboratory, name):
     table, outcomes = guadarrama.TABLES[name], outcomes_of(laboratory, name)
@@ -118,6 +119,7 @@ def test_error_measures_hold_unless_ell_has_the_wrong_level(laboratory, indicato
     assert "| ELL, by cluster | gap |" in molina_rao.model_based(laboratory, len(outcomes))
 
 
+@pytest.mark.slow
 def test_eb_is_best_over_samples_of_one_population(laboratory):
     outcomes = laboratory.run(experiments.ONE_POPULATION, 8)
     eb, direct, ell = (outcomes[method, "fgt0"] for method in ("EB", "Direct", "ELL"))
@@ -127,6 +129,7 @@ def test_eb_is_best_over_samples_of_one_population(laboratory):
     assert "**no**" not in molina_rao.design_based(laboratory, 8)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_finds_the_true_mse(laboratory):
     outcomes = laboratory.run(experiments.BOOTSTRAP, 6)
     eb, linked, unlinked = (outcomes[method, "fgt0"] for method in outcomes.methods)
@@ -142,6 +145,7 @@ def test_the_bootstrap_finds_the_true_mse(laboratory):
     assert "| Census EB, linked | gap |" in molina_rao.bootstrap(laboratory, 6)
 
 
+@pytest.mark.slow
 def test_eb_beats_fast_eb_which_beats_direct(laboratory):
     outcomes = laboratory.run(experiments.FUZZY, 8)
     for name, expected in (("fgt0", 11.6 / 20.5), ("fuzzy_monetary", 12.2 / 13.9)):
@@ -152,6 +156,7 @@ def test_eb_beats_fast_eb_which_beats_direct(laboratory):
     assert "| Fast EB |" in molina_rao.fuzzy(laboratory, 8)
 
 
+@pytest.mark.slow
 def test_percentiles_resist_contamination(laboratory):
     clean, spoilt = (laboratory.run(each, 3) for each in veijanen.EXPERIMENTS.values())
 
@@ -206,6 +211,7 @@ def test_spain_needs_no_census(laboratory, shared):
     assert (abs(eb["estimate"] - direct["estimate"]) < 2 * direct["mse"] ** 0.5).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_on_a_worker_process(laboratory, tmp_path):
     arguments = ["design-based", "--populations=8", "--workers=1", f"--out={tmp_path}"]
     result = CliRunner().invoke(main, arguments, catch_exceptions=False)

@@ -54,6 +54,7 @@ def test_a_notebook_is_stored_without_outputs_and_is_run_here(path):
     assert f'execute("{path.stem}")' in Path(__file__).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_first_map(execute, tmp_path):
     text, pictures = execute("1-first-poverty-map")
     assert pictures == 4
@@ -62,6 +63,7 @@ def test_the_first_map(execute, tmp_path):
     assert (tmp_path / "first-map/results/report.html").is_file()
 
 
+@pytest.mark.slow
 def test_comparing_methods(execute):
     text, pictures = execute("2-comparing-methods")
     assert pictures == 2
@@ -73,6 +75,7 @@ def test_comparing_methods(execute):
     assert error["census-eb"] < error["direct"]
 
 
+@pytest.mark.slow
 def test_the_cluster_run(execute, tmp_path):
     text, pictures = execute("3-cluster-run")
     assert pictures == 1

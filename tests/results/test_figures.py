@@ -204,6 +204,7 @@ def test_the_map_takes_boundaries_after_the_run(result, tmp_path):
     assert result.plot_map(shapes=path, shapes_key="name")._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::sae_dist.InputWarning")
 def test_names_stay_text_and_charts_share_a_page(country):
     survey, census = (each.replace({"area": AWKWARD}) for each in (country.survey, country.census))
@@ -246,6 +247,7 @@ def test_charts_stay_small_with_100_000_areas():
     assert_allclose(estimate, rate[rank.astype(int) - 1])
 
 
+@pytest.mark.slow
 def test_figures_show_in_a_notebook_without_pyplot():
     script = f"""
 import sys, sae_dist

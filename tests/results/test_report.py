@@ -166,6 +166,7 @@ def test_a_relative_line_is_given_with_its_amount():
     assert line_in_words("regional", np.full(2, np.nan)) == "regional"
 
 
+@pytest.mark.slow
 def test_the_demo_ends_in_a_map_unless_told_not_to(tmp_path):
     demo = ["demo", "--households", 5000, "--out", tmp_path / "demo"]
     file = tmp_path / "demo/report.html"

@@ -17,6 +17,8 @@ from tests.support.countries import LINE, make_country
 from tests.support.pages import browser, choose, no_figures, numbers, opened, table_rows  # noqa: F401
 from tests.support.paths import FIXTURES
 
+pytestmark = pytest.mark.slow
+
 COUNTRY = pages.named_country()
 AREAS = COUNTRY.people.sort_values(["region", "area"])["area"].unique().tolist()
 RATE = f"fgt0 at {LINE}"

@@ -179,6 +179,7 @@ def assert_near(rows, found, stated):
     assert excess.mean() > -4 * excess.sem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "replicates"), [("census-eb", 79), ("hb", 79), ("census-eb", 6)]
 )

@@ -78,6 +78,7 @@ def test_an_area_that_a_table_drops_is_missed_in_the_nation():
     assert notes == {"national": "leaves out 1 survey row"}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figures")
 def test_the_report_and_the_exports_say_so(browser, tmp_path):  # noqa: F811
     result = run(census=blank(COUNTRY.census, "school", "a000", 30))

@@ -91,6 +91,7 @@ def last_partition(census, columns=("school",)):
     return partition_files(census, columns)[-1]
 
 
+@pytest.mark.slow
 def test_a_job_file_in_a_bucket_runs_from_there_to_there(server, bucket, expected):
     command = ["run", f"{bucket}/jobs/job.toml", "--out", f"{bucket}/out/", "--threads", "0"]
     done = CliRunner().invoke(commands, command, catch_exceptions=False)
@@ -103,6 +104,7 @@ def test_a_job_file_in_a_bucket_runs_from_there_to_there(server, bucket, expecte
     assert b"hunter2" not in done.output.encode() + b"".join(objects.values())
 
 
+@pytest.mark.slow
 def test_the_automatic_store_is_reused_until_the_census_changes(server, bucket):
     job = sae.Job.from_toml(f"{bucket}/jobs/job.toml", bootstrap=0)
     first = sae.estimate(job)
@@ -116,6 +118,7 @@ def test_the_automatic_store_is_reused_until_the_census_changes(server, bucket):
     assert len({name.split("/")[1] for name in server.objects(bucket) if "/data-" in name}) == 1
 
 
+@pytest.mark.slow
 def test_a_worker_process_ingests_and_reads_and_logs_no_credentials(server, bucket, expected):
     job = sae.Job.from_toml(f"{bucket}/jobs/job.toml")
     with (
@@ -189,6 +192,7 @@ def test_passing_errors_cost_an_ingest_nothing(server, bucket):
     assert ids == COUNTRY.census.sort_values("area", kind="stable")["id"].tolist()
 
 
+@pytest.mark.slow
 def test_a_failed_ingest_leaves_the_earlier_store(server, bucket):
     store_in(bucket)
     before = server.objects(bucket)
@@ -237,6 +241,7 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_work(server, buc
     assert "access was denied" in refusal(USES["out"], bucket)
 
 
+@pytest.mark.slow
 def test_signed_urls_are_read_and_never_recorded(server, bucket, expected, tmp_path, capsys):
     names = ["jobs/survey.csv", "jobs/areas.parquet", "raw/1.csv", "raw/2.parquet"]
     survey, areas, *census = (s3().sign(f"{bucket}/{name}") for name in names)
@@ -253,6 +258,7 @@ def test_signed_urls_are_read_and_never_recorded(server, bucket, expected, tmp_p
     assert "access was denied" in refusal(sae.fit, job)
 
 
+@pytest.mark.slow
 def test_a_save_to_a_bucket_may_be_killed_at_any_moment(server):
     bucket, (old, new) = new_bucket(), two_results()
     old.save(bucket, report=False)
@@ -264,6 +270,7 @@ def test_a_save_to_a_bucket_may_be_killed_at_any_moment(server):
     )
 
 
+@pytest.mark.slow
 def test_two_saves_to_a_bucket_leave_one_whole_result(server):
     bucket, results = new_bucket(), two_results(bootstrap=0)
     s3().pipe_file(f"{bucket}/out [1]/notes.txt", b"mine")

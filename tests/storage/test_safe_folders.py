@@ -53,6 +53,7 @@ def room_for(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 def test_a_save_may_be_killed_at_any_moment(tmp_path, monkeypatch):
     (old, new), out, moments = two_results(), tmp_path / "out", []
     save(old, out, b"old report")
@@ -73,6 +74,7 @@ def test_a_save_may_be_killed_at_any_moment(tmp_path, monkeypatch):
     assert {"report.html", "shapes.parquet"} == moments[0].keys() - files_in(out).keys()
 
 
+@pytest.mark.slow
 def test_a_killed_process_leaves_the_earlier_result_and_no_lock(tmp_path, monkeypatch):
     old, new = two_results(bootstrap=0)
     save(old, tmp_path)

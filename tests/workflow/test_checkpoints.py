@@ -59,6 +59,7 @@ def test_a_run_that_is_stopped_twice_gives_the_bytes_of_a_calm_one(job, keys, tm
     assert numbers_in(tmp_path / "out") == numbers_in(tmp_path / "calm")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [("_SUMMARY_BYTES", 2**20), ("_TASK_DRAWS", (10**3, 10**4))])
 def test_any_checkpoints_may_be_missing(job, limit, tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, *limit)

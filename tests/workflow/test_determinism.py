@@ -46,6 +46,7 @@ def global_random_state():
     return words.tolist(), place, random.getstate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 5])
 def test_any_number_of_threads_gives_the_same_bytes_and_spares_global_random_state(
     job, calm, threads, tmp_path
@@ -56,6 +57,7 @@ def test_any_number_of_threads_gives_the_same_bytes_and_spares_global_random_sta
     assert saved_bytes(result, tmp_path / "a") == saved_bytes(calm, tmp_path / "b")
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_bytes(job, calm, tmp_path):
     with (
         start_cluster(n_workers=2, threads_per_worker=1, processes=True) as cluster,
@@ -71,6 +73,7 @@ def assert_same_numbers(result, calm):
     assert_allclose(result.table["mse"], calm.table["mse"], rtol=1e-3, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("format", "rows"), [("parquet", 100_000), ("parquet", 333), ("zarr", 5000)]
 )

@@ -200,6 +200,7 @@ def test_a_table_of_areas_gives_its_own_direct_estimates():
     assert points(result.plot_cv(), "direct")[0, 1] == pytest.approx(median, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_method_has_its_review(country):
     few, means = {"bootstrap": 3}, {"indicators": ["mean"]}
     methods = [

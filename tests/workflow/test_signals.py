@@ -85,6 +85,7 @@ def stop(process, log, number):
     return children
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", STATUS, ids=lambda number: number.name)
 @pytest.mark.parametrize("flag", ["--threads", "--processes"])
 def test_a_signal_leaves_no_process_and_spares_an_earlier_result(
@@ -102,6 +103,7 @@ def test_a_signal_leaves_no_process_and_spares_an_earlier_result(
     assert sae.load(out).table.equals(earlier.table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", STATUS, ids=lambda number: number.name)
 def test_a_signal_releases_the_tasks_of_a_remote_scheduler(job, earlier, tmp_path, number):
     size = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "memory_limit": 0}
