@@ -26,10 +26,7 @@ class AllDomains:
         enclosing = np.full((counts[0], len(counts)), -1)
         self._all = Levels(self._columns, self._labels, enclosing)
         self.count, self.area_level = len(self._all), next(iter(self._labels))
-        self.levels, self.names = (
-            np.array(self._all.levels, object),
-            np.array(self._all.names, object),
-        )
+        self.levels, self.names = np.array([self._all.levels, self._all.names], object)
         self.ids = {
             label: np.concatenate(
                 [self._all.of_level(at).start + place for at, place in own.items()]

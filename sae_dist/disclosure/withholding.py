@@ -128,9 +128,8 @@ class _Choice:
         of_survey = []
         for label, each in self._estimators.items():
             if not each.traits.rests_on_survey_rows:
-                self._census_parts[label] = self.every.census_parts(
-                    label, self._populations.get(label)
-                )
+                population = self._populations.get(label)
+                self._census_parts[label] = self.every.census_parts(label, population)
             if each.traits.rests_on_survey_rows or _has_survey_targets(each.job):
                 of_survey.append(self.every.survey_parts(each.survey, []))
         everything, by_rows = np.ones(small.size, bool), _make_ups(of_survey, self._told_direct)
@@ -175,9 +174,8 @@ class _Choice:
             # The source that shares most of its domains with it is the one to name.
             for domain in own[(areas[own] < 2) & ~withheld[own]].tolist():
                 part = parts[np.argmax((parts == domain).any(axis=1))]
-                found[domain] = int(
-                    sources[np.argmax((parts[leans & surveyed] == part).sum(axis=1))]
-                )
+                shared = (parts[leans & surveyed] == part).sum(axis=1)
+                found[domain] = int(sources[np.argmax(shared)])
         return parts[surveyed | ~(leans | regression.is_plain)], found
 
     def _area_means(self, label: str) -> tuple[Array, Array]:

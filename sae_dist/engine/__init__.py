@@ -38,6 +38,6 @@ from sae_dist.engine.routes.evaluator import Evaluator
 from sae_dist.engine.routes.expected import ExpectedSums
 from sae_dist.engine.routes.nation import SCORE, WELFARE, RankedOutcome
 from sae_dist.engine.routes.plan import can_share_routes
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute
+from sae_dist.engine.routes.planned import Assignment, Estimands, PlannedRoute
 from sae_dist.engine.routes.route import Chunk, LocalDomains, Route
 from sae_dist.engine.routes.summaries import Summary, Values

@@ -4,7 +4,6 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Population, RoughFit
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.measures import measures_of
 from sae_dist.indicators.sample import Members
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
@@ -81,9 +80,8 @@ class _LinearMean(Estimator):
     ) -> Estimates:
         return Estimates(
             domains=self.population.domains,
-            measures=measures_of(indicators_of(self.job), 0),
-            observed=self.survey.welfare,
-            lines=[],
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=np.empty((mean.size, 0)),
             estimate=mean[:, None],
             mse=mse[:, None],

@@ -3,15 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from sae_dist.engine import CensusNeeds, Population, Request
 from sae_dist.errors import Notes
+from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.inputs.domains import Label
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, method_of
+from sae_dist.job import Job, indicators_of, method_of
 from sae_dist.models.diagnostics.evidence import nested_error_evidence
+from sae_dist.models.fuzzy import FuzzySurvey
 from sae_dist.models.nested_error.fitted import FittedSurvey, without_tables
 from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.results.estimates import Estimates
@@ -43,10 +45,15 @@ class Estimator(ABC):
     population: Population  # from `check` on, if it read the census
     model: FitRecord | None = None  # what its fit file holds, if it has a model
     fitted: FittedSurvey | None = None  # its nested-error model, which saves diagnostics a refit
+    fuzzy: FuzzySurvey | None = None
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         """Step 1 sees only the survey. `job` is this method's own."""
         self.job, self.notes, self.traits = job, notes, method_of(job).traits
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        return measures_of(indicators_of(self.job), len(self.survey.lines))
 
     @abstractmethod
     def census_needs(self) -> CensusNeeds | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from sae_dist.indicators.measures import Measure
 from sae_dist.results.stored.record import PathRecord
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array
+
+_CLIPPED = Measure(Indicator("clipped", (Average(codes.CLIPPED),)))
 
 
 class Expectation:
@@ -30,11 +32,12 @@ class Expectation:
 class ClippedShare(Expectation):
     """How much of the simulated census lies where the transformation has no inverse."""
 
-    def __init__(self, population: Population, scenarios: Scenarios) -> None:
-        estimands = Estimands(
-            population, [Measure(Indicator("clipped", (Average(codes.CLIPPED),)))]
-        )
-        super().__init__(estimands, replace(scenarios, subsample=None, score=None), "count-clipped")
+    @classmethod
+    def if_any(cls, population: Population, scenarios: Scenarios) -> Self | None:
+        if not population.gauge.transform.clips:
+            return None
+        whole = replace(scenarios, subsample=None, score=None)
+        return cls(Estimands(population, [_CLIPPED]), whole, "count-clipped")
 
     def report(self, notes: Notes) -> dict[str, float]:
         population, draws = self.request.population, self.request.sets[0].draws

@@ -6,22 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.engine import (
-    CorrelatedErrors,
-    FirstOutcome,
-    Frames,
-    Law,
-    LinearMean,
-    NormalEffects,
-    NormalErrors,
-    Population,
-    Sampling,
-    Scenarios,
-    SubareaEffects,
-    Subsample,
-    Wanted,
-    survey_groups,
-)
+from sae_dist import engine
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
@@ -43,12 +28,16 @@ class SurveyFits:
 
 class FittedLaws:
     def __init__(
-        self, job: Job, survey: Survey, population: Population, subsample: Subsample | None = None
+        self,
+        job: Job,
+        survey: Survey,
+        population: engine.Population,
+        subsample: engine.Subsample | None = None,
     ) -> None:
         self.job, self.survey, self.population = job, survey, population
-        self.groups, self._subsample = survey_groups(survey, population.areas), subsample
+        self.groups, self._subsample = engine.survey_groups(survey, population.areas), subsample
 
-    def given(self, surveys: Sequence[SurveyFits], purpose: str) -> Scenarios:
+    def given(self, surveys: Sequence[SurveyFits], purpose: str) -> engine.Scenarios:
         """The law of the census given a survey: a scenario for each."""
         job, plain = self.job, self.job.plain_monte_carlo
         effects = [self._effects_given(fits) for fits in _by_outcome(surveys)]
@@ -57,17 +46,17 @@ class FittedLaws:
             self._scenarios(surveys, purpose, effects, np.array(rho, np.float32)),
             draws=job.draws,
             batches=min(job.draws, _PLAIN_BATCHES if plain else _STRATIFIED_BATCHES),
-            sampling=Sampling.INDEPENDENT if plain else Sampling.STRATIFIED,
+            sampling=engine.Sampling.INDEPENDENT if plain else engine.Sampling.STRATIFIED,
             subsample=self._subsample,
         )
         is_kept = self.survey.kept_in_census and surveys[0].observed
         return with_observed(scenarios, surveys) if is_kept else scenarios
 
-    def behind(self, surveys: Sequence[SurveyFits], purpose: str) -> Scenarios:
+    def behind(self, surveys: Sequence[SurveyFits], purpose: str) -> engine.Scenarios:
         """One country drawn from each survey's fitted model, which knows nothing of its areas."""
         areas = len(self.survey.areas)
         effects = [
-            NormalEffects.unconditional(
+            engine.NormalEffects.unconditional(
                 np.sqrt([fit.sigma2_u for fit in fits]),
                 areas,
                 np.sqrt([fit.sigma2_b for fit in fits]) if fits[0].subareas else None,
@@ -77,15 +66,15 @@ class FittedLaws:
         rho = np.array([each.correlation.effects for each in surveys if each.correlation])
         by_area = np.broadcast_to(rho[:, None], (rho.size, areas))
         scenarios = self._scenarios(surveys, purpose, effects, by_area)
-        return for_both_outcomes(scenarios, wanted=Wanted.TRUTH)
+        return for_both_outcomes(scenarios, wanted=engine.Wanted.TRUTH)
 
-    def _effects_given(self, fits: Sequence[Fit]) -> NormalEffects:
+    def _effects_given(self, fits: Sequence[Fit]) -> engine.NormalEffects:
         subareas, own = None, [fit.subareas for fit in fits if fit.subareas]
         if own and self.groups.subarea_keys is not None:
             terms = np.array([[s.gamma, s.residual, np.sqrt(s.variance)] for s in own], np.float32)
             sd, keys = np.sqrt([each.sigma2_b for each in own]), self.groups.subarea_keys
-            subareas = SubareaEffects(sd, self.groups.area, keys, terms.transpose(1, 0, 2))
-        return NormalEffects(
+            subareas = engine.SubareaEffects(sd, self.groups.area, keys, terms.transpose(1, 0, 2))
+        return engine.NormalEffects(
             np.array([fit.effect for fit in fits], np.float32),
             np.sqrt([fit.effect_variance for fit in fits], dtype=np.float32),
             np.sqrt([fit.sigma2_u for fit in fits]),
@@ -93,37 +82,41 @@ class FittedLaws:
         )
 
     def _scenarios(
-        self, surveys: Sequence[SurveyFits], purpose: str, effects: list[NormalEffects], rho: Array
-    ) -> Scenarios:
+        self,
+        surveys: Sequence[SurveyFits],
+        purpose: str,
+        effects: list[engine.NormalEffects],
+        rho: Array,
+    ) -> engine.Scenarios:
         """`rho` correlates the two outcomes' effects in each surveyed area."""
         (fits, *of_score), seed, score = _by_outcome(surveys), self.job.seed, None
         if of_score:
             own, correlations = of_score[0], [e.correlation for e in surveys if e.correlation]
             of_effects, of_errors = np.array([[c.effects, c.errors] for c in correlations]).T
-            law = Law(
-                LinearMean(np.array([fit.beta for fit in own])),
-                replace(effects[1], first=FirstOutcome(purpose, rho, of_effects, of_errors)),
-                CorrelatedErrors(_sigma(own), purpose, of_errors, scales=_scales(own)),
-                Frames.of([own[0].transform], own[0].transform, 0.5),
+            law = engine.Law(
+                engine.LinearMean(np.array([fit.beta for fit in own])),
+                replace(effects[1], first=engine.FirstOutcome(purpose, rho, of_effects, of_errors)),
+                engine.CorrelatedErrors(_sigma(own), purpose, of_errors, scales=_scales(own)),
+                engine.Frames.of([own[0].transform], own[0].transform, 0.5),
             )
-            score = Scenarios(law, seed=seed, purpose=f"{purpose}/score")
-        law = Law(
-            LinearMean(np.array([fit.beta for fit in fits])),
+            score = engine.Scenarios(law, seed=seed, purpose=f"{purpose}/score")
+        law = engine.Law(
+            engine.LinearMean(np.array([fit.beta for fit in fits])),
             effects[0],
-            NormalErrors(_sigma(fits), scales=_scales(fits)),
+            engine.NormalErrors(_sigma(fits), scales=_scales(fits)),
             self.population.gauge.frames_of([fit.transform for fit in fits]),
         )
-        return Scenarios(law, score=score, seed=seed, purpose=purpose)
+        return engine.Scenarios(law, score=score, seed=seed, purpose=purpose)
 
 
-def with_observed(scenarios: Scenarios, surveys: Sequence[SurveyFits]) -> Scenarios:
+def with_observed(scenarios: engine.Scenarios, surveys: Sequence[SurveyFits]) -> engine.Scenarios:
     """The same countries, whose linked households have these surveys' values."""
     welfare, *of_score = np.array([each.observed for each in surveys], np.float32).swapaxes(0, 1)
     score = None if scenarios.score is None else replace(scenarios.score, observed=of_score[0])
     return replace(scenarios, observed=welfare, score=score)
 
 
-def for_both_outcomes(scenarios: Scenarios, **changes: Any) -> Scenarios:
+def for_both_outcomes(scenarios: engine.Scenarios, **changes: Any) -> engine.Scenarios:
     score = None if scenarios.score is None else replace(scenarios.score, **changes)
     return replace(scenarios, score=score, **changes)
 

@@ -38,10 +38,8 @@ class SquaredErrors:
         self._apart: list[Replicates] = []
         plan = partial(Request.planned, estimands)
         if not adjust and can_share_routes(truth, predicted):
-            finish, take = (
-                partial(_compare, self._least, keep),
-                partial(_take, self._mse, self.replicates),
-            )
+            finish = partial(_compare, self._least, keep)
+            take = partial(_take, self._mse, self.replicates)
             self.requests = [plan(stage, [truth, predicted], finish, take)]
             return
         self._apart = [Replicates(*shape, len(truth)) for _ in range(2)]

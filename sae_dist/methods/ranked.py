@@ -20,8 +20,7 @@ def ranked_outcomes(
     mean, alpha = float(np.abs(survey.welfare).mean()), fuzzy.monetary_alpha or 2
     outcomes = {WELFARE: RankedOutcome(gauge.middle, gauge.spread, mean, gauge.floor, alpha)}
     if score is not None and fuzzy.supplementary_alpha:
-        centre, spread, mean = map(
-            float, [score.y.mean(), score.y.std(), score.survey.welfare.mean()]
-        )
+        centre, spread = float(score.y.mean()), float(score.y.std())
+        mean = float(score.survey.welfare.mean())
         outcomes[SCORE] = RankedOutcome(centre, spread, mean, alpha=fuzzy.supplementary_alpha)
     return outcomes

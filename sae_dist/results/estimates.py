@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sae_dist.errors import Notes, Notice, domain_list
-from sae_dist.indicators.lines import Line
 from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.domains import Domains
-from sae_dist.models.fuzzy import FuzzyRecord
+from sae_dist.inputs.survey import Survey
 from sae_dist.models.sampling.intervals import is_yes_no
 from sae_dist.results.stored.record import DefinedShare, MethodDetails
 from sae_dist.results.stored.replicates import Replicates
@@ -33,8 +32,7 @@ class Estimates:
 
     domains: Domains
     measures: list[Measure]
-    observed: Array  # the formula's left side, in each survey row
-    lines: list[Line]
+    survey: Survey
     regional_lines: Array  # (domains, lines), NaN where a domain has several values
     estimate: Array
     mse: Array
@@ -45,11 +43,10 @@ class Estimates:
     interval: tuple[Array, Array] | None = None  # in place of the normal one from `mse`
     replicates: Replicates | None = None
     details: MethodDetails = field(default_factory=MethodDetails)
-    fuzzy: FuzzyRecord | None = None
 
 
 def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
-    domains, measures, lines = estimates.domains, estimates.measures, estimates.lines
+    domains, measures, lines = estimates.domains, estimates.measures, estimates.survey.lines
     count = len(domains.n_census)
 
     def by_domain(values: Any, dtype: str) -> Any:
@@ -75,7 +72,7 @@ def long_table(estimates: Estimates, method: str) -> pd.DataFrame:
     lower, upper = estimates.interval or (estimate - _Z_95 * error, estimate + _Z_95 * error)
     # With negative welfare a gap or a Gini can pass 1, and then has no upper bound.
     high = np.where(estimate > high, np.inf, high)
-    if is_yes_no(estimates.observed):
+    if is_yes_no(estimates.survey.welfare):
         # A linear model's share can lie outside 0 to 1, and its interval then ends at it.
         is_mean = np.array([measure.indicator.name == "mean" for measure in measures])
         low, high = np.where(is_mean, 0, low), np.where(is_mean, np.maximum(estimate, 1), high)
@@ -135,7 +132,7 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[DefinedShare]:
                 "there are none; `run.json` lists the shares.",
                 **about | {"reason": reason, "least": shares.min()},
             )
-        line = estimates.lines[measure.line].text if measure.line >= 0 else None
+        line = estimates.survey.lines[measure.line].text if measure.line >= 0 else None
         listed += [
             {
                 "level": levels[d],

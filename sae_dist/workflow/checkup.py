@@ -108,9 +108,8 @@ class _Checkup:
             self._notes.add(*findings.doubts)
             self.labels = self.labels or findings.areas.labels
             self.areas = self.areas if len(self.areas) else _area_table(survey, findings.areas)
-            self.means |= {
-                term: own for term, own in findings.means.items() if term not in self.means
-            }
+            for term, means in findings.means.items():
+                self.means.setdefault(term, means)
         elif run.census is None:
             self.labels = self.labels or survey.areas
 
@@ -124,9 +123,8 @@ class _Checkup:
         plain = run.model_copy(update=_PLAIN | absent | {"formula": formula})
         with self.faults.gathering():
             prepare_survey(file, plain, self._notes, Needs())
-        survey = prepare_survey(
-            file, plain.model_copy(update={"missing": "drop"}), Notes(), Needs()
-        )
+        lenient = plain.model_copy(update={"missing": "drop"})
+        survey = prepare_survey(file, lenient, Notes(), Needs())
         if fit:
             with self.faults.gathering():
                 sound = run.model_copy(update={"formula": formula})
@@ -163,9 +161,8 @@ class _Checkup:
             if not self._in_census(run, census, as_list(getattr(run, key))):
                 changes[key] = None
         levels = list(levels_of(run).items())[1:]
-        return changes | {
-            "levels": [name for name, of in levels if self._in_census(run, census, of)]
-        }
+        changes["levels"] = [name for name, of in levels if self._in_census(run, census, of)]
+        return changes
 
     def _sound_formula(self, run: Job, file: TableFile, census: Census | None) -> str:
         """The formula without the terms that either file cannot supply."""

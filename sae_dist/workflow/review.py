@@ -103,9 +103,8 @@ def _direct_parts(
             continue
         wanted = _questions(run, estimates[label])
         if own := next((each for each in asked if wanted <= offered[each]), None):
-            parts[label] = partial(
-                DirectRecord, method=own, weighted=bool(estimators[own].job.survey_weight)
-            )
+            weighted = bool(estimators[own].job.survey_weight)
+            parts[label] = partial(DirectRecord, method=own, weighted=weighted)
         elif given := estimator.given_estimates(small):
             parts[label] = given
         else:
@@ -121,7 +120,12 @@ def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
     """What a method estimates, in enough detail to tell whether another estimates the same."""
     welfare = parse_formula(str(run.formula)).response, run.bottom_code
     return {
-        (*welfare, level, each.indicator.name, each.line >= 0 and estimates.lines[each.line].text)
+        (
+            *welfare,
+            level,
+            each.indicator.name,
+            each.line >= 0 and estimates.survey.lines[each.line].text,
+        )
         for level in estimates.domains.labels
         for each in estimates.measures
     }

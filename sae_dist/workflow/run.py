@@ -23,12 +23,7 @@ from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
 from sae_dist.results.stored.folder import FORMAT_VERSION, Contents
-from sae_dist.results.stored.record import (
-    LevelRecord,
-    MethodDetails,
-    MethodRecord,
-    RunRecord,
-)
+from sae_dist.results.stored.record import LevelRecord, MethodRecord, RunRecord
 from sae_dist.results.withholding import publishable
 from sae_dist.support.stopwatch import Stopwatch
 from sae_dist.workflow.resuming import Resumption
@@ -140,11 +135,11 @@ def _estimate(
     evaluate([request for own in requests.values() for request in own], cluster, "Estimating")
     for label, estimator in estimators.items():
         cluster.begin(f"Estimating by {label}")
-        own = estimator.estimate(functools.partial(evaluate_for, label))
-        paths = (
-            MethodDetails(paths=paths_of(requests[label])) if requests[label] else MethodDetails()
-        )
-        estimates[label] = replace(own, details=paths | own.details)
+        own = estimates[label] = estimator.estimate(functools.partial(evaluate_for, label))
+        if requests[label]:
+            own.details["paths"] = paths_of(requests[label])
+        if estimator.fuzzy and (record := estimator.fuzzy.record()):
+            own.details["fuzzy"] = record
     clock.finished("estimate")
     return estimates
 
@@ -160,13 +155,12 @@ def _describe(
     return {
         "fit": fit,
         "comparison": findings.means if findings else {},
-        "poverty_lines": {line.text: line.value for line in estimates.lines},
+        "poverty_lines": {line.text: line.value for line in estimates.survey.lines},
         "error_measure": estimates.error_measure,
         "replicates": estimates.replicates.shape[2] if estimates.replicates else 0,
         "dropped": {"survey": estimator.survey.dropped, "census": estimates.domains.dropped},
         "defined_in_share_of_draws": report_undefined(estimates, estimator.notes),
         **estimates.details,
-        **(MethodDetails(fuzzy=estimates.fuzzy) if estimates.fuzzy else MethodDetails()),
     }
 
 

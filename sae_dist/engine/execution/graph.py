@@ -24,6 +24,7 @@ from sae_dist.engine.execution.saved import SavedRoute
 from sae_dist.engine.execution.trees import Finished, Forest
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.population.population import Population
+from sae_dist.engine.routes.nation import merge_partials
 from sae_dist.engine.routes.plan import plan_routes
 from sae_dist.engine.routes.planned import Estimands
 from sae_dist.engine.routes.route import Route
@@ -109,9 +110,7 @@ class _Builder:
         leaves, number = leaves_of(population, route), len(self._shared.routes)
         shapes = [scenarios.restricted(*[np.zeros(0, int)] * 2) for scenarios in sets]
         self._shared.routes.append((route, shapes, request.finish))
-        works = [
-            tasks.Work(number, leaf.stretch, _slice(population, sets, leaf)) for leaf in leaves
-        ]
+        works = [tasks.Work(number, own.stretch, _slice(population, sets, own)) for own in leaves]
         blocks, in_waves = cut_draws(population, route, sets, leaves)
         saved, checkpoints = None, request.checkpoints
         if checkpoints and not route.runs_user_code:
@@ -144,9 +143,8 @@ class _Builder:
         def make(place: int) -> TaskRef:
             pieces, about = leaves[place].pieces, ""
             if route.nation:
-                nation[:] = nation or [
-                    self._rank(population, leaves, works, block, after or before)
-                ]
+                if not nation:
+                    nation.append(self._rank(population, leaves, works, block, after or before))
                 own, about = [reads.unread(population, pieces[0]), *nation], reads.about(pieces[0])
             elif route.on_cells:
                 own = [reads.cells(population, pieces, before)]
@@ -174,7 +172,7 @@ class _Builder:
             parts.append(graph.task("rank", tasks.rank, *arguments, about=self._reads.about(piece)))
         while len(parts) > 1:
             groups = (parts[i : i + FAN_IN] for i in range(0, len(parts), FAN_IN))
-            parts = [graph.task("reduce-ranks", tasks.merge_ranks, *group) for group in groups]
+            parts = [graph.task("reduce-ranks", merge_partials, *group) for group in groups]
         return graph.task("reduce-ranks", tasks.cumulate, self._node, works[0].route, block, *parts)
 
 

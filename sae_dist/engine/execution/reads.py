@@ -22,11 +22,8 @@ class Reads:
     def __init__(self, graph: Graph, node: TaskRef, populations: Sequence[Population]) -> None:
         self._graph, self._node, self._populations = graph, node, populations
         self._made: dict[tuple[Any, ...], TaskRef] = {}
-        first, specs = populations[0], {id(each.spec): each.spec for each in populations}
-        are_alike = len(specs) == 1
-        self._files = (
-            None if are_alike else shared_files(first.census, specs.values(), first.pieces)
-        )
+        first, specs = populations[0], {id(each.spec): each.spec for each in populations}.values()
+        self._files = shared_files(first.census, specs, first.pieces) if len(specs) > 1 else []
 
     def unread(self, population: int, piece: int) -> tasks.Unread:
         own = self._populations[population]
@@ -42,7 +39,7 @@ class Reads:
     def units(self, population: int, piece: int, before: list[TaskRef]) -> TaskRef:
         key = "units", id(self._populations[population].spec), piece, *(t.key for t in before)
         if key not in self._made:
-            if self._files is None or before:
+            if before or not self._files:
                 self._made[key] = self.fresh(population, piece, before)
             else:
                 arguments = self._node, self.unread(population, piece), self._columns(piece)
@@ -60,7 +57,6 @@ class Reads:
         return self._made[key]
 
     def _columns(self, piece: int) -> TaskRef:
-        assert self._files is not None
         if (key := ("columns", piece)) not in self._made:
             arguments = tasks.read_columns, self._node, self._files[piece]
             self._made[key] = self._graph.task("read", *arguments, about=self.about(piece))

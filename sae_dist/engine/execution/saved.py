@@ -42,9 +42,8 @@ def packed(label: Packing, progress: NodeState) -> dict[str, bytes]:
     for number, tally in enumerate(progress.tallies):
         tallies[f"first_slot.{number}"] = np.array(tally.first_slot)
         tallies[f"total.{number}"] = tally.total
-        tallies[f"count.{number}"] = tally.count.astype(
-            np.min_scalar_type(tally.count.max(initial=0))
-        )
+        narrow = np.min_scalar_type(tally.count.max(initial=0))
+        tallies[f"count.{number}"] = tally.count.astype(narrow)
     files = {f"{label.name}.{_TALLIES}": tallies}
     summaries = [summary for own in progress.unfinished.values() for summary in own]
     # Single households' values stay on the workers.

@@ -14,7 +14,7 @@ from sae_dist.engine.population.cells import Cells, join_cells, sum_cells
 from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.rows import Piece, read_table
 from sae_dist.engine.population.units import Units, load_units
-from sae_dist.engine.routes.nation import Distributions, Partials, merge_partials
+from sae_dist.engine.routes.nation import Distributions, Partials
 from sae_dist.engine.routes.route import NodeState, Route
 from sae_dist.engine.routes.summaries import Values, average
 from sae_dist.support.arrays import Array
@@ -76,10 +76,6 @@ def rank(
     assert route.nation is not None
     pairs = zip(work.sets, blocks, strict=True)
     return [route.nation.tally(route.gauge, units, scenarios, draws) for scenarios, draws in pairs]
-
-
-def merge_ranks(*parts: Partials) -> Partials:
-    return merge_partials(parts)
 
 
 def cumulate(

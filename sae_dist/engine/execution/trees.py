@@ -123,6 +123,5 @@ class Forest:
 
     def _children(self, node: Node) -> list[Node]:
         height, first = node[0] - 1, node[1] * FAN_IN
-        return [
-            (height, place) for place in range(first, min(first + FAN_IN, self._widths[height]))
-        ]
+        stop = min(first + FAN_IN, self._widths[height])
+        return [(height, place) for place in range(first, stop)]

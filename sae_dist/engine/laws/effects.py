@@ -28,10 +28,8 @@ class SubareaEffects:
         return cls(sd, np.zeros(0, int), np.zeros(0, np.uint64), np.zeros((3, sd.size, 0)))
 
     def restricted(self, areas: Array) -> Self:
-        kept = np.isin(self.area, areas)
-        return replace(
-            self, area=self.area[kept], keys=self.keys[kept], terms=self.terms[..., kept]
-        )
+        own = np.isin(self.area, areas)
+        return replace(self, area=self.area[own], keys=self.keys[own], terms=self.terms[..., own])
 
     def at(self, scenarios: Array | range, keys: Array) -> Array:
         """gamma, residual and sd, shaped (3, scenarios, keys)."""
@@ -128,12 +126,10 @@ class NormalEffects(Effects):
         return correlated(rho, first.purpose, streams, lambda s: s.area_normals(draws, keys))
 
     def _subarea_normals(self, streams: Streams, draws: range, keys: Array) -> Array:
-        if self.first is None:
+        if (first := self.first) is None:
             return streams.subarea_normals(draws, keys)
-        rho = self.first.subareas[streams.scenario_of(draws), None].astype(np.float32)
-        return correlated(
-            rho, self.first.purpose, streams, lambda s: s.subarea_normals(draws, keys)
-        )
+        rho = first.subareas[streams.scenario_of(draws), None].astype(np.float32)
+        return correlated(rho, first.purpose, streams, lambda s: s.subarea_normals(draws, keys))
 
 
 @dataclass(frozen=True)

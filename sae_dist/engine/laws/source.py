@@ -31,12 +31,10 @@ class Source:
             wanted, in_full = scenarios.subsample.sizes(units)
             self._slots = find_slots(units.segments.start, np.array(units.position), total, wanted)
             first, segment, stretch = self._slots[:, :3].T
-            slots = replace(units, x=units.x[:0]).take(
-                first, replace(units.segments, length=np.bincount(segment))
-            )
-            self.units = replace(
-                slots, position=(stretch + _APART * in_full[segment]).astype(np.uint32)
-            )
+            segments = replace(units.segments, length=np.bincount(segment))
+            slots = replace(units, x=units.x[:0]).take(first, segments)
+            position = (stretch + _APART * in_full[segment]).astype(np.uint32)
+            self.units = replace(slots, position=position)
         self._keys = self.units.row_keys()
 
     def step(self, draws: range, most: int = 2**30) -> int:
@@ -81,12 +79,10 @@ class Source:
         """The same draws for the households that each of them picks."""
         assert self._slots is not None
         own, count = draws.scenario, draws.scenario.size
-        positions, sizes = (
-            np.require(a, None, "W") for a in (self._all.position, self._all.weight)
-        )
+        places, sizes = (np.require(a, None, "W") for a in (self._all.position, self._all.weight))
         stream = self._scenarios.stream("subsample")
         rows, weights = pick_rows(
-            stream, draws.first, self._slots, self._keys, positions, sizes, count
+            stream, draws.first, self._slots, self._keys, places, sizes, count
         )
         return draws._replace(
             scenario=np.arange(count),

@@ -66,9 +66,8 @@ def join_cells(*pieces: Cells) -> Cells:
     """The cells of pieces that share their areas, with `scatter` the covariance within cells."""
     cells: Units = pieces[0]
     if len(pieces) > 1:
-        segments = Segments(
-            **_concatenated([piece.segments for piece in pieces], vars(cells.segments), 0)
-        )
+        own = [piece.segments for piece in pieces]
+        segments = Segments(**_concatenated(own, vars(cells.segments), 0))
         names = ("x", "weight", "squared_weight", "position", "link")
         cells = replace(cells, **_concatenated(pieces, names, -1))
         subarea = np.unique(segments.subarea, return_inverse=True)[1]
@@ -87,9 +86,8 @@ def join_cells(*pieces: Cells) -> Cells:
 
 def _rank_in_area(segments: Segments) -> Array:
     """A number for each of an area's segments that does not depend on the partitions."""
-    order = np.lexsort(
-        [segments.linked, *segments.lines.T, segments.subarea, *segments.domains.T, segments.area]
-    )
+    within = [segments.linked, *segments.lines.T, segments.subarea, *segments.domains.T]
+    order = np.lexsort([*within, segments.area])
     rank = np.empty(order.size, np.uint64)
     rank[order] = np.arange(order.size) - np.searchsorted(segments.area, segments.area)
     return rank

@@ -46,9 +46,7 @@ class _CensusMeans:
     def of(cls, pieces: Sequence[Piece], found: Sequence[CovariateSums], areas: int) -> Self:
         pairs = zip(pieces, found, strict=True)
         area = np.concatenate([piece.survey_area[each.keys[:, :1]] for piece, each in pairs])
-        both = np.concatenate(
-            [np.hstack([each.sizes[:, :2], each.of_households]) for each in found]
-        )
+        both = np.vstack([np.hstack([each.sizes[:, :2], each.of_households]) for each in found])
         (rows, households), sums = np.vsplit(by_domain(both, area, areas).T, [2])
         covered = households.sum() or 1
         squares = np.sum([each.squares for each in found], axis=0) / covered

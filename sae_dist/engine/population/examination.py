@@ -174,9 +174,8 @@ class _Examination:
         for level, labels in domains.labels.items():
             for place, name in enumerate(domains.columns[level]):
                 if name not in population.spec.stored_names:  # an area's own have been judged
-                    warn_of_lookalikes(
-                        column_of("census", name), (own[place] for own in labels), notes
-                    )
+                    own = (label[place] for label in labels)
+                    warn_of_lookalikes(column_of("census", name), own, notes)
         if emptied := set(filter(all, population.areas.labels)) - set(domains.areas):
             notes.warn(
                 "No household of the census is left in {count}, which get no estimate: {names}.",

@@ -72,9 +72,8 @@ def add_survey(
         columns[spec.count] = pa.chunked_array([np.ones(survey.area.size)])
     rank = np.arange(survey.area.size) - np.searchsorted(survey.area, survey.area)
     position = (_FIRST_ADDED_POSITION + rank).astype(np.uint32)
-    added = make_rows(
-        survey.area, position, *parse_columns(columns, spec, problems), spec, problems
-    )
+    values, labelled = parse_columns(columns, spec, problems)
+    added = make_rows(survey.area, position, values, labelled, spec, problems)
     both = _concatenate(rows, added)
     if subtract:
         both = _subtract_from_counts(both, piece, problems)

@@ -147,10 +147,8 @@ def _respell(column: pa.ChunkedArray, stored: ColumnInfo) -> pa.Array:
     if stored.type != "string":
         labels = list(map(canonical, labels))
     elif stored.levels:
-        places = match_labels(labels, stored.levels)
-        labels = [
-            stored.levels[p] if p >= 0 else own for own, p in zip(labels, places, strict=True)
-        ]
+        pairs = zip(labels, match_labels(labels, stored.levels), strict=True)
+        labels = [stored.levels[place] if place >= 0 else own for own, place in pairs]
     return pa.array(labels, pa.string()).take(codes)
 
 
@@ -161,10 +159,8 @@ def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
     if stored.type != "string":
         labels = list(map(canonical, labels))
     ids = [labels[code] for code in codes]
-    repeated = sum(
-        n for n in Counter(zip(survey.area.tolist(), ids, strict=True)).values() if n > 1
-    )
-    if repeated:
+    counts = Counter(zip(survey.area.tolist(), ids, strict=True))
+    if repeated := sum(n for n in counts.values() if n > 1):
         raise InputError(
             f"`unit_id` must identify a row within its area, but {plural(repeated, 'survey row')} "
             f"share a value of {name!r}. Remove the duplicates or use another column."

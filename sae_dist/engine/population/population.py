@@ -79,10 +79,8 @@ class Population:
             dropped={},
         )
         lines = np.where(lowest == highest[:, :-1], lowest, np.nan)
-        own = [each.sizes[:, 1] for each in scans]
-        return cls(
-            census, spec, areas, pieces, domain_ids, own, domains, sizes, lines, highest[:, -1]
-        )
+        own, largest = [each.sizes[:, 1] for each in scans], highest[:, -1]
+        return cls(census, spec, areas, pieces, domain_ids, own, domains, sizes, lines, largest)
 
     @property
     def of_areas(self) -> slice:

@@ -93,11 +93,8 @@ def _lift(units: Units, gauge: Gauge) -> Array | None:
     if not gauge.scale or gauge.scale.ceiling is not None or gauge.transform.is_identity:
         return None
     k = gauge.spec.error_scales(units.x, [gauge.scale])[0].astype(float)
-    return (
-        (gauge.sigma / gauge.typical_k) ** 2
-        / 2
-        * np.maximum(k**2 - np.exp(2 * gauge.term_range[1, -1]), 0)
-    )
+    beyond = np.maximum(k**2 - np.exp(2 * gauge.term_range[1, -1]), 0)
+    return (gauge.sigma / gauge.typical_k) ** 2 / 2 * beyond
 
 
 def _welfare(level: Array, gauge: Gauge) -> Array:

@@ -90,11 +90,8 @@ class Units:
 
     def take(self, rows: Array, segments: Segments) -> Self:
         names = ("x", "weight", "squared_weight", "position", "link", "count", "copies")
-        taken: dict[str, Any] = {
-            name: np.take(getattr(self, name), rows, axis=-1)
-            for name in names
-            if getattr(self, name) is not None
-        }
+        arrays = {name: own for name in names if (own := getattr(self, name)) is not None}
+        taken: dict[str, Any] = {name: np.take(own, rows, axis=-1) for name, own in arrays.items()}
         return replace(self, segments=segments, **taken)
 
     def select(self, wanted: Array) -> Self:
@@ -142,9 +139,8 @@ class Units:
 def load_units(table: pa.Table, piece: Piece, spec: ReadSpec, domain_ids: Array) -> Units:
     """`domain_ids`, from the scan, gives the piece's domains their numbers in the whole census."""
     units, _ = group_rows(linked_rows(table, piece, spec, Problems()), piece, spec)
-    return replace(
-        units, segments=replace(units.segments, domains=domain_ids[units.segments.domains])
-    )
+    segments = replace(units.segments, domains=domain_ids[units.segments.domains])
+    return replace(units, segments=segments)
 
 
 def linked_rows(table: pa.Table, piece: Piece, spec: ReadSpec, problems: Problems) -> Rows:
@@ -185,10 +181,8 @@ def group_rows(rows: Rows, piece: Piece, spec: ReadSpec) -> tuple[Units, list[li
         lines[:, place] = columns[line.text] if line.value is None else line.value
     subarea = np.zeros(first.size, np.uint64)
     if spec.subarea:
-        place, area_keys = (
-            spec.level_columns.index(spec.subarea),
-            piece.area_keys[rows.area[first]],
-        )
+        place = spec.level_columns.index(spec.subarea)
+        area_keys = piece.area_keys[rows.area[first]]
         subarea = subarea_keys(area_keys, rows.level_codes[place, first], rows.level_labels[place])
     segments = Segments(
         length=length,

@@ -1,6 +1,6 @@
 """The route of the fuzzy indices: the second pass, which averages each household's degree."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +11,7 @@ from sae_dist.engine.laws.source import Source
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.nation import SCORE, WELFARE, distribution, weights_in
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute
+from sae_dist.engine.routes.planned import Assignment, PlannedRoute
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.engine.routes.summaries import Summary, Values
 from sae_dist.indicators.definitions import FUZZY_RATIO, parse_indicator
@@ -40,16 +40,13 @@ class Fuzzy(PlannedRoute):
         return measure.indicator.is_fuzzy
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        indicators = [estimands.measures[place].indicator for place in places]
+    def planned(cls, task: Assignment) -> Self:
+        indicators = [measure.indicator for measure in task.measures]
         ranked = [WELFARE] * any(indicator.ranks_welfare for indicator in indicators)
         ranked += [SCORE] * any(indicator.ranks_score for indicator in indicators)
         parts = _RATIO_PARTS * any(indicator.name == FUZZY_RATIO for indicator in indicators)
-        alphas = {which: outcome.alpha for which, outcome in estimands.ranked.items()}
-        nation = estimands.nation(sets[0], *ranked)
-        return cls._made(estimands, places, domains, *parts, nation=nation, alphas=alphas)
+        alphas = {which: outcome.alpha for which, outcome in task.estimands.ranked.items()}
+        return cls._made(task, *parts, nation=task.nation(*ranked), alphas=alphas)
 
     def summary_bytes(self, domains: Array) -> Array:
         return np.full(domains.size, 8 * len(self.evaluator) + 8)

@@ -1,7 +1,7 @@
 """The route that integrates linear indicators, household by household or cell by cell."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,7 +17,7 @@ from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.expected import ExpectedSums
-from sae_dist.engine.routes.planned import Estimands, follows_census
+from sae_dist.engine.routes.planned import Assignment, follows_census
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.indicators.measures import Measure
 from sae_dist.kernels.integrate import Normals, integrate
@@ -47,14 +47,12 @@ class Integration(ExpectedSums):
         return measure.indicator.linear and not follows_census(measure, population)
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        population = estimands.population
+    def planned(cls, task: Assignment) -> Self:
+        population = task.estimands.population
         is_large = population.sizes.rows[population.of_areas].sum() > _MOST_JAGGED
         is_slow = bool(population.gauge.transform.is_table and is_large)
         # One scenario is cheap enough to integrate household by household.
-        return cls._made(estimands, places, domains, on_cells=is_slow or not is_single(sets))
+        return cls._made(task, on_cells=is_slow or not task.is_single)
 
     def describe(self) -> str:
         return self.title + " over cells" * self.on_cells
@@ -62,13 +60,9 @@ class Integration(ExpectedSums):
     def chunks(
         self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
     ) -> Iterator[Chunk]:
-        tiling, terms, rules = (
-            units.tiling(local.of_segment),
-            self.evaluator.terms(),
-            self._rules(scenarios),
-        )
+        law, tiling = scenarios.law, units.tiling(local.of_segment)
+        terms, rules = self.evaluator.terms(), self._rules(scenarios)
         step = max(_CALL_VALUES // (units.weight.size + 8 * units.segments.length.size), 1)
-        law = scenarios.law
         for chunk in split(draws, step):
             rows = normal_rows(self.gauge, units, scenarios, chunk)
             if scenarios.realised:
@@ -81,9 +75,8 @@ class Integration(ExpectedSums):
                     effect=(mean / unit).astype(np.float32, order="C"),
                     variance=(rows.variance + variance / unit**2).astype(np.float32, order="C"),
                 )
-            sums, variance = integrate(
-                tiling, units.weight, units.squared_weight, rows, terms, rules
-            )
+            weights = units.weight, units.squared_weight
+            sums, variance = integrate(tiling, *weights, rows, terms, rules)
             if scenarios.realised:
                 sums += np.sqrt(variance) * self._noise(units, scenarios, chunk)
             yield self.chunk_of(chunk, sums, local)
@@ -112,11 +105,6 @@ class Integration(ExpectedSums):
 def _rule(count: int) -> Array:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return np.array([(nodes + 1) / 2, weights / 2], np.float32)
-
-
-def is_single(sets: Sequence[Scenarios]) -> bool:
-    """Whether they ask for one expectation alone."""
-    return sum(map(len, sets)) == 1 and not sets[0].realised
 
 
 def has_normal_rows(scenarios: Scenarios) -> bool:

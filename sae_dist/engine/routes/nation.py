@@ -5,7 +5,7 @@ second pass makes the same draws again, and looks each household up.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -151,7 +151,7 @@ class Nation:
         )
 
 
-def merge_partials(parts: Sequence[Partials]) -> Partials:
+def merge_partials(*parts: Partials) -> Partials:
     def merged(own: list[Partial]) -> Partial:
         total = np.array(own[0].histograms)
         for part in own[1:]:

@@ -7,7 +7,7 @@ import numpy as np
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.routes.fuzzy import Fuzzy
 from sae_dist.engine.routes.integration import Integration
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute
+from sae_dist.engine.routes.planned import Assignment, Estimands, PlannedRoute
 from sae_dist.engine.routes.simulation import MovingLines, Simulation, UserFunctions
 from sae_dist.engine.routes.smoothing import Smoothing
 
@@ -28,7 +28,7 @@ def plan_routes(estimands: Estimands, sets: Sequence[Scenarios]) -> list[Planned
         for places, domains in asked:
             own = [place for place in places if kind.serves_measure(measures[place], population)]
             if own and (served := domains & kind.serves_domains(population, sets)).any():
-                routes.append(kind.planned(estimands, sets, own, served))
+                routes.append(kind.planned(Assignment(estimands, sets, own, served)))
                 left += [(own, domains & ~served), (sorted(set(places) - set(own)), domains)]
             else:
                 left.append((places, domains))

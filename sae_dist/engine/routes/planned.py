@@ -31,22 +31,40 @@ class Estimands:
     def shape(self) -> tuple[int, int]:
         return len(self.population.domains), len(self.measures)
 
-    def drawn(self, scenarios: Scenarios) -> Array:
+
+@dataclass(frozen=True)
+class Assignment:
+    """What the planner gives one route to do."""
+
+    estimands: Estimands
+    sets: Sequence[Scenarios]
+    places: list[int]  # of its measures
+    domains: Array  # whether it has each
+
+    @property
+    def measures(self) -> list[Measure]:
+        return [self.estimands.measures[place] for place in self.places]
+
+    @property
+    def is_single(self) -> bool:
+        """Whether one expectation alone is wanted."""
+        return sum(map(len, self.sets)) == 1 and not self.sets[0].realised
+
+    @property
+    def drawn(self) -> Array:
         """By domain, about how many households get a value in a draw."""
-        sizes, subsample = self.population.sizes, scenarios.subsample
+        sizes, subsample = self.estimands.population.sizes, self.sets[0].subsample
         if subsample is None:
             return sizes.households
         most = max(subsample.least, subsample.n_survey.max())
         return np.minimum(sizes.households, most * sizes.areas)
 
-    def nation(self, scenarios: Scenarios, *outcomes: int) -> Nation:
-        population, areas = self.population, self.population.of_areas
-        return Nation.of(
-            {which: self.ranked[which] for which in outcomes},
-            int(self.drawn(scenarios)[areas].sum()),
-            population.domains.people[areas].sum(),
-            int(population.sizes.linked[areas].sum()),
-        )
+    def nation(self, *outcomes: int) -> Nation:
+        population, areas = self.estimands.population, self.estimands.population.of_areas
+        ranked = {which: self.estimands.ranked[which] for which in outcomes}
+        people = population.domains.people[areas].sum()
+        linked = population.sizes.linked[areas].sum()
+        return Nation.of(ranked, int(self.drawn[areas].sum()), people, int(linked))
 
 
 @dataclass(frozen=True)
@@ -70,23 +88,19 @@ class PlannedRoute(Route):
 
     @classmethod
     @abstractmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        """The route for the measures at `places` in the marked `domains`. See `_made`."""
+    def planned(cls, task: Assignment) -> Self:
+        """It works out its own fields, and calls `_made`."""
 
     @classmethod
-    def _made(
-        cls, estimands: Estimands, places: list[int], domains: Array, *more: Measure, **own: Any
-    ) -> Self:
+    def _made(cls, task: Assignment, *more: Measure, **own: Any) -> Self:
         """With `more` measures than the job's, and the fields that are the subclass's `own`."""
-        gauge, sizes = estimands.population.gauge, estimands.population.sizes
-        measures = [*(estimands.measures[place] for place in places), *more]
+        gauge, sizes = task.estimands.population.gauge, task.estimands.population.sizes
+        measures = [*task.measures, *more]
         floor = gauge.floor if any(m.indicator.needs_positive_welfare for m in measures) else 0.0
         ends = gauge.transform.lowest_welfare, gauge.transform.cap
-        needed = domains * (sizes.households if cls.draws_households else sizes.rows)
+        needed = task.domains * (sizes.households if cls.draws_households else sizes.rows)
         evaluator = Evaluator(measures, gauge.typical_welfare, floor, ends)
-        return cls(gauge, places, needed, evaluator, **own)
+        return cls(gauge, task.places, needed, evaluator, **own)
 
     def describe(self) -> str:
         return self.title + " with national ranks" * bool(self.nation)

@@ -1,6 +1,6 @@
 """The route that draws every household: valid for any law and any domain."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +11,7 @@ from sae_dist.engine.laws.source import Source
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.nation import WELFARE
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute, follows_census
+from sae_dist.engine.routes.planned import Assignment, PlannedRoute, follows_census
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.engine.routes.summaries import Summary
 from sae_dist.indicators.definitions import Average, Custom
@@ -45,12 +45,9 @@ class Simulation(PlannedRoute):
         return not (measure.indicator.is_fuzzy or follows_census(measure, population))
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        drawn = estimands.drawn(sets[0])
-        exact = (drawn <= _MOST_SORTED) | estimands.population.sizes.mostly_linked
-        return cls._made(estimands, places, domains, exact=exact, drawn=drawn)
+    def planned(cls, task: Assignment) -> Self:
+        exact = (task.drawn <= _MOST_SORTED) | task.estimands.population.sizes.mostly_linked
+        return cls._made(task, exact=exact, drawn=task.drawn)
 
     def summary_bytes(self, domains: Array) -> Array:
         ranked = np.where(self.exact[domains], 8 * self.drawn[domains], _HISTOGRAM_BYTES)
@@ -77,10 +74,7 @@ class Simulation(PlannedRoute):
         terms = self.evaluator.terms(*[Average(codes.PEOPLE)] * (scenarios.subsample is not None))
         tiling, widths = units.tiling(local.of_segment), self._bin_widths()
         draw_bytes = channels * (8 * sorting.width + _HISTOGRAM_BYTES * binning.size) + 1
-        step, averages = (
-            source.step(draws, _CALL_BYTES // draw_bytes),
-            len(self.evaluator.averages),
-        )
+        step, averages = source.step(draws, _CALL_BYTES // draw_bytes), len(self.evaluator.averages)
         buffer = np.full((step, channels, sorting.width), PADDING)
 
         for chunk in source.draws(draws, step):
@@ -117,14 +111,12 @@ class Simulation(PlannedRoute):
         assert summary.sums is not None
         values = [self._averages(summary.sums, summary.weight)]
         if summary.bins is not None:
-            values += list(
-                read_histograms(summary.bins[None], self._bin_widths(), self.evaluator.rank_table())
-            )
+            widths, ranks = self._bin_widths(), self.evaluator.rank_table()
+            values.append(read_histograms(summary.bins[None], widths, ranks)[0])
         if summary.values is not None:
             packed = np.sort(summary.values, axis=-1)
-            values += list(
-                self.evaluator.read_sorted(packed, np.array([0]), np.array(packed.shape[-1:]))
-            )
+            whole = np.array([0]), np.array(packed.shape[-1:])
+            values.append(self.evaluator.read_sorted(packed, *whole)[0])
         return self.evaluator.combine(np.concatenate(values, axis=-1))
 
     def _averages(self, sums: Array, people: Array | float) -> Array:
@@ -161,11 +153,8 @@ class MovingLines(Simulation):
         return follows_census(measure, population)
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        route = super().planned(estimands, sets, places, domains)
-        return replace(route, nation=estimands.nation(sets[0], WELFARE))
+    def planned(cls, task: Assignment) -> Self:
+        return replace(super().planned(task), nation=task.nation(WELFARE))
 
 
 class UserFunctions(Simulation):
@@ -176,11 +165,8 @@ class UserFunctions(Simulation):
         return isinstance(measure.indicator.statistics[0], Custom)
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        route = super().planned(estimands, sets, places, domains)
-        return replace(route, exact=np.ones(domains.size, bool))
+    def planned(cls, task: Assignment) -> Self:
+        return replace(super().planned(task), exact=np.ones(task.domains.size, bool))
 
 
 class _Sorting:

@@ -13,8 +13,8 @@ from sae_dist.engine.laws.source import split
 from sae_dist.engine.population.cells import Cells
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
-from sae_dist.engine.routes.integration import has_normal_rows, is_single, normal_rows
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute
+from sae_dist.engine.routes.integration import has_normal_rows, normal_rows
+from sae_dist.engine.routes.planned import Assignment, PlannedRoute
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.engine.routes.summaries import Summary
 from sae_dist.indicators.definitions import Rank
@@ -77,21 +77,18 @@ class Smoothing(PlannedRoute):
         )
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        gauge, fitted = estimands.population.gauge, estimands.population.fitted
+    def planned(cls, task: Assignment) -> Self:
+        gauge, fitted = task.estimands.population.gauge, task.estimands.population.fitted
         step, middle = gauge.sigma / POINTS_PER_SD, gauge.middle
-        low, high = fitted.lowest[domains].min() - middle, fitted.highest[domains].max() - middle
+        low = fitted.lowest[task.domains].min() - middle
+        high = fitted.highest[task.domains].max() - middle
         # The effects go in whole standard deviations, so that more replicates seldom move the grid.
-        effects = math.ceil(_largest(sets)[1] / gauge.sigma) * gauge.sigma
+        effects = math.ceil(_largest(task.sets)[1] / gauge.sigma) * gauge.sigma
         # A quarter more on either side allows for the scenarios' other coefficients.
         margin = SPAN // 2 + 8 + (effects + (high - low) / 4) / step
         first, last = math.floor(low / step - margin), math.ceil(high / step + margin)
-        grid, size, single = Grid(middle + first * step, step), last - first + 1, is_single(sets)
-        return cls._made(
-            estimands, places, domains, on_cells=True, grid=grid, size=size, is_single=single
-        )
+        grid, size = Grid(middle + first * step, step), last - first + 1
+        return cls._made(task, on_cells=True, grid=grid, size=size, is_single=task.is_single)
 
     @property
     def identity(self) -> tuple[object, ...]:

@@ -93,9 +93,8 @@ class FrequencyCalibrated(Adjusted):
         if not job.household_size:  # with sizes the table counts people, and not households
             n_census[: len(table.areas)] = table.totals[:, 0]
         people = by_domain(table.totals[:, 0], domains.enclosing, len(domains))
-        self.domains = replace(
-            domains, n_census=n_census, people=np.where(people > 0, people, np.nan)
-        )
+        people[people <= 0] = np.nan
+        self.domains = replace(domains, n_census=n_census, people=people)
         self._totals = table.totals
 
     def _lay_out(self) -> None:

@@ -9,11 +9,10 @@ import numpy as np
 
 from sae_dist.engine import Evaluator
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, as_list, indicators_of, levels_of
+from sae_dist.job import Job, as_list, levels_of
 from sae_dist.kernels.random import stream_key
 from sae_dist.methods.adjusted.freedom import adjusted_freedom
 from sae_dist.methods.adjusted.points import Indicators, Percentiles, Points, Readout
@@ -57,9 +56,8 @@ class Adjusted(Estimator):
         levels = levels_of(job)
         self._level = job.adjustment_level or next(iter(levels))
         labels = (*design_columns(job), *levels[self._level])
-        needs = Needs(
-            weighted=True, as_census=as_census, labels=labels, numbers=tuple(as_list(job.fpc))
-        )
+        numbers = tuple(as_list(job.fpc))
+        needs = Needs(weighted=True, as_census=as_census, labels=labels, numbers=numbers)
         self.survey = prepare_survey(file, job, notes, needs)
         with one_blas_thread():
             self.predictor = LogPredictor(self.survey)
@@ -79,16 +77,14 @@ class Adjusted(Estimator):
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, survey, fit, self._evaluate = self.job, self.survey, self.predictor.fit, evaluate
-        measures = measures_of(indicators_of(job), len(survey.lines))
-        whole = Samples(
-            (survey.weight * survey.size)[None], fit.beta[None], fit.effect[None], False
-        )
-        estimate = self._measure(whole, measures)[..., 0]
+        people = survey.weight * survey.size
+        whole = Samples(people[None], fit.beta[None], fit.effect[None], are_replicates=False)
+        estimate = self._measure(whole)[..., 0]
         variance, replicates, interval = np.full(estimate.shape, np.nan), None, None
         if job.bootstrap:
             self._warn_of_bias(estimate)
             clusters = Clusters.of(survey, job)
-            variance, errors = _spread(self._replicate(clusters, measures))
+            variance, errors = _spread(self._replicate(clusters))
             freedom = adjusted_freedom(job, survey, clusters, self.domains, self.notes)
             variance[freedom == 0] = errors[freedom == 0] = np.nan
             self.details[FREEDOM] = freedom_record(self.domains, freedom)
@@ -96,12 +92,11 @@ class Adjusted(Estimator):
             interval = estimate - reach, estimate + reach
             if job.keep_replicates:
                 replicates = Replicates(*errors.shape)
-                replicates.put(np.arange(len(errors)), range(len(measures)), errors)
+                replicates.put(np.arange(len(errors)), range(len(self.measures)), errors)
         return Estimates(
             domains=self.domains,
-            measures=measures,
-            observed=self.survey.welfare,
-            lines=survey.lines,
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=self.regional_lines,
             lowest_welfare=0.0,
             estimate=estimate,
@@ -131,14 +126,14 @@ class Adjusted(Estimator):
                 names=listing(np.array(self.domains.names)[empty], 5),
             )
 
-    def _replicate(self, clusters: Clusters, measures: list[Measure]) -> Array:
+    def _replicate(self, clusters: Clusters) -> Array:
         job, survey = self.job, self.survey
         stream = int(stream_key(job.seed, "rao-wu"))
         domains, of_row = len(self.domains), self.domains.place_by_columns(survey, self._level)
         surveyed = np.count_nonzero(np.unique(of_row) >= 0)
-        width = 4 * survey.area.size + _PERCENTILES * surveyed + domains * len(measures)
+        width = 4 * survey.area.size + _PERCENTILES * surveyed + domains * len(self.measures)
         step = max(_VALUES_AT_ONCE // int(width), 1)
-        values = np.empty((domains, len(measures), job.bootstrap))
+        values = np.empty((domains, len(self.measures), job.bootstrap))
         for first in range(0, job.bootstrap, step):
             numbers = range(first, min(first + step, job.bootstrap))
             generators = (np.random.default_rng([stream, number]) for number in numbers)
@@ -146,25 +141,28 @@ class Adjusted(Estimator):
             with one_blas_thread():
                 beta, effect = map(np.array, zip(*map(self.predictor.refit, factors), strict=True))
             samples = Samples(factors * survey.weight * survey.size, beta, effect, True)
-            values[..., numbers] = self._measure(samples, measures)
+            values[..., numbers] = self._measure(samples)
         return values
 
-    def _measure(self, samples: Samples, measures: list[Measure]) -> Array:
+    def _measure(self, samples: Samples) -> Array:
         """Shaped (domains, measures, samples)."""
         survey, everywhere = self.survey, self._estimable()
         by_percentiles: dict[int, list[int]] = {}
-        for place, measure in enumerate(measures):
+        for place, measure in enumerate(self.measures):
             is_gap = measure.indicator.name == "rmpg" and self.job.adjustment == "percentile"
             count = _PERCENTILES_OF_GAP if is_gap else _PERCENTILES
             by_percentiles.setdefault(count, []).append(place)
-        values = np.full((everywhere.size, len(measures), len(samples)), np.nan)
+        values = np.full((everywhere.size, len(self.measures), len(samples)), np.nan)
         adjustments = self._adjustments(samples, list(by_percentiles))
 
         def take(places: list[int], domains: Array, own: Array) -> None:
             values[domains[:, None], places] = own.transpose(0, 2, 1)
 
         for places, adjustment in zip(by_percentiles.values(), adjustments, strict=True):
-            own, floor = [measures[place] for place in places], max(survey.bottom_code or 0, 0.0)
+            own, floor = (
+                [self.measures[place] for place in places],
+                max(survey.bottom_code or 0, 0.0),
+            )
             readout = Indicators(Evaluator(own, survey.welfare.mean(), floor))
             self.read(samples, readout, adjustment, everywhere, partial(take, places))
             if adjustment is not None:

@@ -4,18 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sae_dist.engine import (
-    CensusNeeds,
-    KnownEffects,
-    Law,
-    LinearMean,
-    NoErrors,
-    Population,
-    Request,
-    RoughFit,
-    Scenarios,
-    Values,
-)
+from sae_dist import engine
 from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
@@ -35,14 +24,14 @@ class PercentileAdjusted(Adjusted):
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         super().__init__(job, file, notes, as_census=False)
 
-    def census_needs(self) -> CensusNeeds:
+    def census_needs(self) -> engine.CensusNeeds:
         fit = self.predictor.fit
         spread = float(np.einsum("rt,t->r", self.survey.x, fit.beta).std())
         resolution = _NARROWING * max(spread, 1e-3 * fit.sigma2_e**0.5)
-        rough = RoughFit(self.predictor.transform, fit.beta, resolution)
-        return CensusNeeds(self.job, self.survey, rough)
+        rough = engine.RoughFit(self.predictor.transform, fit.beta, resolution)
+        return engine.CensusNeeds(self.job, self.survey, rough)
 
-    def check(self, population: Population | None) -> None:
+    def check(self, population: engine.Population | None) -> None:
         super().check(population)
         self.domains, self.regional_lines = self.population.domains, self.population.regional_lines
 
@@ -57,7 +46,12 @@ class PercentileAdjusted(Adjusted):
         if not wanted.any():
             return
         population, gauge = self.population, self.population.gauge
-        law = Law(LinearMean(samples.beta), KnownEffects(samples.effect), NoErrors(), gauge.frames)
+        law = engine.Law(
+            engine.LinearMean(samples.beta),
+            engine.KnownEffects(samples.effect),
+            engine.NoErrors(),
+            gauge.frames,
+        )
         rows, areas = population.sizes.rows, population.sizes.areas
         on_cells = bool(samples.are_replicates and rows[population.of_areas].sum() > _SMALL_CENSUS)
         route = Prediction(
@@ -70,10 +64,10 @@ class PercentileAdjusted(Adjusted):
             points=np.minimum(rows, areas * _CELLS_PER_AREA) if on_cells else rows,
             most_sorted=min(2 * BINS, MOST_SORTED) if on_cells else MOST_SORTED,
         )
-        request = Request(
+        request = engine.Request(
             population,
             "bootstrap" if samples.are_replicates else "estimate",
-            [Scenarios(law, seed=self.job.seed, purpose="prediction")],
+            [engine.Scenarios(law, seed=self.job.seed, purpose="prediction")],
             [route],
             _means,
             lambda domains, _, values: take(domains, values),
@@ -82,5 +76,5 @@ class PercentileAdjusted(Adjusted):
         self._evaluate([request], "Estimating" if adjustment else "Ranking predictions")
 
 
-def _means(values: Values) -> Array:
+def _means(values: engine.Values) -> Array:
     return values.mean

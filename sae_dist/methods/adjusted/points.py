@@ -101,9 +101,7 @@ class Indicators(Readout):
 
     def sums(self, points: Points, draws: range) -> Array:
         arrays = (points.welfare, points.weight, points.start, points.lines)
-        welfare, weight, start, lines = (
-            np.require(each, requirements=["C", "W"]) for each in arrays
-        )
+        welfare, weight, start, lines = (np.require(each, None, ["C", "W"]) for each in arrays)
         terms = sum_terms(welfare, weight, start, lines, self._evaluator.terms())
         return np.dstack([points.segment_weights(), terms])
 

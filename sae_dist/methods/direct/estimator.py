@@ -115,9 +115,8 @@ class DirectSurvey:
         freedom = self.design.freedom(members).astype(float)
         variance[(freedom == 0)[:, None] & ~np.isnan(variance)] = 0
         variance[np.isnan(estimate)] = np.nan
-        freedom[(members.count > 0) & (members.sum(~self.design.certain[members.row]) == 0)] = (
-            np.inf
-        )
+        is_certain = members.sum(~self.design.certain[members.row]) == 0
+        freedom[(members.count > 0) & is_certain] = np.inf
         return DirectEstimates(estimate, variance, freedom, errors if keep_errors else None)
 
     @np.errstate(divide="ignore", invalid="ignore")
@@ -134,9 +133,8 @@ class DirectSurvey:
         is_share = is_fgt | (is_mean & is_yes_no(self._survey.welfare))
         is_share = is_share & np.isfinite(freedom) & (size > 0) & (estimate <= 1)
         lower, upper = share_interval(estimate, size, members.count[:, None], freedom)
-        return np.where(is_share, lower, estimate - reach), np.where(
-            is_share, upper, estimate + reach
-        )
+        lower, upper = np.where(is_share, (lower, upper), (estimate - reach, estimate + reach))
+        return lower, upper
 
     def _errors(self, chosen: Array, estimate: Array, move_lines: bool) -> Array:
         """(domains, the `chosen` measures, replicates)"""
@@ -165,9 +163,8 @@ class Direct(Estimator):
     def check(self, population: Population | None) -> None:
         super().check(population)
         job, survey = self.job, self.survey
-        self.domains = (
-            population.domains if population else Domains.of_survey(survey, levels_of(job))
-        )
+        levels = levels_of(job)
+        self.domains = population.domains if population else Domains.of_survey(survey, levels)
         placement = place_and_warn(survey, self.domains, self.notes)
         placement.require_all_levels("direct")
         if job.levels and (outside := np.count_nonzero(placement.of_row[0] < 0)):
@@ -178,14 +175,14 @@ class Direct(Estimator):
                 rows=plural(int(outside), "survey row"),
             )
         self.direct = DirectSurvey(job, survey, self.domains, placement.of_row, self.notes)
+        self.fuzzy = self.direct.fuzzy
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, direct = self.job, self.direct
         found = direct.estimate(move_lines=True, keep_errors=job.keep_replicates)
         variance = found.known_variance
-        flagged = np.isnan(variance) & ~np.isnan(
-            found.estimate if job.bootstrap else found.variance
-        )
+        expected = found.estimate if job.bootstrap else found.variance
+        flagged = np.isnan(variance) & ~np.isnan(expected)
         undefined = np.isnan(found.estimate) & (direct.members.count > 0)[:, None]
         self._warn(flagged, undefined)
         details: MethodDetails = {
@@ -195,8 +192,7 @@ class Direct(Estimator):
         return Estimates(
             domains=self.domains,
             measures=direct.measures,
-            observed=self.survey.welfare,
-            lines=self.survey.lines,
+            survey=self.survey,
             regional_lines=common_lines(self.survey, direct.members),
             estimate=found.estimate,
             mse=variance,
@@ -204,7 +200,6 @@ class Direct(Estimator):
             replicates=replicates_matching(found.errors, variance) if job.keep_replicates else None,
             error_measure="design variance",
             details=details,
-            fuzzy=direct.fuzzy.record(),
         )
 
     def _warn(self, flagged: Array, undefined: Array) -> None:

@@ -19,10 +19,9 @@ from sae_dist.engine import (
     Wanted,
 )
 from sae_dist.errors import Notes
-from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, indicators_of
+from sae_dist.job import Job
 from sae_dist.kernels.random import stream_key
 from sae_dist.methods.estimator import Estimator, Evaluate
 from sae_dist.methods.expectations import ClippedShare
@@ -40,6 +39,7 @@ _DRAWS_FOR_TAILS = 39  # the least and the greatest of this many draws bound 95%
 
 
 class DrawnCensuses(Estimator):
+    fuzzy: FuzzySurvey
     fit: Fit  # the parameters round which the draws lie
     error_measure: str
     interval: str | None = None  # read from the draws; otherwise it is the normal one
@@ -48,7 +48,7 @@ class DrawnCensuses(Estimator):
         super().__init__(job, file, notes)
         needs = with_fuzzy_needs(Needs(keeps_surveyed=linked), job)
         self.survey = prepare_survey(file, job, notes, needs)
-        self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        self.fuzzy = FuzzySurvey.of(self.survey, job, notes)
 
     @abstractmethod
     def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
@@ -63,9 +63,8 @@ class DrawnCensuses(Estimator):
 
     def check(self, population: Population | None) -> None:
         super().check(population)
-        ranked = ranked_outcomes(self.population.gauge, self.survey, self._fuzzy, None, self.notes)
-        measures = measures_of(indicators_of(self.job), len(self.survey.lines))
-        self._estimands = Estimands(self.population, measures, ranked=ranked)
+        ranked = ranked_outcomes(self.population.gauge, self.survey, self.fuzzy, None, self.notes)
+        self._estimands = Estimands(self.population, self.measures, ranked=ranked)
         if self.job.draws < _DRAWS_FOR_TAILS:
             self.interval = None
 
@@ -76,8 +75,7 @@ class DrawnCensuses(Estimator):
         with one_blas_thread():
             censuses = replace(self.censuses(laws, generator), wanted=Wanted.CENSUS)
         self._spread = _Spread(self._estimands, censuses, self.interval, job.keep_replicates)
-        clips = self.fit.transform.clips
-        self._clipped = ClippedShare(population, self.typical(laws)) if clips else None
+        self._clipped = ClippedShare.if_any(population, self.typical(laws))
         return [each.request for each in (self._spread, self._clipped) if each]
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
@@ -88,9 +86,8 @@ class DrawnCensuses(Estimator):
         mean, variance, count, lower, upper = spread.figures
         return Estimates(
             domains=population.domains,
-            measures=self._estimands.measures,
-            observed=self.survey.welfare,
-            lines=self.survey.lines,
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=population.regional_lines,
             lowest_welfare=self.fit.transform.lowest_welfare,
             estimate=mean,
@@ -101,7 +98,6 @@ class DrawnCensuses(Estimator):
             replicates=spread.replicates,
             error_measure=self.error_measure,
             details=details | {"interval": interval or "normal"},
-            fuzzy=self._fuzzy.record(),
         )
 
 

@@ -4,18 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sae_dist.engine import (
-    Effects,
-    Errors,
-    Law,
-    LinearMean,
-    NormalEffects,
-    NormalErrors,
-    ResampledEffects,
-    ResampledErrors,
-    Scenarios,
-    Wanted,
-)
+from sae_dist import engine
 from sae_dist.errors import InputError, Notes
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
@@ -88,27 +77,31 @@ class Ell(DrawnCensuses):
                 "small. Remove `subarea`, or use the two-fold model of 'census-eb'."
             )
 
-    def typical(self, laws: FittedLaws) -> Scenarios:
-        return replace(self._at_the_fit(laws, 1), wanted=Wanted.EXPECTATION, draws=self.job.draws)
+    def typical(self, laws: FittedLaws) -> engine.Scenarios:
+        return replace(
+            self._at_the_fit(laws, 1), wanted=engine.Wanted.EXPECTATION, draws=self.job.draws
+        )
 
-    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
+    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> engine.Scenarios:
         job, model, count = self.job, self._clustered, self.job.draws
         fixed = self._at_the_fit(laws, count)
         if model is None:
             return fixed
         beta, scales = model.draw_beta(generator, count), model.draw_scales(generator, count)
         sigma, sd = (np.sqrt(np.full(count, v)) for v in (self.fit.sigma2_e, self.fit.sigma2_u))
-        effects: Effects
+        effects: engine.Effects
         if job.ell_errors == "normal":
-            errors: Errors = NormalErrors(sigma, scales=scales)
+            errors: engine.Errors = engine.NormalErrors(sigma, scales=scales)
             sd, areas = np.sqrt(model.draw_sigma2_u(generator, count)), len(self.survey.areas)
             of_areas, of_subareas = (0 * sd, sd) if job.subarea else (sd, None)
-            effects = NormalEffects.unconditional(of_areas, areas, of_subareas)
+            effects = engine.NormalEffects.unconditional(of_areas, areas, of_subareas)
         else:
             pooled = model.standard_errors(by_cluster=job.ell_errors != "empirical")
-            errors = ResampledErrors(sigma, *pooled, scales=scales)
-            effects = ResampledEffects(sd, model.standard_effects())
-        return replace(fixed, law=Law(LinearMean(beta), effects, errors, fixed.law.transform))
+            errors = engine.ResampledErrors(sigma, *pooled, scales=scales)
+            effects = engine.ResampledEffects(sd, model.standard_effects())
+        return replace(
+            fixed, law=engine.Law(engine.LinearMean(beta), effects, errors, fixed.law.transform)
+        )
 
-    def _at_the_fit(self, laws: FittedLaws, count: int) -> Scenarios:
+    def _at_the_fit(self, laws: FittedLaws, count: int) -> engine.Scenarios:
         return laws.behind([SurveyFits([self.fit], [])] * count, "ell")

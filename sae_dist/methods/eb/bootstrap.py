@@ -37,9 +37,7 @@ def draw_round(
         outcomes = [truth] if truth.score is None else [truth, truth.score]
         drawn = (each.law.draw_surveys(each, laws.survey, laws.groups) for each in outcomes)
         keep = bool(has_links) or job.benchmark is not None
-        surveys = [
-            _refit(models, parent, y, keep) for parent, *y in zip(parents, *drawn, strict=True)
-        ]
+        surveys = [_refit(models, own, y, keep) for own, *y in zip(parents, *drawn, strict=True)]
     if has_links:
         truth = with_observed(truth, surveys)
 

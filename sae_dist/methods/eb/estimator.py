@@ -7,10 +7,9 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Estimands, Population, Request, RoughFit, Subsample
 from sae_dist.errors import Notes
-from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, indicators_of, levels_of
+from sae_dist.job import Job, levels_of
 from sae_dist.methods.eb.benchmark import Benchmark, with_benchmark_levels
 from sae_dist.methods.eb.bootstrap import draw_round
 from sae_dist.methods.eb.targets import with_target_needs
@@ -29,21 +28,21 @@ from sae_dist.support.arrays import Array, one_blas_thread
 
 
 class CensusEb(Estimator):
+    fuzzy: FuzzySurvey
     _keeps_surveyed = False
 
     def __init__(self, job: Job, file: TableFile, notes: Notes) -> None:
         super().__init__(job, file, notes)
         needs = with_target_needs(Needs(keeps_surveyed=self._keeps_surveyed), job)
-        self.survey = prepare_survey(
-            file, with_benchmark_levels(job), notes, with_fuzzy_needs(needs, job)
-        )
-        self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        needs = with_fuzzy_needs(needs, job)
+        self.survey = prepare_survey(file, with_benchmark_levels(job), notes, needs)
+        self.fuzzy = FuzzySurvey.of(self.survey, job, notes)
         self.fitted = fitted = FittedSurvey(self.survey, job, notes)
         self._models = [fitted]
         self.model = fitted.record | diagnose(fitted, job, notes)
         correlation = None
-        if self._fuzzy.score is not None:
-            self._models.append(fit_score(self.survey, self._fuzzy.score, job, notes))
+        if self.fuzzy.score is not None:
+            self._models.append(fit_score(self.survey, self.fuzzy.score, job, notes))
             fits, responses = zip(*((each.fit, each.y) for each in self._models), strict=True)
             with one_blas_thread():
                 correlation = Correlation.of(self._models, list(fits), list(responses))
@@ -59,21 +58,18 @@ class CensusEb(Estimator):
         super().check(population)
         job, survey, population, notes = self.job, self.survey, self.population, self.notes
         score = self._models[1] if len(self._models) > 1 else None
-        measures = measures_of(indicators_of(job), len(survey.lines))
-        ranked = ranked_outcomes(population.gauge, survey, self._fuzzy, score, notes)
-        self._estimands = Estimands(population, measures, job.plain_monte_carlo, ranked)
+        ranked = ranked_outcomes(population.gauge, survey, self.fuzzy, score, notes)
+        self._estimands = Estimands(population, self.measures, job.plain_monte_carlo, ranked)
         self._benchmark = None
         if job.benchmark is not None:
-            self._benchmark = Benchmark(job, survey, population, measures, notes)
+            self._benchmark = Benchmark(job, survey, population, self.measures, notes)
 
     def requests(self) -> list[Request]:
         population = self.population
         laws = FittedLaws(self.job, self.survey, population, self._subsample())
         given = laws.given([self._fits], "estimate")
         self._point, self._rounds = Expectation(self._estimands, given), self._bootstrap(laws)
-        self._clipped = (
-            ClippedShare(population, given) if population.gauge.transform.clips else None
-        )
+        self._clipped = ClippedShare.if_any(population, given)
         requests = [each.request for each in (self._point, self._clipped) if each]
         return requests + [request for each in self._rounds for request in each.requests]
 
@@ -97,9 +93,8 @@ class CensusEb(Estimator):
         kind = f"{job.bootstrap_type}{' double' * job.double_bootstrap} bootstrap"
         return Estimates(
             domains=domains,
-            measures=self._estimands.measures,
-            observed=self.survey.welfare,
-            lines=self.survey.lines,
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=population.regional_lines[own],
             lowest_welfare=population.gauge.transform.lowest_welfare,
             estimate=estimate[own],
@@ -109,7 +104,6 @@ class CensusEb(Estimator):
             replicates=replicates,
             error_measure=f"{kind} MSE" if rounds else "none",
             details=details,
-            fuzzy=self._fuzzy.record(),
         )
 
     def _subsample(self) -> Subsample | None:
@@ -142,8 +136,7 @@ class Eb(CensusEb):
 class FastEb(CensusEb):
     def _subsample(self) -> Subsample:
         domains = self.population.domains
-        is_cut = np.repeat(
-            (domains.enclosing < 0).any(axis=0), [*map(len, domains.labels.values())]
-        )
+        counts = [len(labels) for labels in domains.labels.values()]
+        is_cut = np.repeat((domains.enclosing < 0).any(axis=0), counts)
         households = np.where(is_cut, domains.n_census, np.inf)
         return Subsample(self.job.fast_sample, np.bincount(self.survey.area), households)

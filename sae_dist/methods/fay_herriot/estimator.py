@@ -80,8 +80,7 @@ class FayHerriot(Estimator):
         return Estimates(
             domains=self.data.domains,
             measures=measures,
-            observed=self.survey.welfare,
-            lines=self.survey.lines,
+            survey=self.survey,
             regional_lines=self.data.regional_lines,
             lowest_welfare=transform.lowest,
             estimate=np.column_stack([fit.in_domains(fit.estimate[:, None]) for fit in self.fits]),
@@ -94,9 +93,8 @@ class FayHerriot(Estimator):
         assert self.model is not None
         records, data = [self.model, *self.model.get("other_indicators", [])], self.data
         masks = [shown(each["area_effects"]["area"]) for each in records]
-        return partial(
-            fay_herriot_evidence, records, masks, data.domains.names, data.x, data.direct
-        )
+        areas = data.domains.names, data.x, data.direct
+        return partial(fay_herriot_evidence, records, masks, *areas)
 
     def given_estimates(self, withheld: dict[str, set[str]]) -> Callable[[], DirectRecord] | None:
         record = partial(area_table_record, self.data, self.survey, withheld)

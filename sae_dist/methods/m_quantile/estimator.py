@@ -6,11 +6,10 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Estimands, Request, RoughFit
 from sae_dist.errors import InputError, Notes, listing
-from sae_dist.indicators.measures import measures_of
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import natural_key
-from sae_dist.job import Job, indicators_of
+from sae_dist.job import Job
 from sae_dist.methods.estimator import Estimator, Evaluate, Evidence, Shown
 from sae_dist.methods.expectations import Expectation
 from sae_dist.methods.m_quantile.mse import mean_mse
@@ -62,8 +61,7 @@ class MQuantile(Estimator):
 
     def requests(self) -> list[Request]:
         job, survey, population = self.job, self.survey, self.population
-        self._measures = measures_of(indicators_of(job), len(survey.lines))
-        estimands = Estimands(population, self._measures, own_routes=(Smearing,))
+        estimands = Estimands(population, self.measures, own_routes=(Smearing,))
         self._point = Expectation(estimands, point_scenarios(survey, self.fit, job, population))
         if not job.bootstrap:
             return [self._point.request]
@@ -74,7 +72,7 @@ class MQuantile(Estimator):
 
     def estimate(self, evaluate: Evaluate) -> Estimates:
         job, survey, population, point = self.job, self.survey, self.population, self._point
-        mse, names = np.full(point.value.shape, np.nan), [m.indicator.name for m in self._measures]
+        mse, names = np.full(point.value.shape, np.nan), [m.indicator.name for m in self.measures]
         if job.bootstrap:
             mse = self._errors.mse() + np.nan_to_num(point.mc_variance)
         elif "mean" in names:
@@ -84,9 +82,8 @@ class MQuantile(Estimator):
         how = "nonparametric bootstrap MSE" if job.bootstrap else "analytic MSE of the mean"
         return Estimates(
             domains=population.domains,
-            measures=self._measures,
-            observed=self.survey.welfare,
-            lines=survey.lines,
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=population.regional_lines,
             estimate=point.value,
             mse=mse,

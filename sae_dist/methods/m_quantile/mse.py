@@ -19,10 +19,8 @@ def mean_mse(survey: Survey, fit: AreaLines, population: Population, *, adjusted
     totals, count = population.totals(unlinked=True), len(population.domains)
     levels = totals.domains.shape[1]
     keys = np.column_stack([totals.domains.ravel(), np.repeat(totals.domains[:, 0], levels)])
-    sums = (
-        np.repeat(own, levels, axis=0) for own in (totals.x, totals.people, totals.squared_sizes)
-    )
-    keys, x, unobserved, squared_sizes = by_part(keys, *sums)
+    sums = totals.x, totals.people, totals.squared_sizes
+    keys, x, unobserved, squared_sizes = by_part(keys, *(np.repeat(s, levels, 0) for s in sums))
     place = np.full(count + 1, -1)  # each pair's area among the survey's, or -1
     place[population.domains.place(survey).of_row[0]] = survey.area
     domain, place = keys[:, 0], place[keys[:, 1]]

@@ -1,15 +1,15 @@
 """The route that sums over all of the survey's residuals, where simulation would pick one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from sae_dist.engine import (
+    Assignment,
     Cells,
     Chunk,
-    Estimands,
     ExpectedSums,
     KnownEffects,
     LocalDomains,
@@ -42,12 +42,8 @@ class Smearing(ExpectedSums):
     @classmethod
     def serves_law(cls, scenarios: Scenarios) -> bool:
         law = scenarios.law
-        has_effects = scenarios.wanted is Wanted.TRUTH or type(law.effects) is KnownEffects
-        return (
-            type(law.errors) is DonorErrors
-            and has_effects
-            and scenarios.wanted is not Wanted.CENSUS
-        )
+        is_known = scenarios.wanted is Wanted.EXPECTATION and type(law.effects) is KnownEffects
+        return type(law.errors) is DonorErrors and (is_known or scenarios.wanted is Wanted.TRUTH)
 
     @classmethod
     def serves_measure(cls, measure: Measure, population: Population) -> bool:
@@ -56,10 +52,8 @@ class Smearing(ExpectedSums):
         return measure.indicator.linear and is_known
 
     @classmethod
-    def planned(
-        cls, estimands: Estimands, sets: Sequence[Scenarios], places: list[int], domains: Array
-    ) -> Self:
-        return cls._made(estimands, places, domains, on_cells=sets[0].realised)
+    def planned(cls, task: Assignment) -> Self:
+        return cls._made(task, on_cells=task.sets[0].realised)
 
     def chunks(
         self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
