@@ -50,7 +50,7 @@ def choose_withheld(
         label: _with_benchmark_groups(each.job, estimates[label].domains, populations.get(label))
         for label, each in estimators.items()
     }
-    choice = _Choice(AllDomains(domains), estimators, populations)
+    choice = _Disclosure(AllDomains(domains), estimators, populations)
     every, small = choice.every, ~(choice.size >= job.withhold_below)
     withheld, direct, reasons = small.copy(), small.copy(), dict[int, int]()
     if small.any():
@@ -90,7 +90,7 @@ def _with_benchmark_groups(run: Job, domains: Domains, population: Population | 
     return population.domains.first_levels(len(domains.labels) + 1)
 
 
-class _Choice:
+class _Disclosure:
     def __init__(
         self,
         every: AllDomains,

@@ -33,7 +33,7 @@ from sae_dist.engine.population.pieces import Areas, area_labels, survey_groups
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.engine.population.totals import Totals, by_domain, by_part
-from sae_dist.engine.population.units import Groups, Units
+from sae_dist.engine.population.units import EffectGroups, Units
 from sae_dist.engine.routes.evaluator import Evaluator
 from sae_dist.engine.routes.expected import ExpectedSums
 from sae_dist.engine.routes.nation import SCORE, WELFARE, RankedOutcome

@@ -7,7 +7,7 @@ from numpy import float32 as f32
 from numpy import uint64 as u64
 
 from sae_dist.kernels.arithmetic import TILE
-from sae_dist.kernels.inverse import Inverse, to_model_scale
+from sae_dist.kernels.inverse import Inverse, to_frame
 from sae_dist.kernels.jit import kernel, loop
 from sae_dist.kernels.random import QUAD, fill_normals
 from sae_dist.kernels.tiles import Tiling
@@ -54,7 +54,7 @@ def draw_tile(
         if draws.observed.shape[1] and tiling.linked[segment]:
             for i in range(start, stop):
                 welfare = draws.observed[scenario, tiling.link[u64(base) + i]]
-                y[i] = to_model_scale(draws.inverse, scenario, welfare)
+                y[i] = to_frame(draws.inverse, scenario, welfare)
         elif k.size:
             for i in range(start, stop):
                 y[i] = mean[i] + effect + sigma * k[i] * errors[i]

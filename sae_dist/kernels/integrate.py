@@ -1,4 +1,4 @@
-"""Expectations of linear indicators' terms under a normal law on the model's scale."""
+"""Expectations of linear indicators' terms under a normal law in the engine's frame."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from sae_dist.kernels.inverse import (
     Inverse,
     fill_welfare,
     lowest_welfare,
-    to_model_scale,
+    to_frame,
     varying_range,
 )
 from sae_dist.kernels.jit import kernel, loop, scalar
@@ -163,13 +163,13 @@ def _poverty_moments(
     if inverse.kind == codes.DUAL:  # it bends sharply where shifted welfare is 1
         floor = f32(-inverse.parameters[scenario, ORIGIN] / inverse.parameters[scenario, UNIT])
     if terms.floor > 0:
-        floor = max(floor, to_model_scale(inverse, scenario, f32(terms.floor)))
+        floor = max(floor, to_frame(inverse, scenario, f32(terms.floor)))
     lowest, cap = lowest_welfare(inverse, scenario), inverse.parameters[scenario, CAP]
     previous, edge = f32(np.nan), f32(0)
     for i in range(count):
         if lines[line, i] != previous:
             previous = lines[line, i]
-            edge = to_model_scale(inverse, scenario, previous)
+            edge = to_frame(inverse, scenario, previous)
             edge = f32(-BEYOND) if previous <= lowest else f32(BEYOND) if previous > cap else edge
         upper[i] = edge
     for i in range(count):

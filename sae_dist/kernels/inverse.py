@@ -1,4 +1,4 @@
-"""Between the engine's scale and welfare, under each transformation."""
+"""Between the engine's frame and welfare, under each transformation."""
 
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ def fill_welfare(inverse: Inverse, scenario: int, y: Array, welfare: Array, coun
 
 
 @loop
-def to_model_scale(inverse: Inverse, scenario: int, welfare: f32) -> f32:
+def to_frame(inverse: Inverse, scenario: int, welfare: f32) -> f32:
     """The y of this welfare. Where the transformation ends, that is the y at which it does."""
     own = inverse.parameters[scenario]
     shifted, power = float(welfare) + own[SHIFT], float(own[POWER])
@@ -108,8 +108,8 @@ def lowest_welfare(inverse: Inverse, scenario: int) -> f32:
 def varying_range(inverse: Inverse, scenario: int) -> tuple[f32, f32]:
     """The y below which welfare stays at its lowest, and that above which it stays at its cap."""
     cap = inverse.parameters[scenario, CAP]
-    low = to_model_scale(inverse, scenario, lowest_welfare(inverse, scenario))
-    return low, to_model_scale(inverse, scenario, cap) if cap < BEYOND else f32(BEYOND)
+    low = to_frame(inverse, scenario, lowest_welfare(inverse, scenario))
+    return low, to_frame(inverse, scenario, cap) if cap < BEYOND else f32(BEYOND)
 
 
 @kernel

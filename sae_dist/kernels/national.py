@@ -13,7 +13,7 @@ from numpy import uint32 as u32
 from numpy import uint64 as u64
 
 from sae_dist.kernels.arithmetic import TILE, exp32, log32
-from sae_dist.kernels.inverse import Inverse, fill_welfare, to_model_scale, varying_range
+from sae_dist.kernels.inverse import Inverse, fill_welfare, to_frame, varying_range
 from sae_dist.kernels.jit import kernel, loop, scalar
 from sae_dist.kernels.ranks import pack, unpack
 from sae_dist.support.arrays import Array
@@ -66,7 +66,7 @@ def _place(axis: Axis, y: f32) -> tuple[np.int32, f32]:
 @loop
 def _limits(axis: Axis, inverse: Inverse, scenario: int) -> tuple[f32, f32]:
     low, high = varying_range(inverse, scenario)
-    return max(low, to_model_scale(inverse, scenario, f32(axis.floor))), high
+    return max(low, to_frame(inverse, scenario, f32(axis.floor))), high
 
 
 @loop
@@ -206,14 +206,14 @@ def degrees(
     """
     clamped, above, shares = np.empty(TILE, f32), np.empty(TILE, f32), np.empty((2, TILE), f32)
     bins, limits = np.empty(TILE, u32), _limits(axis, inverse, scenario)
-    power, scale = f32(alpha - 1), f32(whole.people / others)
+    power, factor = f32(alpha - 1), f32(whole.people / others)
     for base in range(0, y.size, TILE):
         own = y[base : base + TILE]
         _locate(axis, limits, own, clamped, bins, above)
         _shares_above(whole, clamped, bins, above, shares, own.size)
         people, welfare = shares[0], shares[1]
         for i in range(own.size):
-            people[i] = min(people[i] * scale, f32(1))
+            people[i] = min(people[i] * factor, f32(1))
         for i in range(0 if power == 1 else own.size):
             people[i] = exp32(power * log32(people[i])) if people[i] > f32(0) else f32(0)
         for i in range(own.size):

@@ -17,19 +17,19 @@ from sae_dist.kernels.tiles import Tiling, add_tile, fill_lines
 from sae_dist.support.arrays import Array
 
 
-class Ranking(NamedTuple):
+class RankLayout(NamedTuple):
     """Where each segment's values go to be ranked."""
 
     channel_line: Array  # (channels,) -1 for welfare, else the line whose poor are ranked
-    centre: float  # of the histogram's grid, on the model's scale
-    scale: float
+    centre: float  # of the histogram's grid, in the engine's frame
+    width: float
     histogram: Array  # (segments, any) slots of `histograms`, or -1
     offset: Array  # (segments, levels) added to a row's number, its place in `packed`
     exact: Array  # (segments, levels) whether that place exists
 
 
-# The poor's welfare over their line lies mostly in [0, 1]; this is its grid's centre and scale.
-POOR_CENTRE, POOR_SCALE = 0.75, 0.25
+# The poor's welfare over their line lies mostly in [0, 1]; this is its grid's centre and width.
+POOR_CENTRE, POOR_WIDTH = 0.75, 0.25
 
 
 @loop
@@ -45,7 +45,7 @@ def _keep_observed(tiling: Tiling, tile: int, observed: Array, welfare: Array) -
 def _rank_tile(
     tiling: Tiling,
     tile: int,
-    ranking: Ranking,
+    ranking: RankLayout,
     values: Array,
     weight: Array,
     bins: Array,
@@ -79,7 +79,7 @@ def simulate(
     draws: Draws,
     drawn_lines: Array,
     terms: Terms,
-    ranking: Ranking,
+    ranking: RankLayout,
     sums: Array,
     histograms: Array,
     packed: Array,
@@ -96,7 +96,7 @@ def simulate(
     bins = np.empty(TILE, np.uint32)
     slots, n_draws, channels, n_bins, _ = histograms.shape
     flat_histograms = histograms.reshape(slots, n_draws, channels, 2 * n_bins)
-    centre, per_scale = f32(ranking.centre), f32(1 / ranking.scale)
+    centre, per_width = f32(ranking.centre), f32(1 / ranking.width)
 
     for tile in range(tiling.first_run.size - 1):
         base = tile * TILE
@@ -121,12 +121,12 @@ def simulate(
                 j = ranking.channel_line[channel]
                 if j < 0:
                     for i in range(count):
-                        bins[i] = bin_of((y[i] - centre) * per_scale)
+                        bins[i] = bin_of((y[i] - centre) * per_width)
                 else:
                     for i in range(count):
                         values[i] = welfare[i] / lines[j, i]
                         poor_weight[i] = weight[i] if welfare[i] < lines[j, i] else f32(0)
-                        bins[i] = bin_of((values[i] - f32(POOR_CENTRE)) * f32(1 / POOR_SCALE))
+                        bins[i] = bin_of((values[i] - f32(POOR_CENTRE)) * f32(1 / POOR_WIDTH))
                 _rank_tile(
                     tiling,
                     tile,

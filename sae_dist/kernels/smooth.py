@@ -1,4 +1,4 @@
-"""A large domain's whole distribution from its cells, as weights on a grid of the model's scale.
+"""A large domain's whole distribution from its cells, as weights on a grid in the engine's frame.
 
 Each cell adds a normal curve. For one realised census it also adds the sampling noise of its
 units: for bin shares p and a sum of squared weights W2, a normal vector with the multinomial
@@ -14,7 +14,7 @@ from numpy import uint64 as u64
 
 from sae_dist.kernels.arithmetic import dot, exp32
 from sae_dist.kernels.integrate import Normals
-from sae_dist.kernels.inverse import to_model_scale
+from sae_dist.kernels.inverse import to_frame
 from sae_dist.kernels.jit import kernel, loop
 from sae_dist.kernels.random import QUAD, fill_normals
 from sae_dist.kernels.tiles import Tiling
@@ -45,7 +45,7 @@ def _add_observed(
 ) -> None:
     """Share each surveyed household between the two grid points on either side of it."""
     for i in range(links.size):
-        y = to_model_scale(law.inverse, scenario, law.observed[scenario, links[i]])
+        y = to_frame(law.inverse, scenario, law.observed[scenario, links[i]])
         place = min(max((float(y) - grid.origin) / grid.step, 0.0), out.size - 1.001)
         k = int(place)
         out[k] += weights[i] * (k + 1 - place)

@@ -30,7 +30,7 @@ def fill_term(
     """out[i] becomes the term of unit i, or NaN where it does not exist at that welfare."""
     kind, power, j = terms.kind[term], f32(terms.parameter[term]), max(terms.line[term], 0)
     zero, one, undefined = f32(0), f32(1), f32(np.nan)
-    floor, scale = f32(terms.floor), f32(1 / terms.reference)
+    floor, per_reference = f32(terms.floor), f32(1 / terms.reference)
     if kind == codes.WELFARE:
         for i in range(count):
             out[i] = welfare[i]
@@ -63,7 +63,7 @@ def fill_term(
             zero if kind == codes.ENTROPY or (kind == codes.POWER and power > 0) else undefined
         )
         for i in range(count):
-            ratio = max(welfare[i], floor) * scale
+            ratio = max(welfare[i], floor) * per_reference
             value = log32(ratio)
             if kind == codes.ENTROPY:
                 value *= ratio

@@ -21,7 +21,7 @@ from sae_dist.support.arrays import Array, one_blas_thread
 _STREAM = 5803  # keeps these replicates apart from other methods' under the same seed
 
 
-class _LinearMean(Estimator):
+class _MeanFromTotals(Estimator):
     alternatives: str  # the methods that do the same for other indicators
     fitted: FittedSurvey
 
@@ -90,7 +90,7 @@ class _LinearMean(Estimator):
         )
 
 
-class Eblup(_LinearMean):
+class Eblup(_MeanFromTotals):
     """Battese, Harter and Fuller (1988). Surveyed households keep their own welfare."""
 
     alternatives = "'census-eb', 'eb' or 'fay-herriot'"
@@ -138,7 +138,7 @@ class Eblup(_LinearMean):
         return np.maximum(self.totals.squared_sizes - surveyed, 0)
 
 
-class Synthetic(_LinearMean):
+class Synthetic(_MeanFromTotals):
     """The regression's prediction at the census's mean covariates, with no area effect."""
 
     alternatives = "'ell', which is the synthetic estimator of those, or 'census-eb'"

@@ -37,6 +37,7 @@ _FAILED = {
     "direct": "There are no direct estimates to compare with",
     "models": "The model's diagnostics could not be made",
 }
+_ADVICE = {"direct": " Add the method 'direct' to the job for the details."}
 
 
 def review_files(
@@ -86,8 +87,7 @@ def _failure(group: str, error: Exception) -> Entry:
     if not isinstance(error, InputError):
         return {"otherwise": f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."}
     problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
-    advice = " Add the method 'direct' to the job for the details." * (group == "direct")
-    return {"otherwise": f"{_FAILED[group]}. {problem}.{advice}"}
+    return {"otherwise": f"{_FAILED[group]}. {problem}.{_ADVICE.get(group, '')}"}
 
 
 def _direct_parts(

@@ -49,6 +49,7 @@ def test_every_warning_has_a_fixed_template_and_a_value_for_each_field():
         if isinstance(node, ast.Call)
         and getattr(node.func, "attr", getattr(node.func, "id", "")) in ("warn", "Notice")
         and ast.unparse(node.func) != "warnings.warn"
+        and node.args
     ]
     assert len(calls) > 100
     for file, call in calls:

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from sae_dist.engine.laws.law import Effects
 from sae_dist.engine.laws.streams import Streams
-from sae_dist.engine.population.units import Groups
+from sae_dist.engine.population.units import EffectGroups
 from sae_dist.support.arrays import Array
 
 
@@ -92,7 +92,7 @@ class NormalEffects(Effects):
     def signature(self, scenarios: range) -> Array:
         return self.unsurveyed_sd[scenarios]
 
-    def draw(self, streams: Streams, draws: range, groups: Groups) -> Array:
+    def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         scenarios, keys = streams.scenario_of(draws), groups.subarea_keys
         mean, sd = self._of_areas(scenarios, groups)
         effects = (mean + sd * self._area_normals(streams, draws, groups))[:, groups.area]
@@ -102,7 +102,7 @@ class NormalEffects(Effects):
             effects += own_sd * self._subarea_normals(streams, draws, keys)
         return effects
 
-    def moments(self, scenarios: range, groups: Groups) -> tuple[Array, Array]:
+    def moments(self, scenarios: range, groups: EffectGroups) -> tuple[Array, Array]:
         """The mean and variance of each group's whole effect, shaped (scenarios, groups)."""
         mean, sd = (each[:, groups.area] for each in self._of_areas(scenarios, groups))
         if self.subareas is None or groups.subarea_keys is None:
@@ -114,11 +114,11 @@ class NormalEffects(Effects):
         """By scenario, a bound that no area's effect will pass."""
         return np.maximum(6 * self.unsurveyed_sd, (abs(self.mean) + 6 * self.sd).max(axis=1))
 
-    def _of_areas(self, scenarios: Array | range, groups: Groups) -> tuple[Array, Array]:
+    def _of_areas(self, scenarios: Array | range, groups: EffectGroups) -> tuple[Array, Array]:
         mean = by_area(self.mean[scenarios], np.zeros(len(scenarios)), groups)
         return mean, by_area(self.sd[scenarios], self.unsurveyed_sd[scenarios], groups)
 
-    def _area_normals(self, streams: Streams, draws: range, groups: Groups) -> Array:
+    def _area_normals(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         first, keys, own = self.first, groups.area_keys, streams.scenario_of(draws)
         if first is None:
             return streams.area_normals(draws, keys)
@@ -141,7 +141,7 @@ class KnownEffects(Effects):
     def restricted(self, areas: Array, rows: Array) -> Self:
         return self if self.values is None else replace(self, values=self.values[:, areas])
 
-    def draw(self, streams: Streams, draws: range, groups: Groups) -> Array:
+    def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         own = 0.0 if self.values is None else self.values[streams.scenario_of(draws)]
         return by_area(own, np.zeros(len(draws)), groups)[:, groups.area]
 
@@ -156,19 +156,19 @@ class ResampledEffects(Effects):
     def signature(self, scenarios: range) -> Array:
         return self.sd[scenarios]
 
-    def draw(self, streams: Streams, draws: range, groups: Groups) -> Array:
+    def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         donors = donor_clusters(streams, draws, groups, self.standardised.size)
         return self.standardised[donors] * self.sd[streams.scenario_of(draws), None]
 
 
-def donor_clusters(streams: Streams, draws: range, groups: Groups, count: int) -> Array:
+def donor_clusters(streams: Streams, draws: range, groups: EffectGroups, count: int) -> Array:
     """Shaped (draws, groups). Effects and errors that both ask get the same."""
     keys = groups.area_keys if groups.subarea_keys is None else groups.subarea_keys
     uniform = ndtr(streams.area_normals(draws, keys))
     return np.minimum((uniform * count).astype(np.int64), count - 1)
 
 
-def by_area(surveyed: Array | float, others: Array, groups: Groups) -> Array:
+def by_area(surveyed: Array | float, others: Array, groups: EffectGroups) -> Array:
     """(scenarios, areas), from the surveyed areas' own values and one for the others."""
     result = np.repeat(others[:, None], groups.surveyed.size, axis=1)
     result[:, groups.surveyed] = surveyed

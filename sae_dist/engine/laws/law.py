@@ -17,7 +17,7 @@ from sae_dist.engine.laws.streams import Streams
 from sae_dist.engine.population.frames import Frames
 from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.spec import ReadSpec
-from sae_dist.engine.population.units import Groups, Units
+from sae_dist.engine.population.units import EffectGroups, Units
 from sae_dist.inputs.survey import Survey
 from sae_dist.kernels.random import normals
 from sae_dist.models.nested_error.fit import ErrorScale
@@ -66,7 +66,7 @@ class LinearMean(Mean):
 
 class Effects(Part, ABC):
     @abstractmethod
-    def draw(self, streams: Streams, draws: range, groups: Groups) -> Array:
+    def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         """Shaped (draws, groups). Drawn from the groups' keys, they are the survey's too."""
 
 
@@ -134,7 +134,9 @@ class Law:
         unit = self.transform.take(streams.scenario_of(draws)).unit[:, None]
         return (self.effects.draw(streams, draws, units.groups) / unit).astype("f4", order="C")
 
-    def draw_surveys(self, streams: Streams, survey: Survey, groups: Groups) -> Iterator[Array]:
+    def draw_surveys(
+        self, streams: Streams, survey: Survey, groups: EffectGroups
+    ) -> Iterator[Array]:
         """T(welfare) of the survey's rows in each scenario, whose census has the same effects."""
         scenarios, errors = range(len(self.mean)), self.errors
         effects = self.effects.draw(streams, scenarios, groups).astype(np.float32)

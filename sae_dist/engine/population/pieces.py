@@ -14,7 +14,7 @@ from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of, partition_files
 from sae_dist.engine.population.rows import Piece, SurveyRows
 from sae_dist.engine.population.spec import ReadSpec, stored_area
-from sae_dist.engine.population.units import Groups, subarea_keys
+from sae_dist.engine.population.units import EffectGroups, subarea_keys
 from sae_dist.errors import InputError, Notes, plural
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import (
@@ -171,11 +171,11 @@ def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
     return pa.table({"unpadded" if unpadded else "id": pa.array(ids, pa.string())})
 
 
-def survey_groups(survey: Survey, areas: Areas) -> Groups:
+def survey_groups(survey: Survey, areas: Areas) -> EffectGroups:
     """The surveyed areas or subareas, with the keys that the census's of those names have."""
     keys = areas.survey_keys
     if survey.subarea is None:
-        return Groups(keys, np.ones(keys.size, bool), np.arange(keys.size), None)
+        return EffectGroups(keys, np.ones(keys.size, bool), np.arange(keys.size), None)
     area, labels = survey.subarea_area, [label[-1] for label in survey.subareas]
     own = subarea_keys(keys[area], np.arange(area.size), labels)
-    return Groups(keys, np.ones(keys.size, bool), area, own)
+    return EffectGroups(keys, np.ones(keys.size, bool), area, own)

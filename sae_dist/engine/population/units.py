@@ -42,7 +42,7 @@ class Segments:
 
 
 @dataclass(frozen=True)
-class Groups:
+class EffectGroups:
     """Sets of rows, of the census or the survey, that share their random effects."""
 
     area_keys: Array
@@ -74,11 +74,13 @@ class Units:
         return bytes_held(self) + bytes_held(self.segments)
 
     @property
-    def groups(self) -> Groups:
+    def groups(self) -> EffectGroups:
         """The areas, or if they have subareas the segments."""
         if self.has_subareas:
-            return Groups(self.area_keys, self.surveyed, self.segments.area, self.segments.subarea)
-        return Groups(self.area_keys, self.surveyed, np.arange(self.area_keys.size), None)
+            return EffectGroups(
+                self.area_keys, self.surveyed, self.segments.area, self.segments.subarea
+            )
+        return EffectGroups(self.area_keys, self.surveyed, np.arange(self.area_keys.size), None)
 
     @property
     def segment_group(self) -> Array:

@@ -18,7 +18,7 @@ from sae_dist.indicators.definitions import Average, Custom
 from sae_dist.indicators.measures import Measure
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.kernels.ranks import BINS, PADDING, bin_edges, read_histograms
-from sae_dist.kernels.simulate import POOR_SCALE, Ranking, simulate
+from sae_dist.kernels.simulate import POOR_WIDTH, RankLayout, simulate
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array, Index
 
@@ -64,7 +64,7 @@ class Simulation(PlannedRoute):
         is_exact = self.exact[local.ids] & (channels > 0)
         sorting = _Sorting(units, local, is_exact)
         binning = _Binning(local, ~is_exact & (channels > 0), units.weight.size)
-        ranking = Ranking(
+        ranking = RankLayout(
             np.array(self.evaluator.channels, np.int64),
             *self._grid(),
             binning.slots,
@@ -140,7 +140,7 @@ class Simulation(PlannedRoute):
         edges = frames.origin + frames.unit * (centre + width * bin_edges())
         with np.errstate(over="ignore"):
             welfare = np.diff(np.minimum(self.gauge.transform.inverse(edges), 1e38))
-        poor = np.diff(POOR_SCALE * bin_edges())
+        poor = np.diff(POOR_WIDTH * bin_edges())
         widths = [welfare if line < 0 else poor for line in self.evaluator.channels]
         return np.array(widths).reshape(-1, BINS)
 

@@ -244,13 +244,13 @@ def mean_square(errors: Array) -> Array:
 
 
 def replicates_matching(errors: Array | None, mse: Array) -> Replicates | None:
-    """The errors (domains, measures, replicates), scaled so that their mean square is `mse`."""
+    """The errors (domains, measures, replicates), stretched so that their mean square is `mse`."""
     if errors is None:
         return None
     factor = np.where(np.isnan(mse), np.nan, np.sqrt(_ratio(mse, mean_square(errors))))
     replicates = Replicates(*errors.shape)
-    scaled = errors * factor[..., None].astype(np.float32)
-    replicates.put(np.arange(len(errors)), range(errors.shape[1]), scaled)
+    stretched = errors * factor[..., None].astype(np.float32)
+    replicates.put(np.arange(len(errors)), range(errors.shape[1]), stretched)
     return replicates
 
 
