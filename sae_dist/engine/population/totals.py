@@ -44,24 +44,26 @@ class CovariateSums:
     @np.errstate(all="ignore")  # an undefined term is an error of its own
     def of(cls, units: Units, spec: ReadSpec, *, with_people: bool) -> Self:
         segments, conditioning, count = units.segments, spec.conditioning, units.count
+        keys = np.column_stack([segments.domains, segments.linked])[:, : None if with_people else 1]
+        row, first = combine_codes(list(keys.T), len(keys))
         terms, surveyed = len(conditioning), units.surveyed[segments.area]
-        households, people = (np.zeros((surveyed.size, n)) for n in (terms, terms * with_people))
-        squares, nonzero = np.zeros(terms), np.zeros(terms, int)
+        households, people = (np.zeros((first.size, n)) for n in (terms, terms * with_people))
+        squares, nonzero, starts = np.zeros(terms), np.zeros(terms, int), segments.start[:-1]
         for k, parts in enumerate(spec.design.columns.values()):
-            if not parts or not surveyed.size:
+            if not parts or not first.size:
                 continue
             x, unit = conditioning.unmixed(units.x, k), conditioning.unit[k]
-            counted, starts = x if count is None else x * count, segments.start[:-1]
-            households[:, k] = unit * np.add.reduceat(counted, starts)
+            counted = x if count is None else x * count
+            households[:, k] = unit * np.bincount(row, np.add.reduceat(counted, starts))
             squares[k] = unit**2 * np.add.reduceat(counted * x, starts)[surveyed].sum(dtype=float)
             nonzero[k] = np.count_nonzero(x > float((0.5 - conditioning.centre[k]) / unit))
             if with_people:
-                people[:, k] = unit * units.by_segment(units.weight.astype(float) * x)
+                own = units.by_segment(units.weight.astype(float) * x)
+                people[:, k] = unit * np.bincount(row, own)
         sizes = [segments.length, segments.length if count is None else units.by_segment(count)]
         sizes += [units.by_segment(units.weight), units.by_segment(units.squared_weight)]
-        keys = np.column_stack([segments.domains, segments.linked])[:, : None if with_people else 1]
-        keys, *sums = by_part(keys, np.column_stack(sizes), households, people)
-        return cls(keys, sums[0], sums[1], sums[2], squares, nonzero)
+        summed = by_domain(np.column_stack(sizes), row[:, None], first.size)
+        return cls(keys[first], summed, households, people, squares, nonzero)
 
 
 @dataclass(frozen=True)
