@@ -15,14 +15,16 @@ class TransformTraits(NamedTuple):
     lambda_range: tuple[float, float] | None = None  # of its parameter, if it has one
     takes_shift: bool = True
     takes_logs: bool = True
+    parameter: str = "power"  # what a figure calls it
+    landmarks: str = ""  # what a caption says of its special values
 
 
 TRANSFORMS = {
     "log": TransformTraits(),
     "none": TransformTraits(takes_logs=False),
-    "log-shift": TransformTraits((-math.inf, math.inf)),
-    "box-cox": TransformTraits((-1, 2)),
-    "dual": TransformTraits((0, 2)),
+    "log-shift": TransformTraits((-math.inf, math.inf), parameter="shift"),
+    "box-cox": TransformTraits((-1, 2), landmarks=" 0 is the log, and 1 is no transformation."),
+    "dual": TransformTraits((0, 2), landmarks=" 0 is the log."),
     "ordernorm": TransformTraits(takes_shift=False, takes_logs=False),
     "cloglog": TransformTraits(takes_shift=False, takes_logs=False),
 }
