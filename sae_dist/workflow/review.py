@@ -23,8 +23,7 @@ from sae_dist.models.diagnostics.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
 from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.results.estimates import Estimates
-from sae_dist.results.stored.attachments import Attachments
-from sae_dist.results.stored.folder import REVIEW
+from sae_dist.results.stored.folder import REVIEW, Attachments
 from sae_dist.results.stored.record import DirectRecord
 from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.withholding import Withholding

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import sys
+from collections import UserDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,40 +22,35 @@ from sae_dist.inputs.values.columns import NUMBER
 from sae_dist.job import METHODS
 from sae_dist.job.methods.declaration import Method
 from sae_dist.models.record import FitRecord
-from sae_dist.results.stored.attachments import Attachments
-from sae_dist.results.stored.ownership import (
-    ATTACHMENTS,
-    FIT,
-    OURS,
-    SECOND_NAMES,
-    TABLE,
-    check_inputs_are_spared,
-    free_name,
-    keep_edited,
-    replaceable,
-)
+from sae_dist.results.stored import ownership, swap
+from sae_dist.results.stored.ownership import ATTACHMENTS, FIT, OURS, SECOND_NAMES, TABLE
 from sae_dist.results.stored.ownership import DOMAINS as DOMAINS
 from sae_dist.results.stored.ownership import REPORT as REPORT
 from sae_dist.results.stored.ownership import REVIEW as REVIEW
 from sae_dist.results.stored.ownership import SHAPES as SHAPES
 from sae_dist.results.stored.record import RunRecord, method_tables
 from sae_dist.results.stored.replicates import Replicates
-from sae_dist.results.stored.swap import (
-    CSV,
-    REPLICATES,
-    RUN,
-    State,
-    files_of,
-    in_use,
-    state_of,
-    steadily,
-    swapping,
-)
+from sae_dist.results.stored.swap import CSV, REPLICATES, RUN, State
 from sae_dist.storage.location import Folder, open_folder, partial_name
 from sae_dist.storage.obstacles import folder_obstacle, is_replaceable
 from sae_dist.support.urls import is_web, public_url
 
 FORMAT_VERSION = 1
+
+
+class Attachments(UserDict[str, Any]):
+    """Bytes by file name. A function may stand in for the bytes, and is called on first use.
+
+    `|` and `in` call nothing. A pickle holds the bytes, and not what they were made from.
+    """
+
+    def __getitem__(self, name: str) -> bytes:
+        if callable(content := self.data[name]):
+            content = self.data[name] = content()
+        return content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Attachments, (dict(self),)
 
 
 @dataclass(frozen=True)
@@ -84,8 +80,8 @@ def check_destination(folder: Folder | Path, job: Mapping[str, Any] | None = Non
     """The files of an earlier result that writing here would replace. Others are never touched."""
     folder = open_folder(folder)
     _check_writable(folder)
-    earlier = steadily(folder, lambda state: _earlier(state, job or {}))
-    _check_not_in_use(state_of(folder), earlier)
+    earlier = swap.steadily(folder, lambda state: ownership.replaceable(state, job or {}))
+    _check_not_in_use(swap.state_of(folder), earlier)
     if not folder.local:  # only trying tells
         probe = partial_name()
         folder.write(probe, b"")
@@ -112,23 +108,24 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
             store=public_url(contents.store),
         )
     further = dict(contents.attachments) | ({REPORT: report} if report else {})
-    with swapping(folder, OURS) as swap:
-        earlier, staging = _earlier(swap.state, contents.run.get("job", {})), swap.path
+    with swap.swapping(folder, OURS) as saving:
+        state, staging = saving.state, saving.path
+        earlier = ownership.replaceable(state, contents.run.get("job", {}))
         table = pa.Table.from_pandas(contents.table, preserve_index=False)
         parquet.write_table(table.replace_schema_metadata(), staging / TABLE)
         arrow_csv.write_csv(_inert(table), staging / CSV)
         for name, record in contents.fits.items():
             (staging / name).write_bytes(_json(record))
         for name, content in further.items():
-            (staging / free_name(swap.state, name)).write_bytes(content)
+            (staging / ownership.free_name(state, name)).write_bytes(content)
         files: dict[str, Any] = {path.name: _digest(path) for path in sorted(staging.iterdir())}
         for label, replicates in contents.replicates.items():
             rows = contents.table[contents.table["method"] == label]
             digest = replicates.write(staging / REPLICATES, label, rows)
             files.setdefault(REPLICATES, {})[label] = digest
-        _check_not_in_use(swap.state, earlier)
-        keep_edited(swap.state, earlier)
-        swap.commit(_json({**contents.run, "files": files}))
+        _check_not_in_use(state, earlier)
+        ownership.keep_edited(state, earlier)
+        saving.commit(_json({**contents.run, "files": files}))
         if earlier:
             print(f"Replacing the earlier result in {folder}", file=sys.stderr)
 
@@ -136,17 +133,17 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
 def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> Folder:
     """Add or replace the report, and say where it is. It must be `of` the result now there."""
     _check_writable(folder)
-    steadily(folder, _record)  # before anything is made there
-    with swapping(folder, OURS) as swap:
-        run, files = _record(swap.state)
+    swap.steadily(folder, _record)  # before anything is made there
+    with swap.swapping(folder, OURS) as saving:
+        run, files = _record(saving.state)
         if of is not None and _json(of.run) != _json(run):
             raise InputError(f"Another run has just replaced the result in {folder}. Try again.")
-        name = free_name(swap.state, REPORT)
-        (swap.path / name).write_bytes(report)
+        name = ownership.free_name(saving.state, REPORT)
+        (saving.path / name).write_bytes(report)
         kept = {key: files[key] for key in files if key not in (REPORT, SECOND_NAMES[REPORT])}
-        _check_not_in_use(swap.state, files.keys() - kept.keys())
-        keep_edited(swap.state, files.keys() - kept.keys())
-        swap.commit(_json({**run, "files": kept | {name: _digest(swap.path / name)}}))
+        _check_not_in_use(saving.state, files.keys() - kept.keys())
+        ownership.keep_edited(saving.state, files.keys() - kept.keys())
+        saving.commit(_json({**run, "files": kept | {name: _digest(saving.path / name)}}))
     return folder.child(name)
 
 
@@ -155,11 +152,11 @@ def find_report(folder: Folder) -> Folder | None:
         name = _saved_name(_record(state)[1], REPORT)
         return state.home(name).child(name) if name and state.home(name).exists(name) else None
 
-    return steadily(folder, find)
+    return swap.steadily(folder, find)
 
 
 def read_folder(folder: Folder) -> Contents:
-    return steadily(folder, _read)
+    return swap.steadily(folder, _read)
 
 
 def _read(state: State) -> Contents:
@@ -217,17 +214,11 @@ def _check_writable(folder: Folder) -> None:
         raise InputError(f"Cannot write the results to {folder}: {obstacle}.")
 
 
-def _earlier(state: State, job: Mapping[str, Any]) -> list[str]:
-    names = replaceable(state)
-    check_inputs_are_spared(state, names, job)
-    return names
-
-
 def _check_not_in_use(state: State, names: Iterable[str]) -> None:
     if path := state.folder.local:
-        for file in (file for name in names for file in files_of(state, name)):
+        for file in (file for name in names for file in swap.files_of(state, name)):
             if not is_replaceable(path / file):
-                raise in_use(state.folder.child(file))
+                raise swap.in_use(state.folder.child(file))
 
 
 def _saved_name(files: dict[str, Any], name: str) -> str | None:

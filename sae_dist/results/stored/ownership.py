@@ -26,7 +26,7 @@ _NAMES = (RUN, CSV, TABLE, REPLICATES, *SECOND_NAMES, *SECOND_NAMES.values())
 OURS = re.compile("|".join([FIT.pattern, *map(re.escape, _NAMES)]))
 
 
-def replaceable(state: State) -> list[str]:
+def replaceable(state: State, job: Mapping[str, Any]) -> list[str]:
     """The earlier result's names. A user's file that a new result would overwrite is an error."""
     folder, written = state.folder, state.written
     present = list(filter(OURS.fullmatch, state.names))
@@ -44,7 +44,9 @@ def replaceable(state: State) -> list[str]:
             f"{folder} holds {listing(foreign)}, which no earlier run there wrote. Move that away, "
             "or choose another folder."
         )
-    return [name for name in present if name in written]
+    earlier = [name for name in present if name in written]
+    _check_inputs_are_spared(state, earlier, job)
+    return earlier
 
 
 def _is_foreign(state: State, name: str) -> bool:
@@ -57,7 +59,7 @@ def _is_foreign(state: State, name: str) -> bool:
     return name not in SECOND_NAMES
 
 
-def check_inputs_are_spared(state: State, earlier: Iterable[str], job: Mapping[str, Any]) -> None:
+def _check_inputs_are_spared(state: State, earlier: Iterable[str], job: Mapping[str, Any]) -> None:
     """`job` is as run.json describes it."""
     places = {_resolved(str(state.folder.child(name)), follow=False): name for name in earlier}
     for key, path in _inputs(job):
@@ -116,7 +118,7 @@ def free_name(state: State, name: str) -> str:
     theirs = {other.casefold() for other in set(state.names) - state.written}
     if name not in theirs:
         return name
-    replaceable(state)
+    replaceable(state, {})
     Notes().warn(
         "{folder} holds a {name} that no run there wrote. It is left alone, and this result's is "
         "saved as {second_name}.",
