@@ -9,34 +9,32 @@ import click
 
 from sae_dist.errors import InputError
 
-_OPTIONS = [
-    click.option(
-        "--threads",
-        type=int,
-        metavar="N",
-        help="Threads of the local cluster, or of each of its processes. [default: every core]",
-    ),
-    click.option(
-        "--processes",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Run the local cluster as N worker processes.",
-    ),
-    click.option(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="Use a running Dask cluster: its address or its scheduler file.",
-    ),
-    click.option("--scheduler-file", metavar="FILE", help="Use the cluster that writes this file."),
-    click.option("--tls-ca-file", metavar="FILE", help="The authority of a cluster with TLS."),
-    click.option("--tls-cert", metavar="FILE", help="Our certificate for that cluster."),
-    click.option("--tls-key", metavar="FILE", help="Its private key."),
-]
 # What the tasks need, for worker processes to import while the driver is busy with the survey.
 _TASK_MODULES = ("sae_dist.engine.execution.graph", "sae_dist.census.spills")
 
 
 def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
+    @click.option(
+        "--threads",
+        type=int,
+        metavar="N",
+        help="Threads of the local cluster, or of each of its processes. [default: every core]",
+    )
+    @click.option(
+        "--processes",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Run the local cluster as N worker processes.",
+    )
+    @click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Use a running Dask cluster: its address or its scheduler file.",
+    )
+    @click.option("--scheduler-file", metavar="FILE", help="Use the cluster that writes this file.")
+    @click.option("--tls-ca-file", metavar="FILE", help="The authority of a cluster with TLS.")
+    @click.option("--tls-cert", metavar="FILE", help="Our certificate for that cluster.")
+    @click.option("--tls-key", metavar="FILE", help="Its private key.")
     @functools.wraps(command)
     def with_cluster(
         threads: int | None, processes: int | None, scheduler: str | None, **options: Any
@@ -63,4 +61,4 @@ def cluster_options(command: Callable[..., None]) -> Callable[..., None]:
                 return command(threads=None, client=workers, **options)
         return command(threads=threads, client=where, **options)
 
-    return functools.reduce(lambda inner, option: option(inner), _OPTIONS[::-1], with_cluster)
+    return with_cluster

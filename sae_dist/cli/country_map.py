@@ -41,9 +41,8 @@ class Island:
             }
             for name, region, outline in zip(self.names, self.regions, self.outlines, strict=True)
         ]
-        return json.dumps(
-            {"type": "FeatureCollection", "features": features}, separators=(",", ":")
-        )
+        collection = {"type": "FeatureCollection", "features": features}
+        return json.dumps(collection, separators=(",", ":"))
 
 
 def make_island(districts: int) -> Island:
@@ -56,14 +55,10 @@ def make_island(districts: int) -> Island:
     wealth = -_distances(seats, _CITIES).min(axis=1) - 0.2 * seats[:, 1]
     wealth += generator.normal(0, 0.1, districts)
     prosperity = stats.beta.ppf((stats.rankdata(wealth) - 0.5) / districts, 2, 2)
-    return Island(
-        [f"D{number + 1:0{len(str(districts))}}" for number in range(districts)],
-        [list(_REGIONS)[place] for place in region[order]],
-        prosperity[order],
-        shapely.orient_polygons(
-            shapely.transform(shapely.segmentize(outlines[order], 0.005), _bent)
-        ),
-    )
+    names = [f"D{number + 1:0{len(str(districts))}}" for number in range(districts)]
+    regions = [list(_REGIONS)[place] for place in region[order]]
+    bent = shapely.transform(shapely.segmentize(outlines[order], 0.005), _bent)
+    return Island(names, regions, prosperity[order], shapely.orient_polygons(bent))
 
 
 def _outlines(generator: np.random.Generator, count: int) -> Array:

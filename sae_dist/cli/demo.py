@@ -41,15 +41,13 @@ def run_demo(households: int, folder: str, report: bool, threads: int | None, cl
         )
     join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
     rerun = join(["sae-dist", "run", str(inputs / "job.toml"), "--out", "my-results"])
-    lines = [
-        _compare(result.wide().join(known, on="district")),
-        "",
-        f"All estimates are in {out / 'estimates.csv'}.",
-        f"To try other settings, edit the job file and run: {rerun}",
-    ]
-    if page := find_report(open_folder(out)):
-        lines += ["", f"For the map, open the report in a browser: {page}"]
-    return "\n".join(lines)
+    text = (
+        f"{_compare(result.wide().join(known, on='district'))}\n\n"
+        f"All estimates are in {out / 'estimates.csv'}.\n"
+        f"To try other settings, edit the job file and run: {rerun}"
+    )
+    page = find_report(open_folder(out))
+    return f"{text}\n\nFor the map, open the report in a browser: {page}" if page else text
 
 
 def _check_free(out: Path, inputs: Path) -> None:
@@ -58,7 +56,9 @@ def _check_free(out: Path, inputs: Path) -> None:
     if not (has_result or os.path.lexists(inputs)):
         return
     try:
-        is_demo = _are_made_up(inputs) and (not has_result or _is_result_of(inputs, out))
+        if (is_demo := _are_made_up(inputs)) and has_result:
+            survey = json.loads((out / RUN).read_bytes())["job"]["survey"]
+            is_demo = Path(survey).parts[-2:] == (inputs.name, "survey.csv")
     except InputError:
         raise
     except (OSError, ValueError, LookupError):
@@ -91,41 +91,28 @@ def _is_same(made: Path, found: Path) -> bool:
     return made.name == "job.toml" or made.read_text("utf-8") == found.read_text("utf-8")
 
 
-def _is_result_of(inputs: Path, out: Path) -> bool:
-    survey = json.loads((out / RUN).read_bytes())["job"]["survey"]
-    return Path(survey).parts[-2:] == (inputs.name, "survey.csv")
-
-
 def _compare(districts: pd.DataFrame) -> str:
     error, direct_error = (districts[name] - districts["truth"] for name in ("fgt0", "direct"))
     surveyed = districts["n_survey"] > 0
     covered = districts["truth"].between(districts["fgt0_lower"], districts["fgt0_upper"])
     direct = 100 * direct_error.abs().mean()
     within, beyond = (100 * error[rows].abs().mean() for rows in (surveyed, ~surveyed))
-    percent = "{:.1%}".format
-    table = pd.DataFrame(
-        {
-            "district": districts["district"],
-            "households": districts["n_census"].map("{:,}".format),
-            "surveyed": districts["n_survey"],
-            "estimate": districts["fgt0"].map(percent),
-            "95% interval": districts["fgt0_lower"].map(percent)
-            + " - "
-            + districts["fgt0_upper"].map(percent),
-            "truth": districts["truth"].map(percent),
-            "error": (100 * error).map("{:+.1f}".format),
-        }
-    )
-    return "\n".join(
-        [
-            f"Share of people in poverty, in {_ROWS_SHOWN} of {len(districts):,} districts",
-            "",
-            table.head(_ROWS_SHOWN).to_string(index=False),
-            "",
-            "Mean absolute error against the truth, in percentage points",
-            f"  surveyed districts, from the survey alone {direct:5.1f}",
-            f"  surveyed districts, this map              {within:5.1f}",
-            f"  districts with no survey, this map        {beyond:5.1f}",
-            f"The 95% intervals hold the truth in {covered.mean():.0%} of districts.",
-        ]
+    shares = districts[["fgt0", "fgt0_lower", "fgt0_upper", "truth"]].map("{:.1%}".format)
+    columns = {
+        "district": districts["district"],
+        "households": districts["n_census"].map("{:,}".format),
+        "surveyed": districts["n_survey"],
+        "estimate": shares["fgt0"],
+        "95% interval": shares["fgt0_lower"] + " - " + shares["fgt0_upper"],
+        "truth": shares["truth"],
+        "error": (100 * error).map("{:+.1f}".format),
+    }
+    return (
+        f"Share of people in poverty, in {_ROWS_SHOWN} of {len(districts):,} districts\n\n"
+        f"{pd.DataFrame(columns).head(_ROWS_SHOWN).to_string(index=False)}\n\n"
+        "Mean absolute error against the truth, in percentage points\n"
+        f"  surveyed districts, from the survey alone {direct:5.1f}\n"
+        f"  surveyed districts, this map              {within:5.1f}\n"
+        f"  districts with no survey, this map        {beyond:5.1f}\n"
+        f"The 95% intervals hold the truth in {covered.mean():.0%} of districts."
     )

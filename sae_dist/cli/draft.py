@@ -1,6 +1,5 @@
 """A commented job file to start from. It shows the census's column names, and none of its rows."""
 
-import os
 import re
 import textwrap
 from collections import defaultdict
@@ -18,6 +17,7 @@ from sae_dist.inputs.formats.headers import respell_names
 from sae_dist.inputs.formats.readers import read_chunks
 from sae_dist.inputs.tables import read_table
 from sae_dist.inputs.values.kinds import as_text, from_typed
+from sae_dist.support.urls import absolute_url
 
 _CENSUS_ROWS = 20_000
 _WIDTH = 96
@@ -76,10 +76,7 @@ def _excerpts(table: pa.Table) -> Columns:
 
 def _files(survey: str, census: str, *, is_stored: bool) -> list[str]:
     # In full, as a job's paths are relative to the job file, and that may be saved anywhere.
-    survey, census = (
-        path if "://" in path else os.path.abspath(os.path.expanduser(path))
-        for path in (survey, census)
-    )
+    survey, census = (path if "://" in path else absolute_url(path) for path in (survey, census))
     lines = [f"survey = {_quoted(survey)}", f"census = {_quoted(census)}"]
     if census.startswith(("http://", "https://")):
         return [*lines, 'store = "census.store"  # where the census is kept, sorted by area']

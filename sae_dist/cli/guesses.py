@@ -92,9 +92,8 @@ def _choose_welfare(found: Guesses, columns: list[Excerpt], census: Columns) -> 
     flags = [c for c in outcomes if c.is_yes_no]
     amounts = [c for c in columns if c.distinct > 2 and not c.is_logarithm]
     best = max(amounts, key=merit, default=None)
-    other = max(logs, key=merit, default=None) or max(
-        flags, key=lambda c: c.rank(_POOR), default=None
-    )
+    flag = max(flags, key=lambda c: c.rank(_POOR), default=None)
+    other = max(logs, key=merit, default=flag)
     # With such an outcome in the file, a column must have more to show than being a number.
     is_likely = best and (
         any(merit(best)[:2]) or not (logs or best.name in census or _best(flags, _POOR))
@@ -187,13 +186,10 @@ def _area(survey: Columns, census: Columns, stored: list[str]) -> tuple[list[str
         roomy = 3 * ours.distinct <= ours.labelled[0].size
         return ours.place_rank + theirs.place_rank, roomy, ours.distinct
 
-    named = [
-        (ours, theirs)
-        for ours, theirs in pairs
-        if merit((ours, theirs))[0]
-        or stored
-        or ((ours.values is None or ours.is_code) and ours.distinct > 2)
-    ]
+    def has_labels(column: Excerpt) -> bool:
+        return (column.values is None or column.is_code) and column.distinct > 2
+
+    named = [pair for pair in pairs if merit(pair)[0] or stored or has_labels(pair[0])]
     if not named:
         return [], stored
     ours, theirs = max(named, key=merit)

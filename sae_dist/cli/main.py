@@ -7,13 +7,13 @@ import os
 import sys
 import tomllib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import sae_dist
-from sae_dist.cli import showing
 from sae_dist.cli.cluster_options import cluster_options
 from sae_dist.errors import InputError, InputWarning
 from sae_dist.support.stopping import ClusterError, exiting_on_signals
@@ -21,6 +21,8 @@ from sae_dist.support.urls import public_url
 
 if TYPE_CHECKING:
     from sae_dist.job import Job
+
+Repeated = tuple[str, ...]  # the values of a flag that may be given several times
 
 
 class _Commands(click.Group):
@@ -58,10 +60,12 @@ def main() -> None:
 _settings_option = click.option(
     "--set", "settings", multiple=True, metavar="KEY=VALUE", help="Override a key of the job file."
 )
-
-
-for _command in showing.COMMANDS:
-    commands.add_command(_command)
+_shapes_key_option = click.option(
+    "--shapes-key",
+    multiple=True,
+    metavar="COLUMN",
+    help="The column of --shapes that names the areas. Repeat it for a crossing.",
+)
 
 
 @commands.command()
@@ -87,7 +91,7 @@ for _command in showing.COMMANDS:
     help="A value that means missing, in one column or in all. Repeat it.",
 )
 @cluster_options
-def ingest(sources: tuple[str, ...], out: str, area: tuple[str, ...], **options: Any) -> None:
+def ingest(sources: Repeated, out: str, area: Repeated, **options: Any) -> None:
     """Sort a census by area into a store.
 
     A SOURCE is a file, a glob or a folder: CSV, Stata, SPSS, SAS, Excel, R, Parquet or Feather.
@@ -115,7 +119,7 @@ def init(survey: str, census: str) -> None:
 @click.argument("job")
 @_settings_option
 @cluster_options
-def check(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
+def check(job: str, settings: Repeated, **cluster: Any) -> None:
     """Compare a job's survey with its census.
 
     Exits with 2 if `run` would refuse the job.
@@ -130,7 +134,7 @@ def check(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
 @click.argument("job")
 @_settings_option
 @cluster_options
-def fit(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
+def fit(job: str, settings: Repeated, **cluster: Any) -> None:
     """Fit a job's model, and print it with its diagnostics.
 
     Only `census_means` reads the census, and so needs a cluster.
@@ -145,7 +149,7 @@ def fit(job: str, settings: tuple[str, ...], **cluster: Any) -> None:
 @click.option("--max-vif", default=5.0, show_default=True, help="Highest VIF that stays.")
 @_settings_option
 @cluster_options
-def select(job: str, keep: tuple[str, ...], settings: tuple[str, ...], **options: Any) -> None:
+def select(job: str, keep: Repeated, settings: Repeated, **options: Any) -> None:
     """Choose among the terms of a job's formula.
 
     Prints why each term went, and last the formula to paste into the job file.
@@ -162,12 +166,7 @@ def select(job: str, keep: tuple[str, ...], settings: tuple[str, ...], **options
 @click.option("--performance-report", metavar="FILE", help="Save Dask's account of the time.")
 @cluster_options
 def run(
-    job: str,
-    out: str,
-    settings: tuple[str, ...],
-    no_report: bool,
-    no_checkpoints: bool,
-    **cluster: Any,
+    job: str, out: str, settings: Repeated, no_report: bool, no_checkpoints: bool, **cluster: Any
 ) -> None:
     """Run a job file and write its results."""
     whole = _read_job(job, settings)
@@ -177,6 +176,79 @@ def run(
     name = "estimates.csv"
     written = f"{public_url(out).rstrip('/')}/{name}" if "://" in out else Path(out) / name
     click.echo(f"Wrote {len(result.table):,} estimates to {written}")
+
+
+@commands.command()
+@click.option("--households", type=click.IntRange(5000), default=200_000, show_default=True)
+@click.option("--out", default="sae-dist-demo", metavar="DIR", show_default=True)
+@click.option("--no-report", is_flag=True, help="Write no report.html.")
+@cluster_options
+def demo(households: int, out: str, no_report: bool, threads: int | None, client: Any) -> None:
+    """Make up a country, map it, and compare with the truth."""
+    from sae_dist.cli.demo import run_demo
+
+    click.echo(run_demo(households, out, not no_report, threads, client))
+
+
+@commands.command()
+@click.argument("directory", metavar="DIR")
+@click.option("--shapes", metavar="FILE", help="Boundaries to draw, in place of the job's.")
+@_shapes_key_option
+@click.option(
+    "--cv-thresholds",
+    type=(float, float),
+    metavar="LOW HIGH",
+    help="The highest CVs that are reliable and usable, such as 0.2 0.3. [default: the job's]",
+)
+def report(
+    directory: str,
+    shapes: str | None,
+    shapes_key: Repeated,
+    cv_thresholds: tuple[float, float] | None,
+) -> None:
+    """Write the report of a saved result again.
+
+    Nothing is estimated, so it needs neither the survey nor the census. The options change only
+    the page.
+    """
+    from sae_dist.job import Job
+    from sae_dist.results.maps.boundaries import with_shapes
+    from sae_dist.results.report.omissions import Omissions
+    from sae_dist.results.report.page import render_page
+    from sae_dist.results.stored.folder import open_folder, read_folder, write_report
+
+    if shapes_key and not shapes:
+        raise InputError("--shapes-key names a column of --shapes, so give that file too.")
+    changed = {}
+    if cv_thresholds:
+        changed["cv_thresholds"] = Job(cv_thresholds=list(cv_thresholds)).cv_thresholds
+    folder = open_folder(directory)
+    saved = read_folder(folder)
+    shown = with_shapes(saved, shapes, list(shapes_key) or None)
+    shown = replace(shown, run=shown.run | {"job": shown.run["job"] | changed})
+    # Unlike a run, which must go on, this fails outright and so keeps the page that is there.
+    omissions = Omissions()
+    written = write_report(folder, render_page(shown, omissions), of=saved)
+    omissions.warn()
+    click.echo(f"Wrote {written}")
+
+
+@commands.command()
+@click.argument("folder", metavar="DIR")
+@click.argument("file")
+@click.option("--overwrite", is_flag=True, help="Replace a file that is already there.")
+@click.option("--shapes", metavar="FILE", help="A GeoPackage's boundaries, in place of the job's.")
+@_shapes_key_option
+def export(
+    folder: str, file: str, overwrite: bool, shapes: str | None, shapes_key: Repeated
+) -> None:
+    """Write the results in DIR for Excel, Stata or a GIS.
+
+    FILE ends in .xlsx, .dta or .gpkg.
+    """
+    result = sae_dist.load(folder)
+    result.export(file, overwrite=overwrite, shapes=shapes, shapes_key=list(shapes_key) or None)
+    click.echo(f"Wrote {len(result.table):,} estimates to {file}")
 
 
 def _output_keeps_utf8() -> bool:
@@ -190,7 +262,7 @@ def _in_ascii(toml: str) -> str:
     return toml.translate({n: f"\\u{n:04X}" if n < 2**16 else f"\\U{n:08X}" for n in codes})
 
 
-def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]] | None:
+def _missing_values(entries: Repeated) -> list[str] | dict[str, list[str]] | None:
     by_column: dict[str, list[str]] = {}
     for entry in entries:
         column, _, value = entry.rpartition("=")
@@ -200,7 +272,7 @@ def _missing_values(entries: tuple[str, ...]) -> list[str] | dict[str, list[str]
     return by_column.get("") or by_column or None
 
 
-def _read_job(path: str, settings: tuple[str, ...]) -> "Job":
+def _read_job(path: str, settings: Repeated) -> "Job":
     from sae_dist.job import Job, with_keys
 
     overrides, options = {}, list[tuple[Any, ...]]()
