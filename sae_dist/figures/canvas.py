@@ -28,6 +28,8 @@ _CAPTION_CHARACTERS = 88
 _LARGE_IMAGE = 30_000  # characters
 _SETTINGS_IN_USE = threading.Lock()  # matplotlib's are global, and jobs can run in threads
 _PAGE_STYLE = {"svg.fonttype": "none", "font.size": 11, "font.sans-serif": ["DejaVu Sans"]}
+_LEGEND_STYLE: dict[str, Any] = {"frameon": False, "fontsize": 10, "columnspacing": 1.0}
+_LEGEND_STYLE |= {"borderpad": 0, "borderaxespad": 0.3, "handlelength": 1.3, "handletextpad": 0.4}
 
 
 def shown_in_notebooks(figure: Figure) -> Figure:
@@ -102,20 +104,8 @@ def _draw(chart: Chart, ax: Axes) -> int:
     labels = [str(each.get_label()) for each in keyed]
     longest_first = np.cumsum(sorted((len(label) + 3 for label in labels), reverse=True))
     columns = max(int(np.sum(longest_first <= _LEGEND_CHARACTERS)), 1)
-    legend = ax.legend(
-        keyed,
-        ["key"] * len(keyed),
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize=10,
-        borderpad=0,
-        borderaxespad=0.3,
-        handlelength=1.3,
-        handletextpad=0.4,
-        columnspacing=1.0,
-    )
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": columns}
+    legend = ax.legend(keyed, ["key"] * len(keyed), **place, **_LEGEND_STYLE)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, color=INK)
     for line in legend.get_lines():  # a crowd's points are too small and faint to be told apart

@@ -1,4 +1,4 @@
-"""Charts of a model's fit, drawn from the digests of `models.evidence` and from its record."""
+"""Charts of a model's fit, drawn from the digests of `models.diagnostics` and from its record."""
 
 import math
 from collections.abc import Mapping
@@ -11,16 +11,13 @@ from sae_dist.figures import marks
 from sae_dist.figures.chart import Chart
 from sae_dist.figures.estimates import DomainFigures, ranked, thinning
 from sae_dist.figures.marks import BAND, BLUE, INK, RED, Z_95, dots, floats, key, measure_axis
+from sae_dist.job.model import TRANSFORMS, TransformTraits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Digest = Mapping[str, Any]
 _MOST_INFLUENTIAL, _MOST_TERMS, _WIDEST_GAP = 12, 30, 10
-_SPECIAL_POWERS = {
-    "box-cox": " 0 is the log, and 1 is no transformation.",
-    "dual": " 0 is the log.",
-}
 
 
 def qq_chart(digest: Digest, what: str) -> Chart:
@@ -36,15 +33,13 @@ def qq_chart(digest: Digest, what: str) -> Chart:
 
     fewest = min(digest["sizes"])
     grouped = f" Each point is the mean of {fewest} or more neighbours." * (fewest > 1)
-    return Chart(
-        f"qq-{what.replace(' ', '-')}",
-        f"Are the {what} normal?",
+    caption = (
         f"The {digest['n']:,} {what} in order, against what a normal distribution gives. Points "
         "should follow the line. Ends that turn away from it show heavy or light tails, and a bow "
         "shows skewness: try another transformation. In a large survey, even harmless departures "
-        f"leave the band.{grouped}",
-        draw,
+        f"leave the band.{grouped}"
     )
+    return Chart(f"qq-{what.replace(' ', '-')}", f"Are the {what} normal?", caption, draw)
 
 
 def residual_chart(digest: Digest, unit: str, *, normal: bool) -> Chart:
@@ -60,18 +55,15 @@ def residual_chart(digest: Digest, unit: str, *, normal: bool) -> Chart:
         measure_axis(ax.yaxis, "standardised residual")
 
     expected = 2 * 0.00135 * digest["n"]
-    outliers = (
-        f" {digest['beyond_3']:,} of {digest['n']:,} lie beyond ±3, where normal errors would put "
-        + (f"about {expected:,.0f}." if expected >= 1 else "at most one or two.")
-    )
-    return Chart(
-        "residuals",
-        "Residuals against fitted values",
+    usual = f"about {expected:,.0f}" if expected >= 1 else "at most one or two"
+    beyond = f"{digest['beyond_3']:,} of {digest['n']:,}"
+    outliers = f" {beyond} lie beyond ±3, where normal errors would put {usual}."
+    caption = (
         f"Darker cells hold more {unit}s. The mean should stay near 0, and the spread the same "
         "from left to right. A bend means that the formula misses something, and a funnel that the "
-        f"errors' variance is not constant.{outliers * normal}",
-        draw,
+        f"errors' variance is not constant.{outliers * normal}"
     )
+    return Chart("residuals", "Residuals against fitted values", caption, draw)
 
 
 def effects_chart(effects: Digest) -> Chart:
@@ -87,16 +79,13 @@ def effects_chart(effects: Digest) -> Chart:
         ranked(ax, values, marks.Quantity("effect, on the model's scale"), "rank, the lowest first")
 
     clear = int(np.sum(np.abs(effect) > error))
-    return Chart(
-        "area-effects",
-        "Area effects",
+    caption = (
         "How far each surveyed area lies above or below what its covariates predict, with a 95% "
         f"interval. {clear:,} of {len(values):,} differ clearly from 0. The larger the effects, "
         "the less can be said of areas with no survey. An area far from all the rest may have an "
-        f"error in its data, or call for a further covariate.{thinning(len(values))}",
-        draw,
-        rows=len(values) * named,
+        f"error in its data, or call for a further covariate.{thinning(len(values))}"
     )
+    return Chart("area-effects", "Area effects", caption, draw, rows=len(values) * named)
 
 
 def area_influence_chart(digest: Digest) -> Chart:
@@ -151,27 +140,25 @@ def household_influence_chart(digest: Digest) -> Chart:
 def profile_chart(digest: Digest) -> Chart:
     family, best, used, (low, high) = (digest[k] for k in ("family", "best", "used", "interval"))
     parameter, loglik = floats(digest["parameter"]), floats(digest["loglik"])
-    name = "shift" if family == "log-shift" else "power"
+    traits = TRANSFORMS.get(family, TransformTraits())  # a later release may have others
 
     def draw(ax: "Axes") -> None:
         ends = parameter[0] if low is None else low, parameter[-1] if high is None else high
         ax.axvspan(*ends, color=BAND, linewidth=0, **key("95% interval"))
         ax.plot(parameter, loglik, color=BLUE)
         dots(ax, [used], [np.interp(used, parameter, loglik)], RED, "in use", markersize=8)
-        measure_axis(ax.xaxis, f"{name} of the {family} transformation")
+        measure_axis(ax.xaxis, f"{traits.parameter} of the {family} transformation")
         measure_axis(ax.yaxis, "log-likelihood, less its highest")
 
     start, end = ("the end of its range" if e is None else marks.number(e) for e in (low, high))
     inside = (low is None or low <= used) and (high is None or used <= high)
     verdict = "within that" if inside else "outside that, so another value fits better"
-    return Chart(
-        "profile",
-        "Likelihood of the transformation",
-        f"How well the model fits under each {name}.{_SPECIAL_POWERS.get(family, '')} The best is "
+    caption = (
+        f"How well the model fits under each {traits.parameter}.{traits.landmarks} The best is "
         f"{marks.number(best)}, with a 95% interval from {start} to {end}. The model uses "
-        f"{marks.number(used)}, which is {verdict}.",
-        draw,
+        f"{marks.number(used)}, which is {verdict}."
     )
+    return Chart("profile", "Likelihood of the transformation", caption, draw)
 
 
 def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
@@ -181,7 +168,8 @@ def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
     )
     with np.errstate(all="ignore"):
         z = np.where(survey == census, 0, (survey - census) / se)
-    shown = np.sort(np.lexsort([-np.abs(z), ~flagged])[:_MOST_TERMS])
+    worst_first = np.lexsort([-np.abs(z), ~flagged])
+    shown, worst = np.sort(worst_first[:_MOST_TERMS]), worst_first[0]
     terms = np.array(list(comparison), object)
 
     def draw(ax: "Axes") -> None:
@@ -196,14 +184,12 @@ def covariates_chart(comparison: Mapping[str, Digest]) -> Chart:
         widest = max(math.ceil(np.abs(at).max()), 3) + 0.5
         ax.set_xlim(-widest, widest)
 
-    worst = int(np.lexsort([-np.abs(z), ~flagged])[0])
     caption = (
         "Each term's mean in the survey, less its mean in the census of the same areas. Most "
         "should lie in the band. One far outside may be defined, coded or measured differently in "
         "the two, which biases every estimate; or the survey may need weights. The widest gap is "
-        f"in {terms[worst]!r}: "
-        f"{marks.number(survey[worst])} in the survey and {marks.number(census[worst])} in the "
-        "census."
+        f"in {terms[worst]!r}: {marks.number(survey[worst])} in the survey and "
+        f"{marks.number(census[worst])} in the census."
     )
     if np.abs(z).max() > _WIDEST_GAP:
         caption += f" Gaps beyond ±{_WIDEST_GAP} are drawn there."
@@ -217,14 +203,11 @@ def _shade(ax: "Axes", digest: Digest) -> None:
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     counts = np.ma.masked_equal(digest["counts"], 0)
+    shades = LinearSegmentedColormap.from_list("counts", ["#c3def0", "#3d94c6"])
+    norm = LogNorm(1, max(counts.max(), 4))
+    edges = digest["x"][0], digest["x"][-1], digest["y"][0], digest["y"][-1]
     ax.imshow(
-        counts,
-        LinearSegmentedColormap.from_list("counts", ["#c3def0", "#3d94c6"]),
-        LogNorm(1, max(counts.max(), 4)),
-        aspect="auto",
-        interpolation="nearest",
-        origin="lower",
-        extent=(digest["x"][0], digest["x"][-1], digest["y"][0], digest["y"][-1]),
+        counts, shades, norm, aspect="auto", interpolation="nearest", origin="lower", extent=edges
     )
     ax.use_sticky_edges = False
     ax.margins(0.03)

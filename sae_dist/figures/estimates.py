@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,16 +43,16 @@ class DomainFigures:
 
 def ranked(ax: "Axes", values: DomainFigures, quantity: Quantity, ranks: str) -> None:
     """Points and intervals in the order given: by name if there is room, else by rank."""
-    named, rows = len(values) <= MOST_NAMED, marks.evenly(len(values))
+    named, drawn = len(values) <= MOST_NAMED, min(len(values), marks.MOST_MARKS)
+    rows = np.linspace(0, len(values) - 1, drawn).round().astype(int)  # all, or evenly spaced
     unsurveyed = values.n_survey[rows] == 0
     labels = ("surveyed", "not surveyed") if unsurveyed.any() else (None, None)
-    for own, colour, label, shape in zip(
-        (rows[~unsurveyed], rows[unsurveyed]), (BLUE, ORANGE), labels, "oD", strict=True
-    ):
+    groups = (rows[~unsurveyed], BLUE, labels[0], "o"), (rows[unsurveyed], ORANGE, labels[1], "D")
+    for own, colour, label, shape in groups:
         at, estimate = own if named else own + 1, values.estimate[own]
         bars(ax, at, values.lower[own], values.upper[own], colour, upright=not named)
         x, y = (estimate, at) if named else (at, estimate)
-        dots(ax, x, y, colour, label, rows.size, marker=shape)
+        dots(ax, x, y, colour, label, drawn, marker=shape)
     measure_axis(ax.xaxis if named else ax.yaxis, quantity.name, share=quantity.is_share)
     if named:
         marks.name_rows(ax, values.names.tolist())
@@ -74,13 +75,10 @@ def ranking_chart(values: DomainFigures, quantity: Quantity, level: str, out_of:
         if np.isfinite(values.lower).any()
         else "This run has no errors, so nothing shows how sure the order is."
     )
-    return Chart(
-        "ranking",
-        f"Estimates by {level}, in rank order",
-        f"{which}, the {order} first. {reading}{thinning(len(values))}",
-        lambda ax: ranked(ax, values, quantity, f"rank, the {order} first"),
-        rows=len(values) * (len(values) <= MOST_NAMED),
-    )
+    caption = f"{which}, the {order} first. {reading}{thinning(len(values))}"
+    draw = partial(ranked, values=values, quantity=quantity, ranks=f"rank, the {order} first")
+    rows = len(values) * (len(values) <= MOST_NAMED)
+    return Chart("ranking", f"Estimates by {level}, in rank order", caption, draw, rows=rows)
 
 
 def direct_chart(
@@ -99,24 +97,18 @@ def direct_chart(
         _model_across_and_direct_up(ax, quantity)
 
     ours, theirs = (quantity.written(each.estimate.mean()) for each in (model, direct))
-    return Chart(
-        "direct",
-        f"Model against direct estimates, by {level}",
+    caption = (
         f"Each point is one of {plural(len(model), 'surveyed domain')}. Direct estimates are noisy "
         "but nearly unbiased, so points should scatter on both sides of the line, and nearer to it "
         "where the survey is larger. A cloud steeper than the line is usual, as the model smooths "
         "that noise; one that lies to one side shows bias. The plain average of these domains is "
-        f"{ours} by the model and {theirs} by the survey alone.{note}",
-        draw,
+        f"{ours} by the model and {theirs} by the survey alone.{note}"
     )
+    return Chart("direct", f"Model against direct estimates, by {level}", caption, draw)
 
 
 def sums_chart(
-    model: DomainFigures,
-    direct: DomainFigures,
-    quantity: Quantity,
-    levels: Sequence[str],
-    note: str,
+    model: DomainFigures, direct: DomainFigures, quantity: Quantity, levels: list[str], note: str
 ) -> Chart:
     named, rows = len(model) <= MOST_NAMED, np.arange(len(model))
 
@@ -142,28 +134,25 @@ def sums_chart(
             f"estimate, and does in {inside:,} of {judged:,}. Misses that are many, or all to one "
             "side, show bias."
         )
-    return Chart(
-        "sums",
-        f"Larger domains against direct estimates: {', '.join(levels)}",
+    caption = (
         "Over many areas the survey alone is more precise, so it can check what the model's "
-        f"estimates add up to. {verdict}{note}",
-        draw,
-        rows=len(model) * named,
+        f"estimates add up to. {verdict}{note}"
     )
+    title = f"Larger domains against direct estimates: {', '.join(levels)}"
+    return Chart("sums", title, caption, draw, rows=len(model) * named)
 
 
 def _model_across_and_direct_up(ax: "Axes", quantity: Quantity) -> None:
-    marks.diagonal(ax)
+    """Both axes get one range, and the line on which they agree."""
+    low, high = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot([low, high], [low, high], color=marks.INK, linewidth=1, zorder=4)
+    ax.set(xlim=(low, high), ylim=(low, high))
     measure_axis(ax.xaxis, f"model: {quantity.name}", share=quantity.is_share)
     measure_axis(ax.yaxis, "direct estimate", share=quantity.is_share)
 
 
 def cv_chart(
-    model: DomainFigures,
-    direct_cv: Array,
-    thresholds: Sequence[float],
-    level: str,
-    error_measure: str,
+    model: DomainFigures, direct_cv: Array, limits: Sequence[float], level: str, error_measure: str
 ) -> Chart:
     """Every domain has the model's CV, and some have a direct one too."""
     paired, unsurveyed = np.isfinite(direct_cv), model.n_survey == 0
@@ -177,8 +166,8 @@ def cv_chart(
             (low, middle, high), at = np.transpose(spread), np.arange(len(classes)) + offset
             bars(ax, at, low, high, colour, upright=True)
             dots(ax, at, middle, colour, label, marker=shape, markersize=7)
-        for threshold in thresholds:
-            marks.rule(ax, y=threshold, linestyle=":", color=marks.INK)
+        for limit in limits:
+            marks.rule(ax, y=limit, linestyle=":", color=marks.INK)
         ax.set_xticks(range(len(classes)), list(classes), size=10)
         ax.set(xlim=(-0.5, len(classes) - 0.5), ylim=(0, None))
         ax.set_xlabel("households surveyed in the domain", color=marks.INK)
@@ -187,16 +176,14 @@ def cv_chart(
     ratio = float(np.median(model.cv[paired] / direct_cv[paired]))
     lacking = int(np.sum(~paired & ~unsurveyed))
     left_out = f" Left out: {plural(lacking, 'surveyed domain')} with no direct CV." * (lacking > 0)
-    return Chart(
-        "cv",
-        f"Precision against survey size, by {level}",
+    caption = (
         "The CV is an estimate's error as a share of itself, so lower is better. Points are "
         "medians, and lines span the middle 80% of domains. The model should gain most where the "
         f"survey is smallest. In the median domain its CV is {ratio:.2f} times the direct one, if "
         f"the model holds (its error is the {error_measure}). Dotted lines mark the limits of "
-        f"reliability, {' and '.join(f'{100 * each:.3g}%' for each in thresholds)}.{left_out}",
-        draw,
+        f"reliability, {' and '.join(f'{100 * each:.3g}%' for each in limits)}.{left_out}"
     )
+    return Chart("cv", f"Precision against survey size, by {level}", caption, draw)
 
 
 def _size_classes(rows: Array, sizes: Array) -> dict[str, Array]:
@@ -239,12 +226,10 @@ def methods_chart(
             written = f"{100 * gap:.2g} points" if quantity.is_share else marks.number(gap)
             gaps.append(f"{label} by {written}")
     average = f" On average the others differ from it: {', '.join(gaps)}." * bool(gaps)
-    return Chart(
-        "methods",
-        f"Methods side by side, by {level}",
+    caption = (
         f"Domains are in the rank order of {first}. Where methods agree, the estimate does not "
         "hinge on the choice among them. Look for one that lies to one side throughout, or at one "
-        f"end.{average}",
-        draw,
-        rows=len(names) * named,
+        f"end.{average}"
     )
+    title = f"Methods side by side, by {level}"
+    return Chart("methods", title, caption, draw, rows=len(names) * named)

@@ -92,13 +92,6 @@ def rule(ax: "Axes", *, x: float | None = None, y: float | None = None, **style:
         ax.axhline(y, **style)
 
 
-def diagonal(ax: "Axes") -> None:
-    """Both axes get one range, and the line on which they agree."""
-    low, high = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
-    ax.plot([low, high], [low, high], color=INK, linewidth=1, zorder=4)
-    ax.set(xlim=(low, high), ylim=(low, high))
-
-
 def name_rows(ax: "Axes", names: Sequence[str]) -> None:
     """The rows are at 0, 1, ... from the top down."""
     ax.set_yticks(range(len(names)), [shortened(name) for name in names], size=10)
@@ -121,8 +114,3 @@ def measure_axis(axis: "Axis", title: str, *, share: bool = False, whole: bool =
     axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], integer=whole))
     axis.set_major_formatter(FuncFormatter(written))
     axis.set_label_text(shortened(title, 56), color=INK)
-
-
-def evenly(count: int) -> Array:
-    """Which of so many ranks to draw: all, or evenly spaced ones from the first to the last."""
-    return np.linspace(0, count - 1, min(count, MOST_MARKS)).round().astype(int)

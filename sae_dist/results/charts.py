@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +20,11 @@ from sae_dist.models.diagnostics.plots import ModelCharts
 from sae_dist.results.choice import Choice, choose, is_head_count
 from sae_dist.results.maps.shading import is_share
 from sae_dist.results.ranking.ties import rank_order, tied
+from sae_dist.results.stored import reviewed
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.stored.freedom import ENOUGH_FREEDOM, FREEDOM
-from sae_dist.results.stored.reviewed import direct_rows, entry_of, read_review, weights_note
 from sae_dist.results.summary import cv_thresholds
+from sae_dist.support.arrays import Array
 
 LineName = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]
@@ -63,6 +63,7 @@ class Charts:
         self, contents: Contents, indicator: str | None = None, line: LineName = None
     ) -> None:
         self._contents, self._given = contents, (indicator, line)
+        self._records = contents.run["methods"]
 
     def choose(self, level: str | None, method: str | None) -> Choice:
         (indicator, line), table = self._given, self._contents.table
@@ -87,7 +88,7 @@ class Charts:
     def direct(self, level: str | None, method: str | None) -> Chart:
         choice = self.choose(level, method or self._first_model(level))
         model, direct = self._pairs(choice)
-        note = weights_note(self._contents, self._review, choice.method)
+        note = reviewed.weights_note(self._contents, self._review, choice.method)
         if few := int(choice.rows["n_survey"].between(1, FEWEST - 1).sum()):
             note += f" Left out: {plural(few, 'domain')} with fewer than {FEWEST} surveyed."
         chart = drawn.direct_chart(model, direct, _quantity(choice), choice.level, note)
@@ -108,7 +109,7 @@ class Charts:
                 "is no gain in precision to draw. That takes several clusters in a domain, and "
                 "some variation among them."
             )
-        error_measure = self._contents.run["methods"][choice.method]["error_measure"]
+        error_measure = self._records[choice.method]["error_measure"]
         direct_cv = np.where(direct.cv > 0, direct.cv, np.nan)[kept]
         limits = cv_thresholds(self._contents)
         chart = drawn.cv_chart(model[kept], direct_cv, limits, choice.level, error_measure)
@@ -130,9 +131,9 @@ class Charts:
             sizes = [len(own) for own, _ in pairs]
             model = replace(model, names=np.repeat(prefixes, sizes) + model.names)
         note = " The method is benchmarked, so at that level it meets its targets by construction."
-        note *= "benchmark_targets" in self._contents.run["methods"][method]
+        note *= "benchmark_targets" in self._records[method]
         note += self._few_clusters(choices, "interval is wide, and checks little")
-        note += weights_note(self._contents, self._review, method)
+        note += reviewed.weights_note(self._contents, self._review, method)
         chart = drawn.sums_chart(model, direct, _quantity(choices[0]), levels, note)
         return replace(chart, method=method)
 
@@ -174,22 +175,21 @@ class Charts:
         return table["method"][rows].unique().tolist()
 
     def covariates(self, method: str | None) -> Chart:
-        records = self._contents.run["methods"]
-        label = method or self._first_with("comparison")
-        if not (comparison := records[self._known(label)].get("comparison")):
+        label = self._known(method or self._first_with("comparison"))
+        if not (comparison := self._records[label].get("comparison")):
             raise InputError(
                 "No covariates were compared between survey and census: that needs a model with "
                 "covariates, a survey of households and a census."
             )
         return replace(covariates_chart(comparison), method=label)
 
-    def model(self, method: str | None) -> tuple[str, ModelCharts]:
+    def model(self, method: str | None) -> ModelCharts:
         """By default the first that has one. Fay-Herriot has a model for each indicator."""
-        records = self._contents.run["methods"]
-        label = method or self._first_with("fit")
-        if not (file := records[self._known(label)]["fit"]):
+        label = self._known(method or self._first_with("fit"))
+        if not (file := self._records[label]["fit"]):
             raise InputError(f"Method {label!r} fits no model, so it has no diagnostics.")
-        record, evidence = self._contents.fits[file], entry_of(self._review, "models", label)
+        record = self._contents.fits[file]
+        evidence = reviewed.entry_of(self._review, "models", label)
         choice = self.choose(None, label)
         if "indicator" in record:
             fits = [record, *record.get("other_indicators", [])]
@@ -197,38 +197,35 @@ class Charts:
             place = measures.index((choice.indicator, choice.line))
             record = fits[place]
             evidence = [evidence, *evidence.get("other_indicators", [evidence] * place)][place]
-        return label, ModelCharts(record, evidence)
+        return ModelCharts(record, evidence, label)
 
     @cached_property
-    def _review(self) -> dict[str, dict[str, Any]]:
-        return read_review(self._contents.attachments)
+    def _review(self) -> reviewed.Review:
+        return reviewed.read_review(self._contents.attachments)
 
     def _known(self, method: str) -> str:
-        if method not in (labels := self._contents.run["methods"]):
+        if method not in (labels := self._records):
             raise InputError(f"The result has no method {method!r}. {suggest(str(method), labels)}")
         return method
 
     def _first_with(self, key: str) -> str:
-        records = self._contents.run["methods"]
-        return max(records, key=lambda label: bool(records[label].get(key)))
+        return max(self._records, key=lambda label: bool(self._records[label].get(key)))
 
     def _first_model(self, level: str | None) -> str:
-        labels = self.having(level)
-        if model := next(
-            (m for m in labels if not self._contents.method(m).traits.is_direct), None
-        ):
-            return model
+        for label in (labels := self.having(level)):
+            if not self._contents.method(label).traits.is_direct:
+                return label
         raise InputError(
             f"Only {listing(labels)} estimates that, so there is no model to compare with direct "
             "estimates. Add one to the job's `method`."
         )
 
     def _direct(self, choice: Choice) -> DomainFigures:
-        found = direct_rows(self._contents, self._review, choice)
+        found = reviewed.direct_rows(self._contents, self._review, choice)
         return _values(choice.rows.assign(**{name: found[name].to_numpy() for name in _FIGURES}))
 
     def _few_clusters(self, choices: list[Choice], outcome: str) -> str:
-        rows = pd.concat(direct_rows(self._contents, self._review, choice) for choice in choices)
+        rows = pd.concat(reviewed.direct_rows(self._contents, self._review, c) for c in choices)
         few = int((rows[FREEDOM].between(1, ENOUGH_FREEDOM - 1) & rows["lower"].notna()).sum())
         return (
             f" In {plural(few, 'domain')} the survey has under {ENOUGH_FREEDOM} degrees of "
@@ -281,7 +278,7 @@ def charts_of(
             for name, *arguments in _DIAGNOSTICS:
                 if contents.fits[file].get("sigma2_b") or arguments != ["subarea_effects"]:
                     with attempt("model", label) as add:
-                        add(getattr(model()[1], name)(*arguments))
+                        add(getattr(model(), name)(*arguments))
         if file and record["comparison"] not in comparisons:
             comparisons.append(record["comparison"])
             with attempt("model", label) as add:
@@ -294,7 +291,7 @@ def _values(rows: pd.DataFrame) -> DomainFigures:
     return DomainFigures(rows["domain"].to_numpy(object), *figures)
 
 
-def _rank_order(choice: Choice) -> Any:
+def _rank_order(choice: Choice) -> Array:
     """The rows that have an estimate, the poorest first."""
     estimate = choice.rows["estimate"].to_numpy(float)
     if np.isnan(estimate).all():

@@ -1,18 +1,13 @@
 """The report's figures, as methods of a result."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from sae_dist.models.diagnostics.plots import ModelCharts
 from sae_dist.results.charts import Charts, LineName
 from sae_dist.results.stored.folder import Contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from sae_dist.figures.chart import Chart
 
 
 class Plots:
@@ -120,7 +115,7 @@ class Plots:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_qq`. `indicator` and `line` choose among Fay-Herriot's models."""
-        return self._diagnostic(lambda model: model.qq(of), method, indicator, line).figure(ax)
+        return Charts(self._contents, indicator, line).model(method).qq(of).figure(ax)
 
     def plot_residuals(
         self,
@@ -131,7 +126,7 @@ class Plots:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_residuals`. `indicator` and `line` are as in `plot_qq`."""
-        return self._diagnostic(ModelCharts.residuals, method, indicator, line).figure(ax)
+        return Charts(self._contents, indicator, line).model(method).residuals().figure(ax)
 
     def plot_area_effects(
         self,
@@ -142,7 +137,7 @@ class Plots:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_area_effects`. `indicator` and `line` are as in `plot_qq`."""
-        return self._diagnostic(ModelCharts.area_effects, method, indicator, line).figure(ax)
+        return Charts(self._contents, indicator, line).model(method).area_effects().figure(ax)
 
     def plot_influence(
         self,
@@ -154,19 +149,8 @@ class Plots:
         ax: "Axes | None" = None,
     ) -> "Figure":
         """As `Model.plot_influence`. `indicator` and `line` are as in `plot_qq`."""
-        chart = self._diagnostic(lambda model: model.influence(of), method, indicator, line)
-        return chart.figure(ax)
+        return Charts(self._contents, indicator, line).model(method).influence(of).figure(ax)
 
     def plot_profile(self, *, method: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """As `Model.plot_profile`."""
-        return self._diagnostic(ModelCharts.profile, method, None, None).figure(ax)
-
-    def _diagnostic(
-        self,
-        make: Callable[[ModelCharts], "Chart"],
-        method: str | None,
-        indicator: str | None,
-        line: LineName,
-    ) -> "Chart":
-        label, model = Charts(self._contents, indicator, line).model(method)
-        return replace(make(model), method=label)
+        return Charts(self._contents).model(method).profile().figure(ax)

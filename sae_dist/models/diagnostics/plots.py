@@ -25,6 +25,7 @@ class ModelCharts:
 
     record: FitRecord
     evidence: ModelEvidence
+    method: str | None = None  # its label in a result
 
     def qq(self, of: str) -> Chart:
         _check_choice(of, ["residuals", "area_effects", "subarea_effects"])
@@ -69,7 +70,8 @@ class ModelCharts:
         if indicator := self.record.get("indicator"):
             line = f" at the line {self.record['line']}" if self.record.get("line") else ""
             note = f"This is the model of {indicator}{line}."
-        return replace(chart, caption=f"{chart.caption} {note}") if note else chart
+        caption = f"{chart.caption} {note}" if note else chart.caption
+        return replace(chart, caption=caption, method=self.method)
 
 
 class ModelPlots:
