@@ -135,11 +135,9 @@ class Result(Plots):
         """
         from sae_dist.results.exports import destination, export
 
-        if shapes_key and shapes is None:
-            raise InputError("`shapes_key` names a column of `shapes`, so give that file too.")
         contents = self._contents
         file = destination(path, overwrite=overwrite, has_shapes=shapes is not None)
-        if shapes is not None:
+        if shapes is not None or shapes_key:
             from sae_dist.results.maps.boundaries import with_shapes
 
             contents = with_shapes(contents, shapes, shapes_key)
@@ -195,9 +193,8 @@ def _key_columns(
     domains: pd.Series, columns: list[str], integer: list[bool], ambiguous: dict[str, list[str]]
 ) -> dict[str, Any]:
     parts = [split_name(name, columns, ambiguous) for name in domains]
-    return {
-        name: pd.Series([part[place] for part in parts], dtype="str").astype(
-            int if whole else "str"
-        )
-        for place, (name, whole) in enumerate(zip(columns, integer, strict=True))
-    }
+    keys = {}
+    for place, name in enumerate(columns):
+        labels = pd.Series([part[place] for part in parts], dtype="str")
+        keys[name] = labels.astype(int) if integer[place] else labels
+    return keys

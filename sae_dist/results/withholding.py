@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_dist.errors import DomainList, Notes, Notice, listing, plural
+from sae_dist.errors import DomainList, Notes, Notice, joined, listing, plural
 from sae_dist.inputs.domains import Domains
 from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job import Job
@@ -132,6 +132,7 @@ def _announce(job: Job, all_domains: list[Domains], chosen: Withholding, notes: 
         return
     has_census = {bool(known) for d in all_domains for known in np.unique(~np.isnan(d.n_census))}
     units = ["census households"] * (True in has_census) + ["survey rows"] * (False in has_census)
+    parts = (Notice("{count:,} of {level!r}", count=counts[at], level=at) for at in counts)
     others = plural(len(chosen.risks), "other domain")
     further = Notice(" So are those of {others}, to protect them.", others=others)
     notes.warn(
@@ -139,8 +140,8 @@ def _announce(job: Job, all_domains: list[Domains], chosen: Withholding, notes: 
         "{further} Their rows are left empty.",
         domains=plural(sum(counts.values()), "domain"),
         least=job.withhold_below,
-        units=" or else ".join(units),
-        by_level=", ".join(f"{count:,} of {level!r}" for level, count in counts.items()),
+        units=joined(" or else ", map(Notice, units)),
+        by_level=joined(", ", parts),
         further=further if chosen.risks else "",
     )
 

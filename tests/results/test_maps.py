@@ -18,7 +18,7 @@ from matplotlib.colors import to_hex, to_rgb
 import sae_dist as sae
 from sae_dist import InputError
 from sae_dist.cli.country_map import make_island
-from sae_dist.results.maps.geopackage import write_geopackage
+from sae_dist.results.exports.geopackage import write_geopackage
 from sae_dist.results.maps.outlines import outlines
 from sae_dist.results.maps.shading import NO_ESTIMATE, shading_of
 from sae_dist.results.maps.thinning import thinned

@@ -8,10 +8,10 @@ from pathlib import Path
 from sae_dist.errors import InputError, listing
 from sae_dist.results.stored.folder import Contents
 
-_WRITERS = {".xlsx": "excel", ".dta": "stata", ".gpkg": "layers"}
+_WRITERS = {".xlsx": "excel", ".dta": "stata", ".gpkg": "geopackage"}
 
 
-def destination(file: str | os.PathLike[str], *, overwrite: bool, has_shapes: bool = False) -> Path:
+def destination(file: str | os.PathLike[str], *, overwrite: bool, has_shapes: bool) -> Path:
     """The path, if an export can be written there."""
     if "://" in os.fspath(file):
         raise InputError("An export is written to a local file, not a URL. Copy it afterwards.")

@@ -19,13 +19,15 @@ _ROWS_IN_A_SHEET = 2**20 - 1  # and the header
 _LONGEST_TEXT = 32_767
 _ROWS_AT_ONCE = 10_000
 _WHOLE = ["people", *POOR]  # shown with no decimals
+# An Excel cell that is formatted as text stays text when somebody edits it.
+_TEXT = {"num_format": "@"}
+_BOLD = _TEXT | {"bold": True, "valign": "top"}
 
 
 def write(contents: Contents, path: Path) -> None:
     table = exported_table(contents)
-    lengths = {
-        name: int(table[name].str.len().fillna(0).max()) for name in table.select_dtypes("str")
-    }
+    texts = table.select_dtypes("str")
+    lengths = {name: int(table[name].str.len().fillna(0).max()) for name in texts}
     if (longest := max(lengths.values())) > _LONGEST_TEXT:
         raise InputError(
             f"A name has {longest:,} characters, and a cell of Excel takes {_LONGEST_TEXT:,}. "
@@ -36,48 +38,41 @@ def write(contents: Contents, path: Path) -> None:
     options = {"constant_memory": True, "tmpdir": path.parent, "use_zip64": len(starts) > 1}
     try:
         with xlsxwriter.Workbook(path, options) as workbook:
-            book = _Book(workbook)
             for number, start in enumerate(starts, 1):
                 name = "Estimates" + f" {number}" * (number > 1)
-                book.add_estimates(name, table.iloc[start : start + _ROWS_IN_A_SHEET], widths)
-            book.add_notes(_notes(contents, list(table), len(starts)))
+                _add_estimates(workbook, name, table.iloc[start : start + _ROWS_IN_A_SHEET], widths)
+            _add_notes(workbook, _notes(contents, list(table), len(starts)))
     except FileCreateError as error:
         raise error.args[0] from None
 
 
-class _Book:
-    def __init__(self, workbook: Any) -> None:
-        self._workbook = workbook
-        # An Excel cell that is formatted as text stays text when somebody edits it.
-        self._text = workbook.add_format({"num_format": "@"})
-        self._bold = workbook.add_format({"num_format": "@", "bold": True, "valign": "top"})
-        self._wrapped = workbook.add_format({"num_format": "@", "text_wrap": True})
-        self._whole = workbook.add_format({"num_format": "#,##0"})
+def _add_estimates(workbook: Any, name: str, table: pd.DataFrame, widths: list[int]) -> None:
+    sheet = workbook.add_worksheet(name)
+    text, bold, whole = map(workbook.add_format, (_TEXT, _BOLD, {"num_format": "#,##0"}))
+    for column, title in enumerate(table.columns):
+        sheet.set_column(column, column, widths[column])
+        _write_text(sheet, 0, column, title, bold)
+    sheet.freeze_panes(1, table.columns.get_loc("domain") + 1)
+    sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
+    formats = [whole if title in _WHOLE else None for title in table]
+    for row, values in enumerate(_rows(table), 1):
+        for column, value in enumerate(values):
+            if value is None:
+                continue
+            if isinstance(value, str) or math.isinf(value):
+                _write_text(sheet, row, column, str(value), text)
+            else:
+                sheet.write_number(row, column, value, formats[column])
 
-    def add_estimates(self, name: str, table: pd.DataFrame, widths: list[int]) -> None:
-        sheet = self._workbook.add_worksheet(name)
-        for column, title in enumerate(table.columns):
-            sheet.set_column(column, column, widths[column])
-            _write_text(sheet, 0, column, title, self._bold)
-        sheet.freeze_panes(1, table.columns.get_loc("domain") + 1)
-        sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
-        formats = [self._whole if title in _WHOLE else None for title in table]
-        for row, values in enumerate(_rows(table), 1):
-            for column, value in enumerate(values):
-                if value is None:
-                    continue
-                if isinstance(value, str) or math.isinf(value):
-                    _write_text(sheet, row, column, str(value), self._text)
-                else:
-                    sheet.write_number(row, column, value, formats[column])
 
-    def add_notes(self, notes: Iterator[tuple[str, str]]) -> None:
-        sheet = self._workbook.add_worksheet("Notes")
-        sheet.set_column(0, 0, 18)
-        sheet.set_column(1, 1, 100)
-        for row, (subject, text) in enumerate(notes):
-            _write_text(sheet, row, 0, subject, self._bold)
-            _write_text(sheet, row, 1, text, self._wrapped)
+def _add_notes(workbook: Any, notes: Iterator[tuple[str, str]]) -> None:
+    sheet = workbook.add_worksheet("Notes")
+    bold, wrapped = map(workbook.add_format, (_BOLD, _TEXT | {"text_wrap": True}))
+    sheet.set_column(0, 0, 18)
+    sheet.set_column(1, 1, 100)
+    for row, (subject, text) in enumerate(notes):
+        _write_text(sheet, row, 0, subject, bold)
+        _write_text(sheet, row, 1, text, wrapped)
 
 
 def _rows(table: pd.DataFrame) -> Iterator[list[Any]]:

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from sae_dist.results.exports.columns import MEANINGS, exported_table
 from sae_dist.results.stored.folder import Contents
@@ -19,7 +18,7 @@ def write(contents: Contents, path: Path) -> None:
     table["reliability"] = table["reliability"].map(codes).astype("Int8")
     texts = table.select_dtypes("str").columns
     table[texts] = table[texts].fillna("")
-    long = [name for name in texts if _most_bytes(table[name]) > _LONGEST_FIXED]
+    most_bytes = {name: max(len(text.encode()) for text in table[name].unique()) for name in texts}
     # Stata has no infinity. Its missing value is greater than any number.
     table.replace([np.inf, -np.inf], np.nan).to_stata(
         path,
@@ -28,9 +27,5 @@ def write(contents: Contents, path: Path) -> None:
         data_label=f"Small area estimates by sae-dist {contents.run['versions']['sae-dist']}",
         variable_labels=MEANINGS,
         value_labels={"reliability": {**grades}},
-        convert_strl=long,
+        convert_strl=[name for name in texts if most_bytes[name] > _LONGEST_FIXED],
     )
-
-
-def _most_bytes(column: pd.Series) -> int:
-    return max(len(text.encode()) for text in column.unique())

@@ -11,25 +11,27 @@ from sae_dist.job import Job, as_list
 from sae_dist.results.maps.keys import Label, check_named, describe_key, find_key, is_namesake
 from sae_dist.results.maps.layer import Layer
 from sae_dist.results.maps.matching import Matcher
-from sae_dist.results.maps.reading import read_layers, source_name
+from sae_dist.results.maps.reading import read_layers
 from sae_dist.results.maps.shapes import Shapes, shapes_file
 from sae_dist.results.stored.domains import split_name
 from sae_dist.results.stored.folder import SHAPES, Contents
+from sae_dist.support.urls import public_url
 
 
 class Boundaries:
     def __init__(self, job: Job, notes: Notes) -> None:
         """Read the file, before any long work."""
         self._named, self._area = as_list(job.shapes_key), as_list(job.area)
-        self._where, self._notes = source_name(job.shapes), notes
-        self._has_census = job.census is not None
+        self._where = public_url(job.shapes) if isinstance(job.shapes, str) else "`shapes`"
+        self._notes, self._has_census = notes, job.census is not None
         self._layers: list[Layer] = []
         self._matcher: Matcher | None = None
         if job.shapes is None:
             if self._named:
                 raise InputError("`shapes_key` names a column of `shapes`, so give that file too.")
             return
-        self._layers = [layer for layer in read_layers(job.shapes, notes) if _has_polygons(layer)]
+        layers = read_layers(job.shapes, notes)
+        self._layers = [each for each in layers if 2 in shapely.get_dimensions(each.geometry)]
         if not self._layers:
             raise InputError(f"{self._where} has no polygons. Name a file of the areas' outlines.")
         check_named(self._layers, self._named, self._area, self._where)
@@ -79,7 +81,3 @@ def with_shapes(contents: Contents, shapes: Any, key: str | list[str] | None = N
     job = Job(area=about["columns"], shapes=shapes, shapes_key=key or None)
     files = Boundaries(job, Notes()).files_for(areas)
     return replace(contents, attachments=contents.attachments | files)
-
-
-def _has_polygons(layer: Layer) -> bool:
-    return bool((shapely.get_dimensions(layer.geometry) == 2).any())

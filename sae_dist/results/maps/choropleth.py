@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,7 @@ _INCHES, _LEGEND_INCHES = 6.0, 2.0
 
 
 def draw_map(contents: Contents, choice: Choice, ax: Axes | None = None) -> Figure:
-    require_shapes(contents)
-    drawing = drawing_of(contents)
+    drawing = drawing_of(require_shapes(contents))
     if not (drawn := drawing.level(contents, choice.level)):
         levels = [at for at in contents.run["levels"] if members_of(contents, drawing.shapes, at)]
         raise InputError(
@@ -51,9 +50,7 @@ def draw_map(contents: Contents, choice: Choice, ax: Axes | None = None) -> Figu
     title = f"{choice.indicator}{at_line}, by {choice.level} ({choice.method})"
     ax.set_title(title, loc="left", parse_math=False)
     ax.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    figure = ax.get_figure(root=True)
-    assert figure is not None
-    return figure
+    return cast(Figure, ax.get_figure(root=True))
 
 
 def _paint(ax: Axes, drawn: dict[str, Any], graded: pd.DataFrame, indicator: str) -> list[Patch]:
@@ -69,10 +66,8 @@ def _paint(ax: Axes, drawn: dict[str, Any], graded: pd.DataFrame, indicator: str
     unsurveyed = (rows["n_survey"].to_numpy(float, na_value=np.nan) == 0) & (shade >= 0)
     unreliable = (rows["reliability"] == summary.GRADES[-1]).to_numpy()
     is_dark = np.array([sum(bytes.fromhex(fill[1:])) < 320 for fill in fills])
-    for label, marked, hatch in (
-        ("Unreliable", unreliable, "////"),
-        ("Not surveyed", unsurveyed, "..."),
-    ):
+    hatches = ("Unreliable", unreliable, "////"), ("Not surveyed", unsurveyed, "...")
+    for label, marked, hatch in hatches:
         for ink, own in ((_DARK_INK, marked & ~is_dark), (_LIGHT_INK, marked & is_dark)):
             if own.any():
                 style = {"edgecolors": ink, "linewidths": 0, "hatch": hatch, "gid": label + ink}

@@ -9,7 +9,7 @@ import shapely
 from sae_dist.results.maps import polygons
 from sae_dist.results.maps.shapes import Shapes, members_of, read_shapes
 from sae_dist.results.maps.thinning import thinned
-from sae_dist.results.stored.folder import SHAPES, Contents
+from sae_dist.results.stored.folder import Contents
 from sae_dist.support.arrays import Array
 
 _GRID = (20_000, 200_000)  # units along the longer side: more where some areas are tiny
@@ -39,13 +39,9 @@ class Drawing:
         return {name: outline for name, areas, outline in own if outline and not areas}
 
 
-def drawing_of(contents: Contents) -> Drawing:
-    return _drawing(contents.attachments[SHAPES])
-
-
 @functools.lru_cache(maxsize=1)  # one result is often mapped many times
-def _drawing(content: bytes) -> Drawing:
-    shapes = read_shapes(content)
+def drawing_of(shapes_file: bytes) -> Drawing:
+    shapes = read_shapes(shapes_file)
     is_matched = np.array(list(map(bool, shapes.areas)))
     shown = is_matched | _is_near(shapes.geometry, shapes.geometry[is_matched])
     flat = shapes.geometry[shown]
@@ -55,9 +51,7 @@ def _drawing(content: bytes) -> Drawing:
     longer, small = polygons.extent(flat), np.quantile(np.sqrt(shapely.area(flat)), 0.01)
     grid = np.clip(_UNITS_OF_A_SMALL_AREA * longer / small, *_GRID)
     margin, zoom = grid / 200, grid / longer
-    placed = shapely.transform(
-        flat, lambda points: (points - (west, north)) * (zoom, -zoom) + margin
-    )
+    placed = shapely.transform(flat, lambda xy: (xy - (west, north)) * (zoom, -zoom) + margin)
     outlines = polygons.mended(thinned(placed, grid * _TOLERANCE, _MOST_CORNERS))
     # An area too small for the grid is still there to be found.
     lost = shapely.is_missing(outlines)

@@ -14,7 +14,6 @@ from sae_dist.inputs.files.finding import SourceFile
 from sae_dist.inputs.formats.decoding import decode_all
 from sae_dist.results.maps.layer import Layer, labels_of, text_reading
 
-SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 # GDAL goes by a file's content, and some of its other formats can point at any file or address.
 _FIRST_BYTES = {".shp": b"\x00\x00\x27\x0a", ".gpkg": b"SQLite format 3\x00"}
 _CODE_PAGE_BYTE, _VAGUE_CODE_PAGES = slice(29, 30), (b"\x00", b"\x57")  # in a .dbf file
@@ -31,7 +30,7 @@ def require_pyogrio(purpose: str, otherwise: str = "") -> Any:
     return pyogrio
 
 
-def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, notes: Notes) -> Layer:
+def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, notes: Notes) -> Layer:
     if lacking := [ending for ending in (".shx", ".dbf") if ending not in parts]:
         raise InputError(
             f"{file.name} lacks its {' and '.join(lacking)} file. A Shapefile is several files of "
@@ -39,7 +38,7 @@ def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, note
         )
     if parts.get(".cpg") or parts[".dbf"][_CODE_PAGE_BYTE] not in _VAGUE_CODE_PAGES:
         [layer] = read_by_gdal(parts, ".shp", file)
-        return Layer(name, layer.geometry, layer.columns, layer.crs)
+        return layer
     # Latin-1 keeps every byte, for the same guess as is made of a table's encoding.
     [layer] = read_by_gdal({**parts, ".cpg": b"ISO-8859-1"}, ".shp", file)
     texts = list({text: None for key, own in layer.columns.items() for text in (key, *own)})
@@ -48,7 +47,7 @@ def read_shapefile(parts: Mapping[str, bytes], file: SourceFile, name: str, note
     spelt = dict(zip(texts, decoded, strict=True))
     notes.add(*reading.warnings)
     columns = {spelt[key]: [spelt[text] for text in own] for key, own in layer.columns.items()}
-    return Layer(name, layer.geometry, columns, layer.crs)
+    return Layer(layer.name, layer.geometry, columns, layer.crs)
 
 
 def read_by_gdal(parts: Mapping[str, bytes], ending: str, file: SourceFile) -> list[Layer]:

@@ -42,10 +42,6 @@ class _Trial:
     of_features: Array  # the first area that each feature would draw, or -1
     is_namesake: bool  # its columns are called as the areas' are
 
-    @property
-    def is_likely(self) -> bool:
-        return 2 * self.matched >= min(self.units, len(self.of_features))
-
 
 def check_named(layers: list[Layer], named: list[str], area: list[str], where: str) -> None:
     """What can be said of `shapes_key` without the areas."""
@@ -68,7 +64,8 @@ def find_key(
 ) -> Key:
     keys = _named_keys(layers, named, len(area)) if named else _possible_keys(layers, area, areas)
     trials = [_try(key, area, areas) for key in keys]
-    sound = [trial for trial in trials if trial.matched and (named or trial.is_likely)]
+    likely = (each for each in trials if 2 * each.matched >= min(each.units, len(each.of_features)))
+    sound = [trial for trial in (trials if named else likely) if trial.matched]
     if not sound:
         raise _no_match(layers, trials if named else [], areas, where)
     best = max(sound, key=_merit)
@@ -149,9 +146,8 @@ def _possible_keys(layers: list[Layer], area: list[str], areas: list[Label]) -> 
             if chosen and len(set(chosen.values())) == len(chosen):
                 yield Key(layer, tuple(chosen.values()), tuple(chosen))
         if len(area) > 1:
-            yield from (
-                Key(layer, (name,), everything) for name in _nearest_columns(values, joined)
-            )
+            for name in _nearest_columns(values, joined):
+                yield Key(layer, (name,), everything)
 
 
 def _nearest_columns(values: dict[str, set[str]], wanted: set[str]) -> list[str]:

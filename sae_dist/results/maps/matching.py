@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import shapely
 
-from sae_dist.errors import InputError, Notes, counted_listing, listing, plural
+from sae_dist.errors import InputError, Notes, Notice, counted_listing, joined, listing, plural
 from sae_dist.inputs.values.columns import match_labels
 from sae_dist.results.maps import polygons
 from sae_dist.results.maps.keys import Key, Label
@@ -53,17 +53,11 @@ class Matcher:
             else:
                 lacking[area] = ":".join(label)
         idle = {name: name for name, own in zip(names, drawn, strict=True) if not own}
-        crs = self._key.layer.crs
-        is_mislabelled = crs == LONGITUDE_LATITUDE and not polygons.is_geographic(self._geometry)
-        return Shapes(
-            names,
-            drawn,
-            self._geometry,
-            None if is_mislabelled else crs,
-            list(self._key.columns),
-            unmatched_areas=nearest(lacking, idle),
-            unmatched_shapes=nearest(idle, lacking),
-        )
+        crs, key = self._key.layer.crs, list(self._key.columns)
+        if crs == LONGITUDE_LATITUDE and not polygons.is_geographic(self._geometry):
+            crs = None  # the file is mislabelled
+        unmatched_areas, unmatched_shapes = nearest(lacking, idle), nearest(idle, lacking)
+        return Shapes(names, drawn, self._geometry, crs, key, unmatched_areas, unmatched_shapes)
 
     def warn(self, shapes: Shapes, notes: Notes, *, of_idle: bool) -> None:
         if lacking := shapes.unmatched_areas:
@@ -99,8 +93,10 @@ def _name(label: Label) -> str:
     return ":".join(label) if any(label) else _NAMELESS
 
 
-def _with_nearest(names: Nearest) -> str:
+def _with_nearest(names: Nearest) -> Notice:
     """Those with a near name come first, as they are the ones to correct."""
     ranked = sorted(names.items(), key=lambda pair: pair[1] is None)[:_MOST_LISTED]
-    shown = ", ".join(f"{name!r}" + f" (nearest: {near!r})" * bool(near) for name, near in ranked)
-    return shown + f" and {len(names) - len(ranked):,} more" * (len(names) > len(ranked))
+    forms = "{name!r}", "{name!r} (nearest: {near!r})"
+    shown = joined(", ", (Notice(forms[bool(near)], name=name, near=near) for name, near in ranked))
+    rest = len(names) - len(ranked)
+    return Notice("{shown} and {rest:,} more", shown=shown, rest=rest) if rest else shown

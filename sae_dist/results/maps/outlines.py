@@ -37,7 +37,7 @@ def outlines(contents: Contents) -> Outlines | None:
     """Of every level that the boundaries can draw. None if the result has no boundaries."""
     if SHAPES not in contents.attachments:
         return None
-    drawing = drawing_of(contents)
+    drawing = drawing_of(contents.attachments[SHAPES])
     paths, boxes, size = {}, {}, 0
     for level in contents.run["levels"]:
         if size < _MOST_BYTES and (drawn := drawing.level(contents, level)):

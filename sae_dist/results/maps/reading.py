@@ -6,6 +6,7 @@ import posixpath
 import zipfile
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from sae_dist.errors import InputError, Notes
@@ -13,13 +14,13 @@ from sae_dist.inputs.files.archives import open_zip, read_member, slabs_of
 from sae_dist.inputs.files.finding import SourceFile, absolute_url
 from sae_dist.inputs.files.unpacking import Unpacked, check_growth
 from sae_dist.results.maps.geojson import read_geo_object, read_geojson
-from sae_dist.results.maps.gis_files import SHAPEFILE_PARTS, read_by_gdal, read_shapefile
+from sae_dist.results.maps.gis_files import read_by_gdal, read_shapefile
 from sae_dist.results.maps.layer import Layer
 from sae_dist.storage.access import is_absent, open_filesystem, reaching, retried
-from sae_dist.support.urls import public_url
 
 _GEOJSON = (".geojson", ".json")
 _ENDINGS = (*_GEOJSON, ".shp", ".gpkg")
+_COMPANIONS = (".shx", ".dbf", ".prj", ".cpg")  # of a .shp file
 _BYTES_AT_ONCE = 2**24
 # Given an ending, the content of the file that has it in place of its own, if there is one.
 _Fetch = Callable[[str], bytes | None]
@@ -53,16 +54,16 @@ def read_layers(source: Any, notes: Notes) -> list[Layer]:
 
 
 def _read_file(content: bytes, file: SourceFile, fetch: _Fetch, notes: Notes) -> list[Layer]:
-    if file.suffix in _GEOJSON:
-        layer = read_geojson(content, file, notes)
-        return [Layer(_stem(file), layer.geometry, layer.columns, layer.crs)]
     if file.suffix == ".gpkg":
         # While a GIS program has the file open, the latest edits lie in a journal beside it.
         journal = None if "://" in file.url else fetch(".gpkg-wal")
         return read_by_gdal({".gpkg": content, ".gpkg-wal": journal or b""}, ".gpkg", file)
-    found = {ending: fetch(ending) for ending in SHAPEFILE_PARTS[1:]}
-    parts = {ending: part for ending, part in found.items() if part is not None}
-    return [read_shapefile({".shp": content, **parts}, file, _stem(file), notes)]
+    if file.suffix in _GEOJSON:
+        layer = read_geojson(content, file, notes)
+    else:
+        parts = {end: part for end in _COMPANIONS if (part := fetch(end)) is not None}
+        layer = read_shapefile({".shp": content, **parts}, file, notes)
+    return [replace(layer, name=posixpath.splitext(posixpath.basename(file.name))[0])]
 
 
 def _read_zip(content: bytes, file: SourceFile, notes: Notes) -> list[Layer]:
@@ -90,10 +91,6 @@ def _read_zip(content: bytes, file: SourceFile, notes: Notes) -> list[Layer]:
     return [layer for name in sorted(names) for layer in read(name)]
 
 
-def _stem(file: SourceFile) -> str:
-    return posixpath.splitext(posixpath.basename(file.name))[0]
-
-
 def _companion(url: str, ending: str) -> bytes | None:
     path, mark, query = url.partition("?") if "://" in url else (url, "", "")
     for spelling in (ending, ending.upper()):
@@ -112,7 +109,3 @@ def _download(url: str) -> bytes | None:
             if is_absent(error):
                 return None
             raise
-
-
-def source_name(source: Any) -> str:
-    return public_url(source) if isinstance(source, str) else "`shapes`"

@@ -43,14 +43,12 @@ def shapes_file(shapes: Shapes) -> bytes:
         "geo": {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}},
         "sae_dist": {name: getattr(shapes, name) for name in own},
     }
-    table = pa.table(
-        {
-            "name": pa.array(shapes.names, pa.string()),
-            "areas": pa.array(shapes.areas, pa.list_(pa.string())),
-            "geometry": pa.array(shapely.to_wkb(shapes.geometry), pa.binary()),
-        },
-        metadata={name: json.dumps(record) for name, record in records.items()},
-    )
+    columns = {
+        "name": pa.array(shapes.names, pa.string()),
+        "areas": pa.array(shapes.areas, pa.list_(pa.string())),
+        "geometry": pa.array(shapely.to_wkb(shapes.geometry), pa.binary()),
+    }
+    table = pa.table(columns, metadata={name: json.dumps(each) for name, each in records.items()})
     file = pa.BufferOutputStream()
     parquet.write_table(table, file, compression="zstd", use_dictionary=False)
     return file.getvalue().to_pybytes()
@@ -58,17 +56,15 @@ def shapes_file(shapes: Shapes) -> bytes:
 
 def read_shapes(content: bytes) -> Shapes:
     table = parquet.ParquetFile(pa.BufferReader(content)).read()
-    return Shapes(
-        table["name"].to_pylist(),
-        table["areas"].to_pylist(),
-        shapely.from_wkb(table["geometry"].to_numpy()),
-        **json.loads(table.schema.metadata[b"sae_dist"]),
-    )
+    geometry = shapely.from_wkb(table["geometry"].to_numpy())
+    about = json.loads(table.schema.metadata[b"sae_dist"])
+    return Shapes(table["name"].to_pylist(), table["areas"].to_pylist(), geometry, **about)
 
 
-def require_shapes(contents: Contents) -> None:
+def require_shapes(contents: Contents) -> bytes:
     if SHAPES not in contents.attachments:
         raise InputError("The result has no boundaries. Give their file in `shapes` (--shapes).")
+    return contents.attachments[SHAPES]
 
 
 def members_of(contents: Contents, shapes: Shapes, level: str) -> dict[str, list[int]]:

@@ -123,20 +123,15 @@ def difference(contents: Contents, choice: Choice, a: object, b: object) -> pd.S
             f"{choice.method!r} has no replicates of {choice.indicator!r} in both of "
             f"{listing(names)}, so the error of their difference is not known."
         )
-    se, spread = (
-        math.sqrt(np.mean(np.subtract(*each)[exists] ** 2))
-        for each in (truths.errors(), truths.offsets())
-    )
+    se = math.sqrt(np.mean(np.subtract(*truths.errors())[exists] ** 2))
     if gaps.size < _ENOUGH:
+        spread = math.sqrt(np.mean(np.subtract(*truths.offsets())[exists] ** 2))
         lower, upper = estimate + np.array([-spread, spread]) * student(gaps.size)
     else:
         lower, upper = np.quantile(gaps, [TAIL, 1 - TAIL], method="weibull")
     poorer = (1 + np.mean(np.sign(gaps)) * (1 if high_is_poor(choice.indicator) else -1)) / 2
-    return pd.Series(
-        {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "probability": poorer},
-        dtype=float,
-        name=" - ".join(names),
-    )
+    found = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "probability": poorer}
+    return pd.Series(found, dtype=float, name=" - ".join(names))
 
 
 def _place_of(contents: Contents, choice: Choice, domain: object) -> int:

@@ -38,11 +38,9 @@ def describe_fits(contents: Contents, omissions: Omissions) -> list[FitSection]:
         )
     fits = []
     for users, record in records[:_MOST_MODELS]:
-        with omissions.attempt(f"the model of {listing(users)}"):
-            fit, comparison = (
-                FitSummary(record, plain=True),
-                next(iter(users.values()))["comparison"],
-            )
+        with omissions.attempt("the model of {methods}", methods=listing(users)):
+            fit = FitSummary(record, plain=True)
+            comparison = next(iter(users.values()))["comparison"]
             facts = {"Transformation": fit.transform}
             if fit.is_weighted:
                 facts["Survey weights"] = "used in the fit"

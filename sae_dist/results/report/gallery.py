@@ -40,7 +40,7 @@ class Gallery:
                 "Python, a result's plot methods draw them."
             )
         for chart in charts[:MOST_FIGURES]:
-            with omissions.attempt(f"the figure {chart.title!r}"):
+            with omissions.attempt("the figure {title!r}", title=chart.title):
                 svg = self._with_classes(chart.svg())
                 self.sections[chart.section].figures.append((chart, svg))
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from sae_dist.errors import Notes
+from sae_dist.errors import Notes, Notice
 
 
 class Omissions:
@@ -12,14 +12,14 @@ class Omissions:
         self.failures = Notes(shown=False)
 
     @contextmanager
-    def attempt(self, part: str) -> Iterator[None]:
-        """Go on without `part` if it fails, as the rest of the page is still of use."""
+    def attempt(self, part: str, **values: object) -> Iterator[None]:
+        """Go on without a part if it fails, as the rest is still of use. `part` is a template."""
         try:
             yield
         except Exception as error:
             self.failures.warn(
                 "The report could not show {part} ({error}). The estimates are not affected.",
-                part=part,
+                part=Notice(part, **values),
                 error=f"{type(error).__name__}: {error}",
             )
 

@@ -8,7 +8,6 @@ from sae_dist.errors import plural
 from sae_dist.job import NATIONAL
 from sae_dist.results.report.views import View
 from sae_dist.results.stored.folder import Contents
-from sae_dist.results.summary import WITHHELD
 
 
 @dataclass(frozen=True)
@@ -18,27 +17,18 @@ class Headline:
     detail: str
 
 
-@dataclass(frozen=True)
-class Overview:
-    title: str
-    basis: str
-    where: Headline
-    sureness: Headline
-    soundness: Headline
-
-
-def overview(contents: Contents, views: list[View]) -> Overview:
+def overview(contents: Contents, views: list[View]) -> dict[str, str | Headline]:
     """It speaks of the first view."""
     lead = views[0]
     is_poverty = lead.line or lead.indicator.startswith("fuzzy")
     subject = "Poverty" if is_poverty else lead.wording.title
-    return Overview(
-        f"{subject} by {lead.level.replace(':', ' and ')}",
-        _basis(lead),
-        _where(contents, lead, views),
-        _sureness(lead),
-        _soundness(contents, lead),
-    )
+    return {
+        "title": f"{subject} by {lead.level.replace(':', ' and ')}",
+        "basis": _basis(lead),
+        "where": _where(contents, lead, views),
+        "sureness": _sureness(lead),
+        "soundness": _soundness(contents, lead),
+    }
 
 
 def _basis(lead: View) -> str:
@@ -84,23 +74,19 @@ def _poor(nation: pd.Series, contents: Contents) -> str:
 
 
 def _sureness(lead: View) -> Headline:
-    reliable, caution, unreliable = lead.grades
+    reliable, caution, unreliable, withheld = lead.grades
     if lead.rows["mse"].isna().all():
-        return Headline(
-            "Not measured",
-            "in this run",
-            "The estimates have no margins of error, so small differences may be chance.",
-        )
+        detail = "The estimates have no margins of error, so small differences may be chance."
+        return Headline("Not measured", "in this run", detail)
     detail = f"To use with caution: {caution:,}. Unreliable: {unreliable:,}."
-    if ungraded := lead.order.size - sum(lead.grades):
+    if ungraded := lead.order.size - (reliable + caution + unreliable):
         detail += f" Not graded: {ungraded:,}."
-    if withheld := (lead.rows["reliability"] == WITHHELD).sum():
+    if withheld:
         detail += f" Withheld: {withheld:,}."
     if unsurveyed := (lead.rows["n_survey"].iloc[lead.order] == 0).sum():
         detail += f" Not surveyed, so from the model alone: {unsurveyed:,}."
-    return Headline(
-        f"{reliable:,} of {lead.order.size:,}", "areas have a reliable estimate", detail
-    )
+    figure = f"{reliable:,} of {lead.order.size:,}"
+    return Headline(figure, "areas have a reliable estimate", detail)
 
 
 def _soundness(contents: Contents, lead: View) -> Headline:

@@ -1,5 +1,6 @@
 """The estimates that the page holds. A view is one indicator and line, level and method."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -23,15 +24,13 @@ MOST_VIEWS = 200
 # A level with more domains than the first shows the second number of them, and no map.
 MOST_DOMAINS, DOMAINS_OF_A_LARGER_LEVEL = 30_000, 5_000
 _MOST_WORK = 30_000_000  # the errors that ranking sorts, and the table's rows for each view
+_GRADES = [*GRADES, WITHHELD]
 
 
 @dataclass(frozen=True)
-class View:
-    method: str
-    level: str
-    indicator: str
-    line: str | None
-    rows: pd.DataFrame  # of `summary`, with the columns of `ranks`
+class View(Choice):
+    """Its `rows` are those of `summary`, with the columns of `ranks`."""
+
     order: Array  # the places of the rows that have an estimate, the poorest first
 
     @property
@@ -52,8 +51,8 @@ class View:
 
     @property
     def grades(self) -> list[int]:
-        """How many domains have each grade."""
-        return [int((self.rows["reliability"] == grade).sum()) for grade in GRADES]
+        """How many domains have each grade, and last how many are withheld."""
+        return [int((self.rows["reliability"] == grade).sum()) for grade in _GRADES]
 
 
 def choose_views(contents: Contents, omissions: Omissions) -> list[View]:
@@ -110,8 +109,7 @@ def _view(contents: Contents, choice: Choice, rows: pd.DataFrame, omissions: Omi
     if len(rows) > 1:
         with omissions.attempt("the ranks"):
             rows = rows.join(ranks_of(contents, choice).drop(columns=["domain", "estimate"]))
-    order = rank_order(values, choice.indicator)
-    return View(choice.method, choice.level, choice.indicator, choice.line, rows, order)
+    return View(**vars(choice) | {"rows": rows}, order=rank_order(values, choice.indicator))
 
 
 def encode(views: list[View], contents: Contents) -> dict[str, Any]:
@@ -123,16 +121,12 @@ def encode(views: list[View], contents: Contents) -> dict[str, Any]:
         if not view.whole:
             rows = rows.iloc[order[:DOMAINS_OF_A_LARGER_LEVEL]]
             order = np.arange(len(rows))
-        domains = {"name": rows["domain"].tolist()}
-        domains |= _columns(rows, n_survey=0, n_census=0)
+        domains = {"name": rows["domain"].tolist(), **_columns(rows, n_survey=0, n_census=0)}
         if domains not in lists:
             lists.append(domains)
-        encoded.append(
-            _describe(view, contents)
-            | _values(view, rows)
-            | {"domains": lists.index(domains), "order": order.tolist()}
-        )
-    return {"views": encoded, "domains": lists, "grades": [*GRADES, WITHHELD]}
+        places = {"domains": lists.index(domains), "order": order.tolist()}
+        encoded.append(_describe(view, contents) | _values(view, rows) | places)
+    return {"views": encoded, "domains": lists, "grades": _GRADES}
 
 
 def _describe(view: View, contents: Contents) -> dict[str, Any]:
@@ -148,28 +142,23 @@ def _describe(view: View, contents: Contents) -> dict[str, Any]:
         "ranked": len(view.order),
         "whole": view.whole,
         "enoughFreedom": FREEDOM in contents.run["methods"][view.method] and ENOUGH_FREEDOM,
-        "grades": [*view.grades, int((view.rows["reliability"] == WITHHELD).sum())],
+        "grades": view.grades,
     }
 
 
 def _values(view: View, rows: pd.DataFrame) -> dict[str, Any]:
     shading, places = shading_of(view.rows["estimate"], view.indicator), view.notation.places
-    return {
+    values: dict[str, Any] = {
         "colours": shading.colours,
         "labels": shading.labels,
         "shade": shading.classes(rows["estimate"]).tolist(),
-        "grade": pd.Index([*GRADES, WITHHELD]).get_indexer(rows["reliability"]).tolist(),
+        "grade": pd.Index(_GRADES).get_indexer(rows["reliability"]).tolist(),
         **_columns(rows, estimate=places, lower=places, upper=places, cv=3, probability=2),
         **_columns(rows, poor=0, rank=0, rank_lower=0, rank_upper=0),
-        **_count_notes(rows),
     }
-
-
-def _count_notes(rows: pd.DataFrame) -> dict[str, list[str]]:
-    if "count_note" not in rows:
-        return {}
-    notes = rows["count_note"].where(rows["poor"].notna())
-    return {"count_note": notes.fillna("").tolist()} if notes.notna().any() else {}
+    if "count_note" in rows and (notes := rows["count_note"].where(rows["poor"].notna())).count():
+        values["count_note"] = notes.fillna("").tolist()
+    return values
 
 
 def _columns(rows: pd.DataFrame, **places: int) -> dict[str, list[float | None]]:
@@ -177,10 +166,7 @@ def _columns(rows: pd.DataFrame, **places: int) -> dict[str, list[float | None]]
     columns = {}
     for name in (name for name in places if name in rows):
         values = rows[name].to_numpy(float, na_value=np.nan).round(places[name]) + 0.0  # not -0
-        if (known := np.isfinite(values)).any():
+        if np.isfinite(values).any():
             kind = float if places[name] else int
-            columns[name] = [
-                kind(value) if there else None
-                for value, there in zip(values.tolist(), known.tolist(), strict=True)
-            ]
+            columns[name] = [kind(v) if math.isfinite(v) else None for v in values.tolist()]
     return columns
