@@ -269,7 +269,7 @@ def test_weights_that_miss_the_population_are_noticed():
             "'sex' cuts across areas",
         ),
         ({"fit": "ml"}, "'direct' would ignore it"),
-        ({"indicators": lambda welfare: 0}, "takes welfare and weights"),
+        ({"indicators": lambda welfare: 0}, "two arrays, welfare and weights"),
     ],
 )
 def test_refusals(keys, message):
