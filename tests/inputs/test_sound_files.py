@@ -17,7 +17,7 @@ import pytest
 from pyarrow import feather
 
 import sae_dist as sae
-from sae_dist.inputs.formats import readers, reading
+from sae_dist.inputs.formats import arrow_files, reading
 from sae_dist.inputs.tables import read_table
 
 FRAME = pd.DataFrame({"area": np.arange(9000) % 7, "x": np.arange(9000) ** 2})
@@ -130,7 +130,7 @@ def test_a_reader_s_own_failure_is_no_damage(tmp_path, monkeypatch, error, messa
     def fail(_):
         raise error("secret")
 
-    monkeypatch.setitem(readers._READERS, "parquet", fail)
+    monkeypatch.setattr(arrow_files, "read_parquet", fail)
     with pytest.raises(sae.InputError, match=message) as caught:
         read(tmp_path, "t.parquet", FRAME.to_parquet())
     assert not any(word in str(caught.value) for word in ("damaged", "secret"))

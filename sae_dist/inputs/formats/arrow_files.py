@@ -39,14 +39,10 @@ def read_parquet(reading: Reading) -> Iterator[pa.Table]:
 def read_feather(reading: Reading) -> Iterator[pa.Table]:
     with open_seekable(reading.file) as stream:
         size = stream.seek(0, os.SEEK_END)
-        first = next(_batches(stream, size, reading), None)
-        if first is None:
-            return
-        index, schema = {}, first.schema
-        del first
-        if _named_ranges(schema):
-            index = _index(schema, sum(map(len, _batches(stream, size, reading))))
-        yield from _tables(_batches(stream, size, reading), index, reading)
+        schema = next((batch.schema for batch in _batches(stream, size, reading)), None)
+        if schema is not None:
+            rows = sum(map(len, _batches(stream, size, reading))) if _named_ranges(schema) else 0
+            yield from _tables(_batches(stream, size, reading), _index(schema, rows), reading)
 
 
 def _batches(stream: IO[bytes], size: int, reading: Reading) -> Iterator[pa.RecordBatch]:

@@ -8,21 +8,12 @@ from sae_dist.errors import InputError
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.job.file import marked_encoding
 
-# The letters beyond ASCII that one language uses, by the code page that Windows gives it.
+# By code page of Windows: for each language that has it, a word of its letters beyond ASCII.
 _ALPHABETS = {
-    "cp1252": (
-        "äöüßé",
-        "àâçéèêëîïôœùûü",
-        "áéíóúüñ",
-        "áàâãçéêíóôõúü",
-        "àèéìòù",
-        "àçèéíïòóúüñá",
-        "åäöæøéü",
-        "äöõüšž",
-    ),
-    "cp1250": ("áčďéěíňóřšťúůýžäôľĺŕ", "ąćęłńóśźż", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
-    "cp1254": ("çğıİöşüâî",),
-    "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+    "cp1252": "äöüßé àâçéèêëîïôœùûü áéíóúüñ áàâãçéêíóôõúü àèéìòù àçèéíïòóúüñá åäöæøéü äöõüšž",
+    "cp1250": "áčďéěíňóřšťúůýžäôľĺŕ ąćęłńóśźż áéíóöőúüű čćđšž ăâîşţ",
+    "cp1254": "çğıİöşüâî",
+    "cp1257": "ąčęėįšųūž āčēģīķļņšūž",
 }
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949"]
 _SIGNS = "\xa0€£§°ºª²³«»·´–—‘’“”„…µ×"  # noqa: RUF001
@@ -99,7 +90,7 @@ def _spells_a_language(sample: bytes, page: str) -> bool:
     if re.search(r"[^\W\d²³ºª][³£][a-z]|\b£[a-z]", text):  # Polish letters, in the wrong page
         return False
     letters = {c if c == "İ" else c.lower() for c in text if not c.isascii() and c not in _SIGNS}
-    return any(letters <= set(alphabet) for alphabet in _ALPHABETS[page])
+    return any(letters <= set(alphabet) for alphabet in _ALPHABETS[page].split())
 
 
 def _declared(start: bytes, reading: Reading) -> str | None:

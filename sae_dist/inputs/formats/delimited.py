@@ -13,21 +13,9 @@ from sae_dist.errors import InputError
 from sae_dist.inputs.files.archives import SlabStream, slabs_of
 from sae_dist.inputs.files.signatures import SIGNATURE_BYTES, TEXT, identify
 from sae_dist.inputs.files.unpacking import open_bytes
+from sae_dist.inputs.formats import headers, quoting
 from sae_dist.inputs.formats.decoding import utf8_slabs
-from sae_dist.inputs.formats.headers import (
-    SAMPLE_ROWS,
-    check_width,
-    find_header,
-    is_number,
-    tidy_names,
-)
-from sae_dist.inputs.formats.quoting import (
-    LONGEST_LINE,
-    Grammar,
-    StrayMarks,
-    count_lines,
-    warn_of_joins,
-)
+from sae_dist.inputs.formats.quoting import LONGEST_LINE, Grammar, count_lines
 from sae_dist.inputs.formats.reading import Reading
 
 SLAB_BYTES = LONGEST_LINE
@@ -47,7 +35,7 @@ def read_delimited(reading: Reading) -> Iterator[pa.Table]:
         separator, names, above, top = _layout(start, reading)
         reading.detected |= {"separator": separator, "header_row": above}
         reading.untyped |= set(names)
-        marks = StrayMarks(Grammar(separator), names, len(top), reading)
+        marks = quoting.StrayMarks(Grammar(separator), names, len(top), reading)
         body = itertools.chain([start[sum(map(len, top)) :].encode()], slabs)
         try:
             yield from _parse(marks.mended(body), separator, names)
@@ -68,9 +56,7 @@ def _whole_lines(slabs: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
                 "have replaced rows: restore the file. If it is not text, give it the ending of "
                 "its format."
             )
-        line = re.match(rb"[^\r\n]*", slab)
-        assert line is not None
-        if line.end() > LONGEST_LINE:
+        if re.match(rb"[^\r\n]{%d}" % (LONGEST_LINE + 1), slab):
             raise InputError(
                 f"{name} has a line of over {LONGEST_LINE:,} bytes, which is the limit. Check that "
                 "it is a table, with a line for each row."
@@ -92,14 +78,14 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
     """The separator, the columns' names, the header's row, and the lines above the data."""
     declared = re.match(r'"?sep=(.)"?[\r\n]', start)  # Excel's own hint
     given = reading.options.separator or (declared and declared[1])
-    count = SAMPLE_ROWS + (reading.options.header_row or 0)
+    count = headers.SAMPLE_ROWS + (reading.options.header_row or 0)
     lines = list(itertools.islice(io.StringIO(start, newline=""), count))
     parsed = {mark: list(Grammar(mark).rows(lines)) for mark in given or _SEPARATORS}
     scores = {mark: _regularity(row for row, _ in found) for mark, found in parsed.items()}
     separator = max(scores, key=scores.__getitem__) if any(scores.values()) else given or ","
     rows, ends = [row for row, _ in parsed[separator]], [end for _, end in parsed[separator]]
-    check_width(max(map(len, rows), default=0), reading.file.name)
-    place = find_header(rows, reading)
+    headers.check_width(max(map(len, rows), default=0), reading.file.name)
+    place = headers.find_header(rows, reading)
     names, data = rows[place], [row for row in rows[place + 1 :] if any(row)]
     if data and all(len(row) == len(names) + 1 for row in data):
         # R leaves its row names out of the header. Commas in numbers could look the same.
@@ -113,12 +99,12 @@ def _layout(start: str, reading: Reading) -> tuple[str, list[str], int, list[str
     first = ends[place - 1] if place else 0
     for line in lines[first + 1 : ends[place]]:  # a name may run over lines, but not over rows
         fields = Grammar(separator).fields(line)
-        if len(fields) == len(names) <= 2 * sum(map(is_number, fields)):
-            warn_of_joins([range(first + 1, ends[place] + 1)], reading)
+        if len(fields) == len(names) <= 2 * sum(map(headers.is_number, fields)):
+            quoting.warn_of_joins([range(first + 1, ends[place] + 1)], reading)
             # Messages show names, and these may hold rows.
             names = ["" if separator in n and len(n.splitlines()) > 1 else n for n in names]
             break
-    return separator, tidy_names(names, reading.file.name), place + 1, lines[: ends[place]]
+    return separator, headers.tidy_names(names, reading.file.name), place + 1, lines[: ends[place]]
 
 
 def _regularity(rows: Iterable[list[str]]) -> int:
@@ -137,9 +123,7 @@ def _parse(body: Iterator[bytes], separator: str, names: list[str]) -> Iterator[
         SlabStream(body),
         arrow_csv.ReadOptions(use_threads=False, block_size=SLAB_BYTES, column_names=names),
         arrow_csv.ParseOptions(
-            delimiter=separator,
-            newlines_in_values=True,
-            invalid_row_handler=skip_if_blank,
+            delimiter=separator, newlines_in_values=True, invalid_row_handler=skip_if_blank
         ),
         arrow_csv.ConvertOptions(
             column_types=dict.fromkeys(names, pa.string()),

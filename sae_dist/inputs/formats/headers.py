@@ -55,13 +55,10 @@ def is_number(field: str) -> bool:
 
 def tidy_names(names: Sequence[object], where: str) -> list[str]:
     check_width(len(names), where)
-    tidy = [
-        unicodedata.normalize("NFC", escaped(str(name)).strip().strip("\ufeff\u200b"))
-        for name in names
-    ]
+    trimmed = (escaped(str(name)).strip().strip("\ufeff\u200b") for name in names)
     tidy = [
         name if name and not re.fullmatch(r"Unnamed: \d+", name) else f"unnamed_{place + 1}"
-        for place, name in enumerate(tidy)
+        for place, name in enumerate(unicodedata.normalize("NFC", name) for name in trimmed)
     ]
     if repeated := [name for name, count in Counter(tidy).items() if count > 1]:
         raise InputError(f"{where} has more than one column named {listing(repeated)}.")

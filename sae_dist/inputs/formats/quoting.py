@@ -99,9 +99,8 @@ class StrayMarks:
 
     def __init__(self, grammar: Grammar, names: list[str], above: int, reading: Reading) -> None:
         self._grammar, self._names, self._reading = grammar, names, reading
-        self._areas = [
-            n in reading.request.areas for n in respell_names(names, reading.request.areas)
-        ]
+        areas = reading.request.areas
+        self._areas = [name in areas for name in respell_names(names, areas)]
         self._above, self._strays = above, 0
         self._first: tuple[int, str] | None = None  # the first stray's line and column
         self._joins: list[range] = []

@@ -1,5 +1,6 @@
 """The one way in: any file or DataFrame, as Arrow tables of bounded size."""
 
+import pkgutil
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -8,15 +9,11 @@ import pyarrow as pa
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.source import SourceFile, is_part
-from sae_dist.inputs.formats.arrow_files import read_feather, read_parquet
-from sae_dist.inputs.formats.delimited import read_delimited
 from sae_dist.inputs.formats.failures import explained
 from sae_dist.inputs.formats.frames import frame_chunks
 from sae_dist.inputs.formats.headers import respell_names, respellings
 from sae_dist.inputs.formats.other_rows import records
 from sae_dist.inputs.formats.reading import Reading, ReadRequest, chunk_rows
-from sae_dist.inputs.formats.statistical import r, sas, spss, stata
-from sae_dist.inputs.formats.workbooks import read_excel
 from sae_dist.inputs.values.marks import Marks
 from sae_dist.inputs.values.missing_codes import blank, declared_missing
 from sae_dist.inputs.values.value_labels import show_labels
@@ -24,6 +21,18 @@ from sae_dist.storage.access import attempt, is_damage, raise_alone, reaching
 
 Made = TypeVar("Made")
 
+# A reader is imported only for a file of its format, as some of their libraries are slow to load.
+_READERS = {
+    "csv": "delimited:read_delimited",
+    "parquet": "arrow_files:read_parquet",
+    "feather": "arrow_files:read_feather",
+    "zarr": "zarr_groups:read_zarr",
+    "stata": "statistical.stata:read_stata",
+    "spss": "statistical.spss:read_spss",
+    "sas": "statistical.sas:read_sas",
+    "excel": "workbooks:read_excel",
+    "r": "statistical.r:read_r",
+}
 # The formats that have a use for each option.
 _USERS = {
     "encoding": {"csv", "stata", "spss", "sas", "r", "zarr"},
@@ -122,8 +131,9 @@ def _respelt(table: pa.Table, reading: Reading) -> pa.Table:
 
 
 def _guarded(reading: Reading) -> Iterator[pa.Table]:
+    read = pkgutil.resolve_name(f"{__package__}.{_READERS[reading.file.format]}")
     try:
-        yield from _READERS[reading.file.format](reading)
+        yield from read(reading)
     except (ImportError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # Rust's panics among them
@@ -152,22 +162,3 @@ def _emptied(tables: list[pa.Table]) -> pa.Table:
     whole = pa.concat_tables(tables)
     tables.clear()
     return whole
-
-
-def _read_zarr(reading: Reading) -> Iterator[pa.Table]:
-    from sae_dist.inputs.formats.zarr_groups import read_zarr  # importing zarr is slow
-
-    return read_zarr(reading)
-
-
-_READERS: dict[str, Callable[[Reading], Iterator[pa.Table]]] = {
-    "csv": read_delimited,
-    "parquet": read_parquet,
-    "feather": read_feather,
-    "zarr": _read_zarr,
-    "stata": stata.read_stata,
-    "spss": spss.read_spss,
-    "sas": sas.read_sas,
-    "excel": read_excel,
-    "r": r.read_r,
-}

@@ -9,22 +9,12 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.unpacking import (
-    check_fits_memory,
-    check_growth,
-    open_bytes,
-    whole_content,
-)
+from sae_dist.inputs.files import unpacking
+from sae_dist.inputs.formats import headers
 from sae_dist.inputs.formats.choosing import choose_table
-from sae_dist.inputs.formats.headers import (
-    SAMPLE_ROWS,
-    find_header,
-    likely_header,
-    respell_names,
-    tidy_names,
-)
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.values.columns import MISSING_WORDS, label_of
 
@@ -40,25 +30,23 @@ _ENCRYPTED = re.compile(
 
 
 def read_excel(reading: Reading) -> Iterator[pa.Table]:
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
     name, book = reading.file.name, _open(reading)
     # A chart's sheet may hold a copy of the numbers that it draws.
     kept = [about for about in book.sheets_metadata if about.typ == SheetTypeEnum.WorkSheet]
     sheets = {about.name: book.get_sheet_by_name(about.name) for about in kept}
-    count = SAMPLE_ROWS + (reading.options.header_row or 0)
+    count = headers.SAMPLE_ROWS + (reading.options.header_row or 0)
     starts = {
         title: [list(map(_cell_text, row)) for row in sheet.to_python(False, count)]
         for title, sheet in sheets.items()
         if sheet.height
     }
-    headers = {title: rows[likely_header(rows) or 0] for title, rows in starts.items()}
+    names_in = {title: rows[headers.likely_header(rows) or 0] for title, rows in starts.items()}
     hidden = {about.name for about in kept if about.visible != SheetVisibleEnum.Visible}
-    title = choose_table(headers, "sheets", reading, hidden)
-    sheet, place = sheets[title], find_header(starts[title], reading)
-    check_fits_memory(sheet.total_height * sheet.total_width * _BYTES_A_CELL, name)
+    title = choose_table(names_in, "sheets", reading, hidden)
+    sheet, place = sheets[title], headers.find_header(starts[title], reading)
+    unpacking.check_fits_memory(sheet.total_height * sheet.total_width * _BYTES_A_CELL, name)
     reading.detected["header_row"] = place + 1
-    names = tidy_names(starts[title][place], name)
+    names = headers.tidy_names(starts[title][place], name)
     if rows := sheet.to_python(False)[place + 1 :]:
         columns = [_cells(cells) for cells in zip(*rows, strict=True)]
         reading.untyped |= {n for n, c in zip(names, columns, strict=True) if c.type == pa.string()}
@@ -66,16 +54,14 @@ def read_excel(reading: Reading) -> Iterator[pa.Table]:
         yield pa.table(columns, names)
 
 
-def _open(reading: Reading) -> Any:
-    from python_calamine import CalamineError, CalamineWorkbook
-
+def _open(reading: Reading) -> CalamineWorkbook:
     name = reading.file.name
-    with open_bytes(reading.file) as stream:
-        content = whole_content(stream, name)
+    with unpacking.open_bytes(reading.file) as stream:
+        content = unpacking.whole_content(stream, name)
     if content.startswith(b"PK"):
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        check_growth(len(content), unpacked, name)
-        check_fits_memory(unpacked, name)
+        unpacking.check_growth(len(content), unpacked, name)
+        unpacking.check_fits_memory(unpacked, name)
     try:
         return CalamineWorkbook.from_filelike(io.BytesIO(content))
     except CalamineError:
@@ -117,8 +103,9 @@ def _cells(cells: tuple[Any, ...]) -> pa.Array:
 
 
 def _check_areas(names: list[str], columns: list[pa.Array], reading: Reading) -> None:
-    for name, column in zip(respell_names(names, reading.request.areas), columns, strict=True):
-        is_numbers = name in reading.request.areas and column.type == pa.float64()
+    areas = reading.request.areas
+    for name, column in zip(headers.respell_names(names, areas), columns, strict=True):
+        is_numbers = name in areas and column.type == pa.float64()
         if is_numbers and (pc.max(column).as_py() or 0) >= 10**_DIGITS:
             reading.warn(
                 "{file} holds {name!r} as numbers, which a spreadsheet rounds to {digits} digits, "

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import zarr
 
-from sae_dist.errors import InputError, counted_listing, listing
+from sae_dist.errors import InputError, Notice, counted_listing, joined, listing
 from sae_dist.inputs.formats.cf_times import with_times
 from sae_dist.inputs.formats.decoding import decode_all
 from sae_dist.inputs.formats.frames import to_arrow
@@ -37,9 +37,7 @@ def read_zarr(reading: Reading) -> Iterator[pa.Table]:
             yield pa.table([_decoded(piece, array, reading) for piece, array in pairs], names)
         # Where the fill value means missing, the job says so of every row.
         absent = Counter(key.partition("/")[0] for key in files.absent)
-        filled = {
-            key: absent[key] for key in arrays if absent[key] and not _fills_gaps(arrays[key])
-        }
+    filled = {key: absent[key] for key in arrays if absent[key] and not _fills_gaps(arrays[key])}
     if filled:
         reading.warn(
             "{file} lacks chunks of {arrays}, whose rows are read as the array's fill value. Zarr "
@@ -101,14 +99,11 @@ def _columns(members: Mapping[str, Any], reading: Reading) -> dict[str, Any]:
     arrays = along[best] if best else {}
     # A scalar describes the whole table.
     others = {key: shape for key, shape in shapes.items() if key not in arrays and shape != ()}
-    described = ", ".join(
-        f"{key!r} ({'a group' if shape is None else ' by '.join(f'{n:,}' for n in shape)})"
-        for key, shape in list(others.items())[:8]
-    )
+    described = joined(", ", [_described(*other) for other in others.items()][:8])
     if best is None or (len(arrays) == 1 and others):
         raise InputError(
-            f"{name} holds {described or 'no array that can be listed'}, which is no table. "
-            f"{_LAYOUT} Name such a group, or flatten the arrays."
+            f"{name} holds {described if others else 'no array that can be listed'}, which is no "
+            f"table. {_LAYOUT} Name such a group, or flatten the arrays."
         )
     if uneven := [key for key in others if best[0] and _dimension(members[key]) == best[0]]:
         raise InputError(
@@ -124,6 +119,12 @@ def _columns(members: Mapping[str, Any], reading: Reading) -> dict[str, Any]:
             others=described,
         )
     return arrays
+
+
+def _described(key: str, shape: tuple[int, ...] | None) -> Notice:
+    if shape is None:
+        return Notice("{key!r} (a group)", key=key)
+    return Notice("{key!r} ({sizes})", key=key, sizes=joined(" by ", (f"{n:,}" for n in shape)))
 
 
 def _dimension(array: Any) -> str | None:

@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyarrow as pa
+from pyreadstat import ReadstatError
 
 from sae_dist.inputs.formats.reading import Reading
 from sae_dist.inputs.formats.statistical.texts import UNDECODED, Texts
 
+Read = Callable[..., Any]  # pyreadstat's function, bound to a file
 AS_STORED: dict[str, Any] = {
     "encoding": UNDECODED,
     "output_format": "dict",
@@ -18,15 +20,15 @@ AS_STORED: dict[str, Any] = {
 
 class Dictionary:
     def __init__(
-        self,
-        read: Callable[..., Any],
-        reading: Reading,
-        units: Mapping[str, str],
-        texts: type[Texts] = Texts,
+        self, read: Read, reading: Reading, units: Mapping[str, str], texts: type[Texts] = Texts
     ) -> None:
-        """`read` is pyreadstat's function, bound to a file. `units` are by pattern of format."""
+        """`units` are by pattern of format."""
         self.about = about = read(metadataonly=True, **AS_STORED)[1]
-        self.texts = texts(reading, _declared_encoding(read))
+        try:
+            declared = read(metadataonly=True, row_limit=1, output_format="dict")[1].file_encoding
+        except (ReadstatError, UnicodeError):  # its labels are in some other encoding
+            declared = None
+        self.texts = texts(reading, declared)
         labels = [about.variable_value_labels.get(own, {}) for own in about.column_names]
         self.names = self.texts.describe(about.column_names, labels)
         kinds = [about.readstat_variable_types[own] for own in about.column_names]
@@ -45,12 +47,3 @@ class Dictionary:
     def table(self, columns: list[pa.Array]) -> pa.Table:
         pairs = zip(self.names, columns, strict=True)
         return pa.table({name: self.texts.column(own, repr(name)) for name, own in pairs})
-
-
-def _declared_encoding(read: Callable[..., Any]) -> str | None:
-    from pyreadstat import ReadstatError
-
-    try:
-        return read(metadataonly=True, row_limit=1, output_format="dict")[1].file_encoding
-    except (ReadstatError, UnicodeError):  # its labels are in some other encoding
-        return None

@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
+import pyreadstat
 
 from sae_dist.errors import InputError
 from sae_dist.inputs.files.unpacking import open_local
@@ -44,8 +45,6 @@ _Chunks = Iterator[tuple[Dictionary, list[pa.Array]]]
 
 
 def _read_data_set(stream: IO[bytes], reading: Reading) -> _Chunks:
-    import pyreadstat
-
     def read(source: Any, **options: Any) -> list[pa.Array]:
         return dictionary.arrays(pyreadstat.read_sas7bdat(source, **options, **AS_STORED)[0])
 
@@ -74,8 +73,6 @@ def _read_data_set(stream: IO[bytes], reading: Reading) -> _Chunks:
 
 
 def _read_transport(stream: IO[bytes], reading: Reading) -> _Chunks:
-    import pyreadstat
-
     def read(member: sas_transport.Member, **options: Any) -> Any:
         return pyreadstat.read_xport(io.BytesIO(member.header), **options)
 

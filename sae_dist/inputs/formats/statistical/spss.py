@@ -17,9 +17,10 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyreadstat
 
 from sae_dist.errors import InputError
-from sae_dist.inputs.files.archives import slabs_of
+from sae_dist.inputs.files.archives import SlabStream, slabs_of
 from sae_dist.inputs.files.unpacking import check_fits_memory, open_local
 from sae_dist.inputs.formats.reading import Reading, chunk_rows
 from sae_dist.inputs.formats.statistical.dictionary import AS_STORED, Dictionary
@@ -35,8 +36,6 @@ _PADDING, _END, _LITERAL, _BLANKS, _MISSING = 0, 252, 253, 254, 255
 
 
 def read_spss(reading: Reading) -> Iterator[pa.Table]:
-    import pyreadstat
-
     with open_local(reading.file) as stream:
         if reading.file.suffix == ".por":
             yield _read_portable(stream.name, reading)
@@ -47,7 +46,11 @@ def read_spss(reading: Reading) -> Iterator[pa.Table]:
         about, width = dictionary.about, sum(field.size for field in layout.fields)
         missing = [about.missing_ranges.get(own, []) for own in about.column_names]
         left = about.number_rows or sys.maxsize  # a writer need not count them
-        for rows in _rows(_unpacked(stream, layout), width, chunk_rows(width // 8), left):
+        body = SlabStream(_unpacked(stream, layout))
+        while content := body.read(min(chunk_rows(width // 8), left) * width):
+            if len(content) % width:
+                raise EOFError
+            rows = np.frombuffer(content, np.uint8).reshape(-1, width)
             left -= len(rows)
             pairs = zip(layout.fields, missing, strict=True)
             yield dictionary.table([_values(rows, own, gaps, layout.order) for own, gaps in pairs])
@@ -56,8 +59,6 @@ def read_spss(reading: Reading) -> Iterator[pa.Table]:
 
 
 def _read_portable(path: str, reading: Reading) -> pa.Table:
-    import pyreadstat
-
     def read(encoding: str | None = None, **options: Any) -> Any:
         return pyreadstat.read_por(path, **options)
 
@@ -142,7 +143,7 @@ def _rounded_up(size: int, unit: int) -> int:
     return -(-size // unit) * unit
 
 
-def _unpacked(stream: IO[bytes], layout: _Layout) -> Iterable[bytes]:
+def _unpacked(stream: IO[bytes], layout: _Layout) -> Iterator[bytes]:
     if layout.compression == 2:
         return _expanded(_inflated(stream, layout.order), layout)
     slabs = slabs_of(stream, _SLAB_BYTES)
@@ -192,22 +193,6 @@ def _expanded(slabs: Iterable[bytes], layout: _Layout) -> Iterator[bytes]:
         held = held[8 * place :]
     if held:
         raise EOFError
-
-
-def _rows(slabs: Iterable[bytes], width: int, step: int, most: int) -> Iterator[Array]:
-    """Matrices of bytes, with up to `step` rows each and `most` in all."""
-    held = bytearray()
-    for slab in slabs:
-        held += slab
-        while len(held) >= (size := min(step, most) * width):
-            yield np.frombuffer(held[:size], np.uint8).reshape(-1, width)
-            del held[:size]
-            if not (most := most - size // width):
-                return
-    if len(held) % width:
-        raise EOFError
-    if held:
-        yield np.frombuffer(held, np.uint8).reshape(-1, width)
 
 
 def _values(rows: Array, field: _Field, missing: list[dict[str, Any]], order: str) -> pa.Array:

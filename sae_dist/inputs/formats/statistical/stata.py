@@ -28,15 +28,8 @@ _FIRST_UNICODE, _NEWEST = 118, 121
 _WITHOUT_ALIASES = {b"120": b"118", b"121": b"119"}
 _ALIAS = 65525
 _FIRST_MISSING = 2_147_483_621  # in a set of labels, this and those above are `.` and .a to .z
-_UNITS = {
-    "c": "milliseconds since 1960",
-    "C": "milliseconds since 1960",
-    "d": "days since 1960",
-    "w": "weeks since 1960",
-    "m": "months since 1960",
-    "q": "quarters since 1960",
-    "h": "half-years since 1960",
-}
+_UNITS = {"c": "milliseconds", "C": "milliseconds", "d": "days", "w": "weeks", "m": "months"}
+_UNITS |= {"q": "quarters", "h": "half-years"}
 
 
 def read_stata(reading: Reading) -> Iterator[pa.Table]:
@@ -57,8 +50,8 @@ def read_stata(reading: Reading) -> Iterator[pa.Table]:
                     aliases=listing(aliases),
                 )
             for name, place in stored.items():
-                if shown := re.match(r"%-?t?([a-zC])", reader._fmtlist[place]):
-                    reading.note_unit(name, _UNITS.get(shown[1]))
+                if shown := re.match(r"%-?t?([cCdwmqh])", reader._fmtlist[place]):
+                    reading.note_unit(name, f"{_UNITS[shown[1]]} since 1960")
             for frame in reader.chunks(chunk_rows(len(names))):
                 columns = [to_arrow(column.to_numpy()) for _, column in frame.items()]
                 yield pa.table({n: texts.column(columns[at], repr(n)) for n, at in stored.items()})

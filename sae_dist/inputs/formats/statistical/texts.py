@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sae_dist.errors import Notice
 from sae_dist.inputs.formats.decoding import guess_code_page
 from sae_dist.inputs.formats.headers import tidy_names
 from sae_dist.inputs.formats.reading import Reading
@@ -20,6 +21,8 @@ from sae_dist.inputs.values.columns import label_of, text_bytes
 from sae_dist.support.arrays import Array
 
 UNDECODED = "ISO-8859-1"
+NAME_OR_LABEL = Notice("a name or label")
+Where = Notice | str  # the place of a text in its file: a phrase, or a column's quoted name
 _HIGH_BYTES = bytes(range(128, 256))
 # From the surrogate that stands for an undecodable byte, to that byte's Western letter.
 _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in _HIGH_BYTES}
@@ -43,16 +46,16 @@ class Texts:
     def describe(self, names: Sequence[str], labels: Sequence[Mapping[Any, str]]) -> list[str]:
         """The columns' names. Their value labels go to the reading."""
         # All at once first, so that a guess at the encoding has the most to go on.
-        self.decode([*names, *(t for own in labels for t in own.values())], "a name or label")
-        names = tidy_names(self.decode(names, "a column's name"), self._reading.file.name)
+        self.decode([*names, *(t for own in labels for t in own.values())], NAME_OR_LABEL)
+        names = tidy_names(self.decode(names, Notice("a column's name")), self._reading.file.name)
         for name, own in zip(names, labels, strict=True):
-            where = f"the labels of {name!r}"
+            where = Notice("the labels of {name!r}", name=name)
             codes = self.decode([label_of(code) for code in own], where)
             texts = self.decode(list(own.values()), where)
             self._reading.note_labels(name, zip(codes, texts, strict=True))
         return names
 
-    def column(self, values: pa.Array, where: str) -> pa.Array:
+    def column(self, values: pa.Array, where: Where) -> pa.Array:
         """`values` holds bytes, or text that was read as Latin-1. Numbers pass."""
         if pa.types.is_large_string(values.type):
             values = values.cast(pa.string())
@@ -67,7 +70,7 @@ class Texts:
         texts = self.decode(coded.dictionary.to_pylist(), where)
         return pa.array(texts, pa.string()).take(coded.indices)
 
-    def decode(self, texts: Sequence[str | bytes], where: str) -> list[str]:
+    def decode(self, texts: Sequence[str | bytes], where: Where) -> list[str]:
         raw = [text if isinstance(text, bytes) else text.encode(UNDECODED) for text in texts]
         self._settle(raw)
         return [self._one(text, self._encoding or "ascii", where) for text in raw]
@@ -76,11 +79,10 @@ class Texts:
         """Where nothing names the encoding, the first texts beyond ASCII decide."""
         if not self._encoding and (telling := [text for text in texts if not text.isascii()]):
             is_utf8 = 2 * sum(map(_is_utf8, telling)) > len(telling)
-            self._encoding = self._reading.detected["encoding"] = (
-                "utf-8" if is_utf8 else guess_code_page(b"\n".join(telling), self._reading)
-            )
+            name = "utf-8" if is_utf8 else guess_code_page(b"\n".join(telling), self._reading)
+            self._encoding = self._reading.detected["encoding"] = name
 
-    def _one(self, text: bytes, encoding: str, where: str) -> str:
+    def _one(self, text: bytes, encoding: str, where: Where) -> str:
         with contextlib.suppress(UnicodeError):
             return text.decode("utf-8" if self._prefers_utf8 and _is_utf8(text) else encoding)
         with contextlib.suppress(UnicodeError):
@@ -100,7 +102,7 @@ class Texts:
 class PortableTexts(Texts):
     """SPSS's portable files have an alphabet of their own, which the library has decoded."""
 
-    def decode(self, texts: Sequence[Any], where: str) -> list[str]:
+    def decode(self, texts: Sequence[Any], where: Where) -> list[str]:
         if any("\ufffd" in text for text in texts):
             self._reading.warn_once(
                 "{file} has letters that a portable file cannot hold, which are all read as "
