@@ -11,22 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sae_dist.errors import InputError, Notes, Notice, listing
-from sae_dist.inputs.files.finding import SourceFile, find_files
+from sae_dist.inputs.files.finding import find_files
 from sae_dist.inputs.files.unpacking import check_fits_memory
 from sae_dist.inputs.formats.frames import has_loose_numbers
 from sae_dist.inputs.formats.headers import respellings
 from sae_dist.inputs.formats.readers import read_file, read_frame, refuse_idle_options
 from sae_dist.inputs.formats.reading import Detected, Reading, ReadRequest
-from sae_dist.inputs.values import kinds
-from sae_dist.inputs.values.columns import (
-    MISSING_WORDS,
-    NUMBER,
-    column_of,
-    factorise,
-    is_text,
-    respell,
-    with_column,
-)
+from sae_dist.inputs.values import columns, kinds
+from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, factorise, is_text, with_column
 from sae_dist.inputs.values.labelled_numbers import count_codes, no_amounts
 from sae_dist.inputs.values.marks import first_text
 from sae_dist.inputs.values.missing_codes import code_warning
@@ -70,15 +62,14 @@ class TableFile:
         """As a term that stands alone: it is if it is text, or all labelled."""
         if name in self.value_labels:
             return self.side(name).is_fully_labelled
-        column = self.table[name]
-        return is_text(column) and (
-            name not in self.untyped or kinds.from_text(column).kind == kinds.Kind.TEXT
-        )
+        if name in self.untyped and is_text(self.table[name]):
+            return kinds.from_text(self.table[name]).kind == kinds.Kind.TEXT
+        return is_text(self.table[name])
 
     def respelt(self, name: str, texts: Mapping[str, str]) -> Self:
         if all(old == new for old, new in texts.items()):
             return self
-        table = with_column(self.table, name, respell(self.table[name], texts))
+        table = with_column(self.table, name, columns.respell(self.table[name], texts))
         return replace(self, table=table, untyped=self.untyped - {name})
 
 
@@ -101,7 +92,7 @@ def read_table(source: Any, key: str, job: Job | None = None) -> TableFile:
 
 def unclear_marks(key: str, name: str, doubt: str, request: ReadRequest) -> InputError:
     advice = request.advice("decimal", '","')
-    return InputError(f"{column_of(key, name)} has {doubt}. {advice}")
+    return InputError(f"{columns.column_of(key, name)} has {doubt}. {advice}")
 
 
 def _doubts(file: TableFile, key: str, request: ReadRequest) -> Iterator[Notice | None]:
@@ -129,35 +120,26 @@ def read_coded(source: Any, key: str, request: ReadRequest) -> TableFile:
         raise InputError(f"`{key}` must be a file or a DataFrame, not a {type(source).__name__}.")
     files = find_files(as_list(source))
     refuse_idle_options(files, request)
-    read = [_read_whole(file, request) for file in files]
-    if not (parts := [(part, reading) for part, reading in read if part]):
+    read = [read_file(file, request, _read_whole) for file in files]
+    if not any(part for part, _ in read):
         raise InputError(f"The {key} has no rows.")
-    whole = _join(parts)
     # A file with no rows stays in the account.
-    return replace(
-        whole,
-        detected={reading.file.name: reading.detected for _, reading in read},
-        warnings=(*(each for _, reading in read for each in reading.warnings), *whole.warnings),
-    )
+    return _join([(part, own) for part, own in read if part], [own for _, own in read])
 
 
-def _read_whole(file: SourceFile, request: ReadRequest) -> tuple[TableFile | None, Reading]:
-    def keep(chunks: Iterator[pa.Table], reading: Reading) -> list[pa.Table]:
-        tables, size = [], 0
-        for chunk in chunks:
-            tables.append(chunk)
-            check_fits_memory(size := size + chunk.nbytes, file.name)
-        return tables
-
-    tables, reading = read_file(file, request, keep)
-    return _gather(tables, reading.untyped) if tables else None, reading
+def _read_whole(chunks: Iterator[pa.Table], reading: Reading) -> TableFile | None:
+    tables, size = [], 0
+    for chunk in chunks:
+        tables.append(chunk)
+        check_fits_memory(size := size + chunk.nbytes, reading.file.name)
+    return _gather(tables, reading.untyped) if tables else None
 
 
 def _gather(chunks: list[pa.Table], untyped: Container[str]) -> TableFile:
     """One source's chunks. Its `untyped` are those that hold numbers too long for their type."""
     tables, too_long, cautions = [], set[str](), dict[str, dict[str, str]]()
     for chunk in chunks:
-        columns = {}
+        own = {}
         for name, column in zip(chunk.column_names, chunk.columns, strict=True):
             typed = kinds.as_text(column) if name in untyped else kinds.from_typed(column)
             if typed.cautions:
@@ -166,16 +148,16 @@ def _gather(chunks: list[pa.Table], untyped: Container[str]) -> TableFile:
                 too_long.update([name] * (typed.kind == kinds.Kind.TEXT))
             # A categorical column is a factor, even where its categories are numbers.
             is_factor = pa.types.is_dictionary(column.type)
-            columns[name] = kinds.as_text(typed.values).values if is_factor else typed.values
-        tables.append(pa.table(columns))
+            own[name] = kinds.as_text(typed.values).values if is_factor else typed.values
+        tables.append(pa.table(own))
     return TableFile(_stack(tables), frozenset(too_long), cautions=cautions)
 
 
-def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
+def _join(parts: list[tuple[TableFile, Reading]], readings: list[Reading]) -> TableFile:
     regions = []
     for part, reading in parts:
-        columns = part.table.column_names
-        regions.append(replace(Region.of(reading), columns=columns, cautions=part.cautions))
+        names = part.table.column_names
+        regions.append(replace(Region.of(reading), columns=names, cautions=part.cautions))
         if len(parts) > 1:
             typed = kinds.type_columns(part.table, reading.untyped, reading.request.areas)
             regions[-1].add(typed, alone=False)
@@ -198,8 +180,9 @@ def _join(parts: list[tuple[TableFile, Reading]]) -> TableFile:
         agreement.value_labels,
         agreement.ambiguous,
         text_at,
-        warnings=tuple(agreement.notes.notices),
-        cautions=agreement.cautions,
+        {reading.file.name: reading.detected for reading in readings},
+        (*(each for reading in readings for each in reading.warnings), *agreement.notes.notices),
+        agreement.cautions,
     )
 
 
@@ -207,17 +190,16 @@ def _stack(tables: list[pa.Table]) -> pa.Table:
     """A column that is text anywhere is text everywhere."""
     if len(tables) == 1:
         return tables[0]
-    columns = {}
+    stacked = {}
     for name in tables[0].column_names:
         parts = [table[name] for table in tables]
         types = {part.type for part in parts if part.null_count < len(part)} or {pa.string()}
         if len(types) > 1 and pa.string() not in types:
             types = {pa.int64() if all(map(pa.types.is_integer, types)) else pa.float64()}
         target = types.pop() if len(types) == 1 else pa.string()
-        columns[name] = pa.chunked_array(
-            [chunk for part in parts for chunk in kinds.convert(part, target).chunks], target
-        )
-    return pa.table(columns)
+        chunks = [chunk for part in parts for chunk in kinds.convert(part, target).chunks]
+        stacked[name] = pa.chunked_array(chunks, target)
+    return pa.table(stacked)
 
 
 def holds_numbers(file: TableFile, name: str, notes: Notes) -> bool:

@@ -11,12 +11,11 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any, TypeVar
+from typing import Any
 
 from sae_dist.storage import access
+from sae_dist.storage.access import Value
 from sae_dist.support.urls import absolute_url, public_url
-
-Value = TypeVar("Value")
 
 PARTIAL = re.compile(r"\.partial-[0-9a-f]{32}")
 _JUNCTION = 0xA0000003  # its reparse tag

@@ -17,7 +17,6 @@ _NAME = re.compile(_PREFIX + r"\w+")
 @contextlib.contextmanager
 def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
     """An empty folder that only this user can read, by default among the temporary files."""
-    parent = parent or Path(tempfile.gettempdir())
     remove_abandoned(parent)
     own = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
     try:

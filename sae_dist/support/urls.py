@@ -47,14 +47,11 @@ def relocated(url: str, path: str, other: str) -> str:
     if re.search(r"\[[^\]/]*::", url):  # an IPv6 address, and no chain
         links = [url]
     place = next((place for place, link in enumerate(links) if "://" in link), 0)
-    link, mark, query = (links[place], "", "") if "?" in path else _split_query(links[place])
+    link, query = links[place], ""
+    if "?" not in path and (found := re.fullmatch(r"(.*)(\?[^/?@]*=.*)", link, re.DOTALL)):
+        link, query = found.groups()
     head = link.rstrip("/").split("/") if path else link.removesuffix("/").split("/")
     while own and head and own[-1] == head[-1]:
         own, head = own[:-1], head[:-1]
-    links[place] = "/".join([*head, *wanted[len(own) :]]) + mark + query
+    links[place] = "/".join([*head, *wanted[len(own) :]]) + query
     return "::".join(links)
-
-
-def _split_query(url: str) -> tuple[str, str, str]:
-    found = re.fullmatch(r"(.*)(\?)([^/?@]*=.*)", url, re.DOTALL)
-    return (found[1], found[2], found[3]) if found else (url, "", "")

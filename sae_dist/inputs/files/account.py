@@ -22,14 +22,12 @@ class Reason(StrEnum):
 
 # These may hide rows, and so earn a warning.
 _RENAME = Notice("If that is part of the data, rename it. If not, move it away.")
+_CONVERT = Notice("If that is part of the data, rename or convert it. If not, move it away.")
+_REWRITE = Notice("The other files may be incomplete. Write them again, or remove that one.")
 _REMEDIES = {
     Reason.HIDDEN: _RENAME,
-    Reason.UNKNOWN: Notice(
-        "If that is part of the data, rename or convert it. If not, move it away."
-    ),
-    Reason.UNFINISHED: Notice(
-        "The other files may be incomplete. Write them again, or remove that one."
-    ),
+    Reason.UNKNOWN: _CONVERT,
+    Reason.UNFINISHED: _REWRITE,
     Reason.CASE: _RENAME,
     Reason.BROKEN: Notice("If that is part of the data, mend the link. If not, remove it."),
 }
@@ -59,7 +57,7 @@ class Account:
                 yield Notice(
                     "Passed over {paths} for {reason}: {names}. {remedy}",
                     paths=plural(len(names), "path"),
-                    reason=reason,
+                    reason=Notice(reason.value),
                     names=listing(names, 3),
                     remedy=remedy,
                 )

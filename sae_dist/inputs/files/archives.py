@@ -59,16 +59,11 @@ def open_zip(stream: IO[bytes], where: str) -> zipfile.ZipFile:
         ) from None
     if any(entry.flag_bits & 1 for entry in archive.infolist()):
         raise InputError(f"{where} is protected by a password. Unpack it first.")
-    if _ends_a_set(stream):
+    stream.seek(-22, 2)  # the closing record may give this file a number among several
+    record = stream.read(6)
+    if record.startswith(b"PK\5\6") and record[4:] not in (b"\0\0", b"\xff\xff"):
         raise split
     return archive
-
-
-def _ends_a_set(stream: IO[bytes]) -> bool:
-    """Whether the closing record gives this file a number among several."""
-    stream.seek(-22, 2)
-    record = stream.read(6)
-    return record.startswith(b"PK\5\6") and record[4:] not in (b"\0\0", b"\xff\xff")
 
 
 def open_member(archive: zipfile.ZipFile, member: str, where: str) -> Any:

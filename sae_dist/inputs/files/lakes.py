@@ -100,8 +100,7 @@ def _current_files(tree: Tree, root: str, kind: str) -> Files:
         raise InputError(f"Cannot read {where}: its log is cut short or malformed.") from None
     if feature:
         raise InputError(f"Cannot read {where}: it uses {feature}. {_EXPORT}")
-    present = set(tree.walk(root))
-    spelt = {unquote(path) if tree.is_web else path: path for path in present}
+    spelt = {unquote(path) if tree.is_web else path: path for path in tree.walk(root)}
     base = unquote(root) if tree.is_web else root
     if lost := [name for name in added if f"{base}/{name}" not in spelt]:
         raise InputError(
@@ -142,10 +141,8 @@ def _history(names: Collection[str], where: str) -> list[str]:
             parts[int(found[1]), int(found[2] or 1)].append(name)
     whole = {version: own for (version, count), own in parts.items() if len(own) == count}
     start = max(whole, default=-1)
-    last = max(
-        (int(name[:20]) for name in names if re.match(r"\d{20}\.(json|che)", name)), default=0
-    )
-    needed = range(start + 1, last + 1)
+    versions = (int(name[:20]) for name in names if re.match(r"\d{20}\.(json|che)", name))
+    needed = range(start + 1, max(versions, default=0) + 1)
     if not all(version in commits for version in needed):
         raise InputError(
             f"Cannot read {where}: its log lacks a version, or begins with a V2 checkpoint. Copy "

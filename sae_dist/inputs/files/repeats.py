@@ -3,7 +3,7 @@
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -114,9 +114,7 @@ def _first_stale(names: Sequence[str], times: Mapping[str, float]) -> str | None
     return names[places[0] + 1] if places.size else None
 
 
-def _alike(
-    files: Iterable[SourceFile], key: Callable[[SourceFile], Hashable]
-) -> list[list[SourceFile]]:
+def _alike(files: list[SourceFile], key: Callable[..., Hashable]) -> list[list[SourceFile]]:
     groups = defaultdict(list)
     for file in files:
         groups[key(file)].append(file)

@@ -36,13 +36,13 @@ WEB_PAGE = Content(
     advice="A server may have sent it in place of the data: download that again. If it shows the "
     "table, open it in Excel and save it as .xlsx.",
 )
+_DECRYPT = "Save a copy without encryption."
+_EXCEL = FORMATS["excel"]
 _UNPACK = "Unpack it first."
 _MARKUP = rb"(?i)(\xef\xbb\xbf)?\s*"
 _SIGNATURES = {
     rb"PAR1(?![,;\t|])": Content("Parquet", FORMATS["parquet"]),
-    rb"PARE.{0,64}[\x00-\x08]": Content(
-        "encrypted Parquet", advice="Save a copy without encryption."
-    ),
+    rb"PARE.{0,64}[\x00-\x08]": Content("encrypted Parquet", advice=_DECRYPT),
     rb"ARROW1\0|FEA1[^ -~]|\xff{4}..\0\0": Content("Feather", FORMATS["feather"]),
     rb"<stata_dta>|[f-s][\x01\x02]\x01\0": Content("a Stata file", FORMATS["stata"]),
     rb"\$FL[23]": Content("an SPSS file", FORMATS["spss"]),
@@ -50,13 +50,11 @@ _SIGNATURES = {
     rb"\0{12}\xc2\xea\x81\x60": Content("a SAS file", (".sas7bdat",)),
     rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]": Content("an R file", FORMATS["r"]),
     rb"PK\x03\x04.{26}(\[Content_Types|_rels/|xl/|docProps/)": Content(
-        "an Excel workbook", (*FORMATS["excel"], ".zip")
+        "an Excel workbook", (*_EXCEL, ".zip")
     ),
-    rb"PK\x03\x04.{26}mimetype": Content(
-        "an OpenDocument file", (".ods", *FORMATS["excel"], ".zip")
-    ),
-    rb"PK\x03\x04": Content("a zip file", (".zip", ".dtas", *FORMATS["excel"])),
-    rb"\xd0\xcf\x11\xe0": Content("an Excel workbook", (".xls", *FORMATS["excel"])),
+    rb"PK\x03\x04.{26}mimetype": Content("an OpenDocument file", (".ods", *_EXCEL, ".zip")),
+    rb"PK\x03\x04": Content("a zip file", (".zip", ".dtas", *_EXCEL)),
+    rb"\xd0\xcf\x11\xe0": Content("an Excel workbook", (".xls", *_EXCEL)),
     rb"\x1f\x8b": _packed("gzip", ".gz"),
     rb"BZh\d1AY&SY": _packed("bzip2", ".bz2"),
     rb"\xfd7zXZ": _packed("xz", ".xz"),

@@ -189,8 +189,5 @@ class ZipTree(Tree):
         member = info.get("member", path.lstrip("/"))
         return SourceFile(archive.url, {}, archive.stamp, member, info.get("size"))
 
-    def expect_to_walk(self, folder: str) -> None:
-        pass
-
     def _list(self, folder: str) -> Entries:
         return {}

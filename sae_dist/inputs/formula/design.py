@@ -6,14 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sae_dist.inputs.formula.expressions import (
-    Column,
-    Expression,
-    HasLabel,
-    Labelled,
-    evaluate,
-    leaves,
-)
+from sae_dist.inputs.formula import expressions
+from sae_dist.inputs.formula.expressions import Column, Expression, HasLabel, Labelled, leaves
 from sae_dist.inputs.values.columns import match_labels
 from sae_dist.job.limits import FACTOR_LEVELS
 from sae_dist.support.arrays import Array
@@ -43,8 +37,8 @@ class Design:
         return list(dict.fromkeys(factors + self._leaves(HasLabel)))
 
     def _leaves(self, kind: type) -> list[str]:
-        expressions = (f for f in self.factors.values() if not isinstance(f, Factor))
-        names = (leaf.name for f in expressions for leaf in leaves(f) if isinstance(leaf, kind))
+        terms = (f for f in self.factors.values() if not isinstance(f, Factor))
+        names = (leaf.name for f in terms for leaf in leaves(f) if isinstance(leaf, kind))
         return list(dict.fromkeys(names))
 
     def levels_of(self, column: str) -> tuple[str, ...]:
@@ -77,7 +71,7 @@ class Design:
                 codes, labels = labelled[factor.column]
                 factors[text] = match_labels(labels, factor.levels).astype(np.int16)[codes]
             else:
-                factors[text] = evaluate(factor, values, labelled)
+                factors[text] = expressions.evaluate(factor, values, labelled)
         terms = list(self.columns.values())
 
         def column(place: int) -> Array:

@@ -13,18 +13,8 @@ from sae_dist.inputs.values.columns import canonical, label_of
 from sae_dist.job import limits
 from sae_dist.support.arrays import Array
 
-_FUNCTIONS: dict[str, Any] = {
-    "I": np.positive,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "maximum": np.maximum,
-    "minimum": np.minimum,
-    "sqrt": np.sqrt,
-}
+_OF_NUMPY = ("abs", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sqrt")
+_FUNCTIONS: dict[str, Any] = {"I": np.positive} | {name: getattr(np, name) for name in _OF_NUMPY}
 # These take their constants from the survey, and apply the same ones to the census.
 _STATEFUL = ("center", "scale")
 _FACTOR = ("C", "factor")

@@ -6,6 +6,7 @@ evaluates a term, because it would run the term as Python.
 
 import functools
 import itertools
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,26 +15,19 @@ from typing import Any
 import formulaic
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
 
 from sae_dist.errors import InputError, listing, suggest
+from sae_dist.inputs.formula import expressions
 from sae_dist.inputs.formula.design import Design, Factor, Part
-from sae_dist.inputs.formula.expressions import (
-    TOO_DEEP,
-    AsFactor,
-    Column,
-    Expression,
-    HasLabel,
-    Labelled,
-    fix_constants,
-    leaves,
-    parse_expression,
-    shortened,
-)
-from sae_dist.inputs.formula.size import check_expansion
+from sae_dist.inputs.formula.expressions import AsFactor, Column, Expression, Labelled, leaves
 from sae_dist.inputs.values.columns import canonical, match_labels, natural_key
 from sae_dist.job import limits
 from sae_dist.support.arrays import Array
 
+# formulaic raises n terms to the power k by trying all n**k products.
+_MOST_PRODUCTS = 100_000
 _UNREADABLE = (
     *(FormulaicError, SyntaxError, ValueError, TypeError),
     *(AttributeError, LookupError, StopIteration, RuntimeError),
@@ -70,32 +64,33 @@ def parse_formula(text: str) -> Formula:
     powers = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda match: match[1] or "**", text)
     if re.search(r"\(\s*1\s*\|", text):
         raise InputError("Leave (1 | area) out of the formula: the job's `area` gives the effect.")
+    shown = expressions.shortened(text)
     try:
-        check_expansion(powers)
+        _check_expansion(powers)
         parsed = formulaic.Formula(powers)
         sides = [[list(term.factors) for term in side] for side in (parsed.lhs, parsed.rhs)]
     except InputError:
         raise
     except (RecursionError, MemoryError):
-        raise InputError(f"The formula {shortened(text)} is too deep. {TOO_DEEP}") from None
+        raise InputError(f"The formula {shown} is too deep. {expressions.TOO_DEEP}") from None
     except _UNREADABLE as error:
         reason = "" if isinstance(error, AttributeError) else str(error).partition("\n")[0][:200]
         raise InputError(
-            f"Cannot read the formula {shortened(text)}.{reason and ' '}{reason} Write it like "
+            f"Cannot read the formula {shown}.{reason and ' '}{reason} Write it like "
             "'income ~ age + C(roof)'."
         ) from None
     left, right = sides
     if len(left) != 1 or len(left[0]) != 1 or left[0][0].eval_method.value != "lookup":
         raise InputError(
-            f"The left side of the formula {shortened(text)} must be one column, welfare on its "
-            "original scale. To take logs, set `transform`."
+            f"The left side of the formula {shown} must be one column, welfare on its original "
+            "scale. To take logs, set `transform`."
         )
     factors: dict[str, Expression | AsFactor] = {}
     for factor in itertools.chain(*right):
         if factor.eval_method.value == "lookup":
             factors[factor.expr] = Column(factor.expr)
         elif factor.eval_method.value == "python":
-            factors[factor.expr] = parse_expression(factor.expr)
+            factors[factor.expr] = expressions.parse_expression(factor.expr)
         elif factor.expr != "1":
             raise InputError(
                 f"The formula has a bare number, {factor.expr[:20]}. Put it inside I()."
@@ -103,9 +98,7 @@ def parse_formula(text: str) -> Formula:
     terms = [[factor.expr for factor in term if factor.expr in factors] for term in right]
     formula = Formula(left[0][0].expr, terms, factors)
     if not terms or formula.response in formula.columns:
-        raise InputError(
-            f"The right side of {shortened(text)} needs covariates, and cannot use welfare."
-        )
+        raise InputError(f"The right side of {shown} needs covariates, and cannot use welfare.")
     limits.refuse_above(
         limits.INTERACTION_ORDER,
         max(map(len, terms)),
@@ -113,6 +106,48 @@ def parse_formula(text: str) -> Formula:
         "Use lower interactions.",
     )
     return formula
+
+
+def _check_expansion(text: str) -> None:
+    """Refuse a formula that multiplies out to too many terms, before formulaic lists them."""
+    tree = DefaultFormulaParser(include_intercept=False).get_ast(text)
+    nodes = [tree]
+    for node in nodes:  # no recursion, since a long sum is a deep tree
+        nodes += node.args if isinstance(node, ASTNode) else ()
+    terms: dict[int, int] = {}
+    for node in reversed(nodes):
+        if not isinstance(node, ASTNode):
+            terms[id(node)] = 1
+            continue
+        terms[id(node)] = _count(node, [terms[id(argument)] for argument in node.args])
+        if terms[id(node)] > limits.FORMULA_TERMS:
+            raise InputError(
+                f"The formula multiplies out to over {limits.FORMULA_TERMS:,} terms, which is the "
+                "limit. Use fewer terms, or lower interactions."
+            )
+
+
+def _count(node: ASTNode, sides: list[int]) -> int:
+    """At most this many terms come of an operator."""
+    symbol = node.operator.symbol
+    if symbol == ":":
+        return math.prod(sides)
+    if symbol == "*":
+        return math.prod(sides) + sum(sides)
+    if symbol in ("~", "-"):
+        return max(sides)
+    if symbol != "**":
+        return sum(sides)
+    exponent = node.args[1]
+    if not (isinstance(exponent, Token) and exponent.token.isdecimal()):
+        raise ValueError("A power of terms must be a whole number.")
+    power = int(exponent.token)
+    if power > limits.INTERACTION_ORDER or sides[0] ** power > _MOST_PRODUCTS:
+        raise InputError(
+            f"The formula raises terms to a power beyond the limit: {limits.INTERACTION_ORDER}, or "
+            f"{_MOST_PRODUCTS:,} products. Use a lower one. The power of a number is I(x**2)."
+        )
+    return sum(math.comb(sides[0], order) for order in range(1, power + 1))
 
 
 def learn_design(
@@ -127,7 +162,7 @@ def learn_design(
             fixed[text] = _factor(factor.name, None, labelled)
         else:
             _check_labels_occur(factor, labelled)
-            fixed[text] = fix_constants(factor, values, labelled)
+            fixed[text] = expressions.fix_constants(factor, values, labelled)
 
     columns: dict[str, tuple[Part, ...]] = {}
     for term in _coded_terms(formula, fixed):
@@ -172,7 +207,7 @@ def _factor(column: str, base: str | None, labelled: Mapping[str, Labelled]) -> 
 
 def _check_labels_occur(expression: Expression, labelled: Mapping[str, Labelled]) -> None:
     for leaf in leaves(expression):
-        if isinstance(leaf, HasLabel):
+        if isinstance(leaf, expressions.HasLabel):
             labels = labelled[leaf.name][1]
             if canonical(leaf.label) not in map(canonical, labels):
                 raise InputError(

@@ -94,9 +94,8 @@ def _each(column: pa.ChunkedArray, spell: Callable[[Any], str]) -> pa.ChunkedArr
 
 def _as_pandas_writes(column: pa.ChunkedArray) -> pa.ChunkedArray:
     known, codes = column.is_valid().to_numpy(), np.full(len(column), -1)
-    codes[known], values = pd.factorize(
-        column.type.to_pandas_dtype().__from_arrow__(column.filter(known))
-    )
+    converted = column.type.to_pandas_dtype().__from_arrow__(column.filter(known))
+    codes[known], values = pd.factorize(converted)
     labels = pa.array(map(str, values.astype(object)), pa.string())
     return pa.chunked_array([labels.take(pa.array(codes, mask=~known))])
 

@@ -209,12 +209,9 @@ def _decimal_places(array: pa.Array, content: Array, edges: Array) -> tuple[froz
         if places.size and places.min() < places.max():  # the other rows can add nothing
             break
     padded = (point >= 0) & (after > 1) & (ends_in_zero if rows is None else ends_in_zero[rows])
-    texts = part.filter(padded)
-    is_padded = (
-        len(texts) > 0 and not pc.all(pc.match_substring(texts, "e", ignore_case=True)).as_py()
-    )
+    has_exponent = pc.match_substring(part.filter(padded), "e", ignore_case=True)
     span = frozenset([int(places.min()), int(places.max())] if places.size else [])
-    return span, is_padded
+    return span, not pc.all(has_exponent, min_count=0).as_py()
 
 
 def try_cast(column: pa.ChunkedArray, target: pa.DataType) -> pa.ChunkedArray | None:

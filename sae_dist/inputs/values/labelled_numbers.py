@@ -8,14 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.errors import InputError, Notes, listing
+from sae_dist.inputs.values import label_meanings
 from sae_dist.inputs.values.columns import NUMBER, factorise, is_text, numbers
-from sae_dist.inputs.values.label_meanings import (
-    meaning,
-    missing_among,
-    number_in,
-    says_missing,
-    says_top,
-)
+from sae_dist.inputs.values.label_meanings import meaning, missing_among, number_in, says_top
 from sae_dist.inputs.values.missing_codes import CodeCounts
 from sae_dist.inputs.values.value_labels import Side, warn_of_rewording
 
@@ -112,7 +107,7 @@ def recode(
         {
             code: meaning(code, text)
             for code, text in side.labels.items()
-            if is_whole or not (says_missing(code, text) or says_top(text))
+            if is_whole or not (label_meanings.says_missing(code, text) or says_top(text))
         }
         for side in (ours, theirs)
     )
@@ -126,9 +121,8 @@ def recode(
     def pairs(codes: Iterable[str]) -> list[str]:
         return [f"{ours.labels.get(code, code)} = {theirs.labels[code]}" for code in codes]
 
-    is_reordered = moved.keys() - missing_among(ours.labels) or any(
-        other[code] in own.values() for code in staying
-    )
+    is_taken = any(other[code] in own.values() for code in staying)
+    is_reordered = moved.keys() - missing_among(ours.labels) or is_taken
     if is_reordered and staying:
         raise InputError(
             f"The job takes the codes of {name!r} as numbers, but the {files[0]} and the "

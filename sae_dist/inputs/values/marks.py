@@ -49,11 +49,8 @@ class Marks:
     def rewrite(self, table: pa.Table, rows_before: int) -> pa.Table:
         columns = dict(zip(table.column_names, table.columns, strict=True))
         open_to_doubt = self._reading.untyped - set(self._reading.request.areas)
-        marks = {
-            name: self._observe(name, column, rows_before)
-            for name, column in columns.items()
-            if name in open_to_doubt
-        }
+        names = [name for name in columns if name in open_to_doubt]
+        marks = {name: self._observe(name, columns[name], rows_before) for name in names}
         decimals = self._settled or self.decimals()
         for name, own in marks.items():
             if own:
@@ -79,9 +76,7 @@ class Marks:
                     f"{reading.file.name}, where {mark!r} may mark decimals or thousands"
                 )
         read = {name: mark for name, mark in decimals.items() if mark}
-        grouping = {
-            m for name, mark in read.items() for m in self._seen[name].marks - {mark, _MINUS}
-        }
+        grouping = {m for n, mark in read.items() for m in self._seen[n].marks - {mark, _MINUS}}
         used = self._proved() or {m for n, m in read.items() if self._seen[n].marks & {".", ","}}
         if used:
             reading.detected["decimal"] = "".join(sorted(used))

@@ -12,19 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.errors import InputError, Notice, plural, suggest
+from sae_dist.errors import InputError, Notice, joined, plural, suggest
 from sae_dist.inputs.formats.headers import respell_names
 from sae_dist.inputs.formats.reading import ReadRequest
+from sae_dist.inputs.values import columns
 from sae_dist.inputs.values.arrow_types import plain, spelt
-from sae_dist.inputs.values.columns import (
-    NUMBER,
-    canonical,
-    column_of,
-    factorise,
-    natural_key,
-    numbers,
-    with_column,
-)
+from sae_dist.inputs.values.columns import NUMBER, canonical, factorise, numbers
 from sae_dist.support.arrays import Array
 
 _LONG = [
@@ -36,6 +29,8 @@ _CODES = frozenset([-1, -7, -8, -9, *_LONG, *(-code for code in _LONG)])
 # A heap of one of these is suspect even in the midst of the other values.
 _NINES = [sign * (10**width - 1) for width in range(5, 13) for sign in (1, -1)]
 _HEAP = 3
+
+Doubted = Mapping[str, tuple[int, str]]  # by code that its label puts in doubt: its rows and label
 
 
 def declared_missing(names: list[str], request: ReadRequest, where: str) -> dict[str, list[str]]:
@@ -60,7 +55,7 @@ def blank(table: pa.Table, missing: dict[str, list[str]], *, by_value: bool) -> 
             kept = column.take(pa.array(np.arange(gone.size), mask=gone))
             if pa.types.is_dictionary(table[name].type):
                 kept = kept.dictionary_encode()
-            table = with_column(table, name, kept)
+            table = columns.with_column(table, name, kept)
     return table
 
 
@@ -152,36 +147,30 @@ def is_called_real(name: str, request: ReadRequest) -> bool:
 
 
 def code_warning(
-    table: str,
-    name: str,
-    likely: Mapping[str, int],
-    request: ReadRequest,
-    labelled: Mapping[str, tuple[int, str]],
+    table: str, name: str, likely: Mapping[str, int], request: ReadRequest, labelled: Doubted
 ) -> Notice | None:
-    """None if there are no codes, or if the options have dealt with them.
-
-    `labelled` has the rows and the label of each code that its label puts in doubt.
-    """
+    """None if there are no codes, or if the options have dealt with them."""
     given = _by_column(name, request)
-    found = {} if name in given else {c: f"{c} in {plural(n, 'row')}" for c, n in likely.items()}
+    found = {} if name in given else {code: _in_rows(code, rows) for code, rows in likely.items()}
     for code, (rows, label) in labelled.items():
-        value = f"{code} ({label})" if re.fullmatch(NUMBER, code) else label
-        found[code] = f"{value} in {plural(rows, 'row')}"
+        found[code] = _in_rows(f"{code} ({label})" if re.fullmatch(NUMBER, code) else label, rows)
     if not found or is_called_real(name, request):
         return None
-    codes = sorted(found, key=natural_key)
+    codes = sorted(found, key=columns.natural_key)
     lists = given | {name: [*given.get(name, ()), *codes]}
-    example = ", ".join(
-        f"{_quoted(n)} = [{', '.join(map(_value, own))}]" for n, own in lists.items()
-    )
+    entries = (f"{_quoted(n)} = [{', '.join(map(_value, own))}]" for n, own in lists.items())
     return Notice(
         "{column} has {codes}, which looks like a code for a missing value, and is used as a "
         'number. {advice} Those rows then count as missing, and missing = "drop" leaves them out. '
         "An empty list says that the values are real.",
-        column=column_of(table, name),
-        codes=", ".join(found[code] for code in codes),
-        advice=request.advice("missing_values", f"{{{example}}}"),
+        column=columns.column_of(table, name),
+        codes=joined(", ", (found[code] for code in codes)),
+        advice=request.advice("missing_values", "{" + ", ".join(entries) + "}"),
     )
+
+
+def _in_rows(value: str, rows: int) -> Notice:
+    return Notice("{value} in {rows}", value=value, rows=plural(rows, "row"))
 
 
 def _by_column(name: str, request: ReadRequest) -> dict[str, list[str]]:

@@ -114,9 +114,8 @@ def agree(regions: Sequence[Region]) -> Agreement:
                 agreement.ambiguous.setdefault(name, region.ambiguous[called])
         if any(called in region.value_labels for region, called in files):
             _merge_labels(name, files, agreement)
-        if len(files) > 1 and not (
-            name in agreement.changed or name.casefold() in regions[0].folder_keys
-        ):
+        is_settled = name in agreement.changed or name.casefold() in regions[0].folder_keys
+        if len(files) > 1 and not is_settled:
             _unify_spellings(name, files, agreement)
     return agreement
 
@@ -136,9 +135,8 @@ def _merge_labels(name: str, files: list[tuple[Region, str]], agreement: Agreeme
     else:
         lists = [region.value_labels.get(own, {}) for region, own in files]
         moved = _renumbered(lists) if is_factor else {}
-        agreement.value_labels[name] = {
-            code: text for code, text in labels.items() if code not in clashes and code not in moved
-        }
+        gone = clashes | moved.keys()
+        agreement.value_labels[name] = {c: text for c, text in labels.items() if c not in gone}
         if moved:
             agreement.spellings[name] = {canonical(old): new for old, new in moved.items()}
             agreement.notes.warn(
@@ -173,9 +171,8 @@ def _renumbered(lists: list[dict[str, str]]) -> dict[str, str]:
         if len(set(senses.values())) < len(senses):  # this file tells them apart
             return {}
         own = {c: code_of[s] for c, s in senses.items() if s in code_of and c not in fullest}
-        is_short = all(
-            len(code) == len(own.get(code, "")) == 1 for code in answers - fullest.keys()
-        )
+        others = answers - fullest.keys()
+        is_short = all(len(code) == len(own.get(code, "")) == 1 for code in others)
         if is_short and answers & fullest.keys():
             moved |= own
     return moved
