@@ -1,6 +1,5 @@
 """The fitted model, as users see it."""
 
-import html
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from sae_dist.errors import InputError
 from sae_dist.models.diagnostics.plots import ModelPlots
 from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.models.summary import FitSummary, Table
-from sae_dist.support.console import printable
+from sae_dist.support.console import Printed, printable
 
 if TYPE_CHECKING:
     from sae_dist.models.diagnostics.influence import Influence
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 _MOST_INFLUENTIAL = 5
 
 
-class Model(ModelPlots):
+class Model(ModelPlots, Printed):
     """A method's model, fitted on a survey. It gives out no survey row's values.
 
     A variance or likelihood that the method's model does not have is None.
@@ -104,9 +103,6 @@ class Model(ModelPlots):
             paragraphs.append(_most_influential(self._influence.households, "households"))
             paragraphs.append(_most_influential(self._influence.areas, "areas"))
         return printable("\n\n".join(filter(None, paragraphs)))
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
     def _error_scale(self) -> str:
         scale = self._record.get("error_scale") or {}
