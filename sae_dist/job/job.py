@@ -80,7 +80,16 @@ class Job(
         _refuse_repeats("levels", self.levels)
         _refuse_repeats("poverty_line", as_list(self.poverty_line))
         _refuse_repeats("indicators", (indicator.name for indicator in indicators_of(self)))
-        _check_links(self)
+        if self.unit_id and self.census_excludes_survey:
+            raise InputError(
+                "`unit_id` finds the survey's rows in the census, and `census_excludes_survey` "
+                "says that they are not there. Keep the one that is true."
+            )
+        if self.unit_id and self.census_count:
+            raise InputError(
+                "`unit_id` links single rows, and `census_count` says that rows are cells. Remove "
+                "`unit_id`: 'eb' matches the survey to cells by their values."
+            )
         _refuse_unused_options(self)
         if not isinstance(self.method, str):
             runs_of(self)
@@ -97,9 +106,8 @@ class Job(
 PATH_KEYS = {key for key, field in Job.model_fields.items() if PATH in field.metadata}
 _TABLE_KEYS = [key for key, field in Job.model_fields.items() if SHARED not in field.metadata]
 # A key that no method lists is read by them all.
-_OPTIONS = {key for method in METHODS.values() for key in method.options} - {
-    "census_excludes_survey"
-}
+_OPTIONS = {key for method in METHODS.values() for key in method.options}
+_OPTIONS.remove("census_excludes_survey")
 
 
 def method_of(run: Job) -> Method:
@@ -156,12 +164,8 @@ def check_size(run: Job, domains: int, survey_rows: int) -> None:
     """The limits that depend on the data. `run` is one method's job."""
     replicates = run.bootstrap if "bootstrap" in method_of(run).options else 0
     limits.check_output(domains, count_measures(run), replicates * run.keep_replicates)
-    limits.refuse_above(
-        limits.SURVEY_VALUES,
-        survey_rows * replicates,
-        "The survey's rows times `bootstrap` is {}",
-        "Lower `bootstrap`.",
-    )
+    what = "The survey's rows times `bootstrap` is {}"
+    limits.refuse_above(limits.SURVEY_VALUES, survey_rows * replicates, what, "Lower `bootstrap`.")
 
 
 def runs_of(job: Job) -> dict[str, Job]:
@@ -177,17 +181,16 @@ def runs_of(job: Job) -> dict[str, Job]:
 
 def check_runnable(job: Job) -> None:
     """What `estimate` needs beyond a well-formed job."""
-    methods, indicators = [], []
-    for run in runs_of(job).values():
-        methods.append(method_of(run))
-        require(run, *methods[-1].requires)
-        fuzzy.check_fuzzy(run, indicators_of(run), methods[-1].options)
-        methods[-1].check(run)
-        indicators += indicators_of(run)
-    fuzzy.check_fuzzy_keys_are_used(job, indicators)
+    runs = runs_of(job).values()
+    for run in runs:
+        method = method_of(run)
+        require(run, *method.requires)
+        fuzzy.check_fuzzy(run, indicators_of(run), method.options)
+        method.check(run)
+    fuzzy.check_fuzzy_keys_are_used(job, [each for run in runs for each in indicators_of(run)])
     # Every method adds the survey to such a census, but one of them must gain by it.
-    users = {name: m for name, m in METHODS.items() if "census_excludes_survey" in m.options}
-    if job.census_excludes_survey and not any(method in users.values() for method in methods):
+    users = [name for name, each in METHODS.items() if "census_excludes_survey" in each.options]
+    if job.census_excludes_survey and not any(run.method in users for run in runs):
         raise InputError(
             f"`census_excludes_survey` is an option of {listing(users, 20)}, and this job runs "
             "none of them. Choose one, or remove the key."
@@ -260,19 +263,6 @@ def _as_text(path: Any) -> Any:
     if isinstance(path, list | tuple):
         return list(map(_as_text, path))
     return os.fspath(path) if isinstance(path, os.PathLike) else path
-
-
-def _check_links(job: Job) -> None:
-    if job.unit_id and job.census_excludes_survey:
-        raise InputError(
-            "`unit_id` finds the survey's rows in the census, and `census_excludes_survey` says "
-            "that they are not there. Keep the one that is true."
-        )
-    if job.unit_id and job.census_count:
-        raise InputError(
-            "`unit_id` links single rows, and `census_count` says that rows are cells. Remove "
-            "`unit_id`: 'eb' matches the survey to cells by their values."
-        )
 
 
 def _refuse_repeats(key: str, names: Iterable[Any], remedy: str = "Name each once.") -> None:

@@ -51,32 +51,21 @@ def check_keys(job: Any, measures: int) -> None:
         if isinstance(entries := getattr(job, key), list):
             refuse_above(ENTRIES, len(entries), f"`{key}` has {{}} entries", split)
     refuse_above(MEASURES, measures, "The indicators times their poverty lines make {}", split)
-    refuse_above(
-        DRAWS_TIMES_REPLICATES,
-        job.draws * job.bootstrap,
-        "`draws` times `bootstrap` is {}",
-        "Lower one of them: 200 of each is usual.",
-    )
+    draws, remedy = job.draws * job.bootstrap, "Lower one of them: 200 of each is usual."
+    refuse_above(DRAWS_TIMES_REPLICATES, draws, "`draws` times `bootstrap` is {}", remedy)
 
 
 def check_domains(count: int) -> None:
-    refuse_above(
-        DOMAINS,
-        count,
-        "`area` and `levels` make at least {} domains",
-        "Is one of their columns an identifier? Use larger domains, or fewer levels.",
-    )
+    remedy = "Is one of their columns an identifier? Use larger domains, or fewer levels."
+    refuse_above(DOMAINS, count, "`area` and `levels` make at least {} domains", remedy)
 
 
 def check_output(domains: int, measures: int, kept_replicates: int) -> None:
     check_domains(domains)
     estimates = domains * measures
-    refuse_above(
-        ESTIMATES,
-        estimates,
-        f"{domains:,} domains times {measures:,} indicators and lines make {{}} estimates",
-        "Split the indicators or the levels among several jobs.",
-    )
+    remedy = "Split the indicators or the levels among several jobs."
+    what = f"{domains:,} domains times {measures:,} indicators and lines"
+    refuse_above(ESTIMATES, estimates, what + " make {} estimates", remedy)
     errors = estimates * kept_replicates
     remedy = "Lower `bootstrap`, or set keep_replicates = false."
     what = f"{estimates:,} estimates times {kept_replicates:,} replicates"

@@ -15,23 +15,25 @@ class TransformTraits(NamedTuple):
     lambda_range: tuple[float, float] | None = None  # of its parameter, if it has one
     takes_shift: bool = True
     takes_logs: bool = True
+    is_for_welfare: bool = True  # and not also for a share or a score
 
 
+TransformName = Literal["log", "none", "log-shift", "box-cox", "dual", "ordernorm", "cloglog"]
 TRANSFORMS = {
     "log": TransformTraits(),
-    "none": TransformTraits(takes_logs=False),
+    "none": TransformTraits(takes_logs=False, is_for_welfare=False),
     "log-shift": TransformTraits((-math.inf, math.inf)),
     "box-cox": TransformTraits((-1, 2)),
     "dual": TransformTraits((0, 2)),
     "ordernorm": TransformTraits(takes_shift=False, takes_logs=False),
-    "cloglog": TransformTraits(takes_shift=False, takes_logs=False),
+    "cloglog": TransformTraits(takes_shift=False, takes_logs=False, is_for_welfare=False),
 }
 WITH_PARAMETER = tuple(name for name, traits in TRANSFORMS.items() if traits.lambda_range)
 _CRITERIA = ("likelihood", "skewness")
 
 
 class ModelKeys(Keys):
-    transform: Literal[*TRANSFORMS] = "log"  # type: ignore[valid-type]
+    transform: TransformName = "log"
     transform_lambda: Number | Literal["likelihood", "skewness"] = "likelihood"
     shift: Number = 0
     fit: Literal["reml", "ml", "h3"] = "reml"

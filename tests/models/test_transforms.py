@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sae_dist as sae
+from sae_dist.job import model as job_model
 from sae_dist.job.model import WITH_PARAMETER, ModelKeys
 from sae_dist.models.transforms.families import BoxCox, Dual, LogShift, Parametric
 from sae_dist.models.transforms.table import TRANSFORMS
@@ -23,6 +24,11 @@ EVERYTHING = {"subarea": "village", "error_scale": "~ z", "pseudo_eb": True}
 
 def parameter(transform):
     return transform.power if isinstance(transform, BoxCox | Dual) else transform.shift
+
+
+def test_the_static_type_of_the_job_key_agrees_with_its_table():
+    # In order, too: an unknown name's message lists the choices.
+    assert get_args(ModelKeys.model_fields["transform"].annotation) == tuple(job_model.TRANSFORMS)
 
 
 def test_every_value_of_the_job_key_has_its_class():

@@ -30,10 +30,6 @@ class Traits:
         return self.is_direct or self.is_area_level
 
 
-def _anything_goes(job: Any) -> None:
-    return None
-
-
 @dataclass(frozen=True)
 class Method:
     estimator: str  # "module:Class", imported only when a job runs it
@@ -42,4 +38,4 @@ class Method:
     traits: Traits
     requires: tuple[str, ...] = ("survey", "census", "formula", "area")
     # Given this method's own job, refuses what it cannot do. It opens no file.
-    check: Callable[[Any], None] = _anything_goes
+    check: Callable[[Any], None] = lambda job: None

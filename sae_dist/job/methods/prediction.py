@@ -41,9 +41,8 @@ def check_prediction(job: Any) -> None:
             "The wild bootstrap resamples welfare's residuals alone, so it cannot go with "
             "`deprivation`. Run the indices that need it as a method of their own."
         )
-    if job.benchmark is None and (
-        job.benchmark_targets is not None or job.benchmark_method != "ratio"
-    ):
+    is_specified = job.benchmark_targets is not None or job.benchmark_method != "ratio"
+    if job.benchmark is None and is_specified:
         raise InputError(
             "`benchmark_targets` and `benchmark_method` need `benchmark`, their level."
         )
