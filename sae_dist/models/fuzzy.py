@@ -1,7 +1,7 @@
 """What the fuzzy indices take from the survey: the deprivation score, and each exponent."""
 
-from dataclasses import dataclass, replace
-from typing import Self, TypedDict
+from dataclasses import replace
+from typing import TypedDict
 
 import numpy as np
 
@@ -28,27 +28,18 @@ class FuzzyRecord(TypedDict):
     item_weights: dict[str, dict[str, float]]
 
 
-@dataclass(frozen=True)
 class FuzzySurvey:
     """The exponents are None for an outcome that no indicator ranks."""
 
-    monetary_alpha: float | None
-    supplementary_alpha: float | None
-    score: Array | None
-    item_weights: dict[str, dict[str, float]]  # by dimension and item
-
-    @classmethod
-    def of(cls, survey: Survey, job: Job, notes: Notes) -> Self:
-        indicators, score = indicators_of(job), None
-        weights: dict[str, dict[str, float]] = {}
-        monetary = supplementary = None
-        if any(each.ranks_welfare for each in indicators):
+    def __init__(self, survey: Survey, job: Job, notes: Notes) -> None:
+        self.monetary_alpha = self.supplementary_alpha = self.score = None
+        self.item_weights: dict[str, dict[str, float]] = {}  # by dimension and item
+        if any(each.ranks_welfare for each in indicators_of(job)):
             _check_welfare(survey)
-            monetary = _alpha(survey.welfare, "welfare", survey, job)
-        if any(each.ranks_score for each in indicators):
-            score, weights = _score(survey, job, notes)
-            supplementary = _alpha(score, "the deprivation score", survey, job)
-        return cls(monetary, supplementary, score, weights)
+            self.monetary_alpha = _alpha(survey.welfare, "welfare", survey, job)
+        if any(each.ranks_score for each in indicators_of(job)):
+            self.score, self.item_weights = _score(survey, job, notes)
+            self.supplementary_alpha = _alpha(self.score, "the deprivation score", survey, job)
 
     def degrees(self, survey: Survey, job: Job) -> fuzzy.SurveyDegrees:
         outcomes = {}
@@ -57,9 +48,8 @@ class FuzzySurvey:
         if self.supplementary_alpha and self.score is not None:
             outcomes[codes.SUPPLEMENTARY] = self.score, self.supplementary_alpha
         calibrated = outcomes and job.fuzzy_alpha == "calibrated"
-        return fuzzy.SurveyDegrees(
-            outcomes, survey.welfare < survey.line_values[0] if calibrated else None
-        )
+        poor = survey.welfare < survey.line_values[0] if calibrated else None
+        return fuzzy.SurveyDegrees(outcomes, poor)
 
     def record(self) -> FuzzyRecord | None:
         """For the method's entry in `run.json`."""
@@ -110,13 +100,11 @@ def _score(survey: Survey, job: Job, notes: Notes) -> tuple[Array, dict[str, dic
             dimensions[name] = items
     if not dimensions:
         raise InputError("Every item of `deprivation` is constant in the survey. Use other items.")
+    every_item = {entry: values for own in dimensions.values() for entry, values in own.items()}
+    arrays = [np.array([*own.values()]) for own in dimensions.values()]
     with one_blas_thread():
-        _warn_of_reversed(
-            survey, {k: v for own in dimensions.values() for k, v in own.items()}, notes
-        )
-        score, shares = fuzzy.score(
-            [np.array([*own.values()]) for own in dimensions.values()], people
-        )
+        _warn_of_reversed(survey, every_item, notes)
+        score, shares = fuzzy.score(arrays, people)
     if np.ptp(score[people > 0]) == 0:
         raise InputError("The items of `deprivation` cancel out: every row has the same score.")
     return score, {

@@ -66,7 +66,7 @@ class DirectSurvey:
         self._weights = survey.weight * survey.size
         self.members = Members(np.where(survey.weight > 0, of_row, -1), len(domains))
         self.measures = measures_of(indicators_of(job), len(survey.lines))
-        self.fuzzy = FuzzySurvey.of(survey, job, notes)
+        self.fuzzy = FuzzySurvey(survey, job, notes)
         self.design = design_of(job, survey, domains, of_row[0], notes)
         if self._people is not None:
             self._compare_weights(self._people, np.array(domains.levels), notes)

@@ -48,7 +48,7 @@ class DrawnCensuses(Estimator):
         super().__init__(job, file, notes)
         needs = with_fuzzy_needs(Needs(keeps_surveyed=linked), job)
         self.survey = prepare_survey(file, job, notes, needs)
-        self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        self._fuzzy = FuzzySurvey(self.survey, job, notes)
 
     @abstractmethod
     def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:

@@ -37,7 +37,7 @@ class CensusEb(Estimator):
         self.survey = prepare_survey(
             file, with_benchmark_levels(job), notes, with_fuzzy_needs(needs, job)
         )
-        self._fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        self._fuzzy = FuzzySurvey(self.survey, job, notes)
         self.fitted = fitted = FittedSurvey(self.survey, job, notes)
         self._models = [fitted]
         self.model = fitted.record | diagnose(fitted, job, notes)
