@@ -116,15 +116,13 @@ class Indicator:
 
 
 _MEAN_RATIO = Average(codes.POWER, 1)
+_QUINTILES = (Rank(codes.LORENZ, 0.2), Rank(codes.LORENZ, 0.8))
+_GINI_OF_POOR = Rank(codes.GINI, uses_line=True)
 _UNBOUNDED_ABOVE = (0, math.inf)
 
 
 def _quintile_share(bottom: Array, below_top: Array) -> Array:
     return np.where(bottom > 0, (1 - below_top) / bottom, np.nan)
-
-
-def _one_minus(value: Array) -> Array:
-    return 1 - value
 
 
 def _sen(head_count: Array, gap: Array, gini_of_poor: Array) -> Array:
@@ -185,18 +183,9 @@ _NAMED = {
         _fgt("fgt1", 1),
         _fgt("fgt2", 2),
         Indicator("gini", (Rank(codes.GINI),)),
-        Indicator(
-            "qsr",
-            (Rank(codes.LORENZ, 0.2), Rank(codes.LORENZ, 0.8)),
-            _quintile_share,
-            (1, math.inf),
-        ),
-        Indicator("rmpg", (Rank(codes.QUANTILE, 0.5, uses_line=True),), _one_minus),
-        Indicator(
-            "sen",
-            (Average(codes.POOR), Average(codes.GAP, 1), Rank(codes.GINI, uses_line=True)),
-            _sen,
-        ),
+        Indicator("qsr", _QUINTILES, _quintile_share, (1, math.inf)),
+        Indicator("rmpg", (Rank(codes.QUANTILE, 0.5, uses_line=True),), partial(np.subtract, 1)),
+        Indicator("sen", (Average(codes.POOR), Average(codes.GAP, 1), _GINI_OF_POOR), _sen),
         Indicator("watts", (Average(codes.LOG_GAP),), bounds=_UNBOUNDED_ABOVE),
         _generalised_entropy("theil", 1),
         _generalised_entropy("mld", 0),

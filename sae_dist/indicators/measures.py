@@ -51,10 +51,8 @@ class Statistics:
     def combine(self, values: Array) -> Array:
         """Measures (..., measures) from values (..., averages, ranks, customs and degrees)."""
         with np.errstate(all="ignore"):
-            return np.stack(
-                [
-                    measure.indicator.combine(*(values[..., place] for place in places))
-                    for measure, places in zip(self.measures, self._places, strict=True)
-                ],
-                axis=-1,
-            )
+            columns = [
+                measure.indicator.combine(*(values[..., place] for place in places))
+                for measure, places in zip(self.measures, self._places, strict=True)
+            ]
+        return np.stack(columns, axis=-1)

@@ -56,9 +56,8 @@ class Sample:
         self.statistics, self.members = Statistics(measures), members
         self.linear = np.array([measure.indicator.linear for measure in measures])
         self._degrees = degrees
-        self._is_mean = self.linear | [
-            m.indicator.is_fuzzy and m.indicator.name != FUZZY_RATIO for m in measures
-        ]
+        is_degree = [m.indicator.is_fuzzy and m.indicator.name != FUZZY_RATIO for m in measures]
+        self._is_mean = self.linear | is_degree
         self._welfare, self._line_values = welfare, line_values
         self._shares = [share_of_median(line.text) for line in lines]
         self.has_relative_line = np.array(
@@ -84,7 +83,7 @@ class Sample:
         total = members.sum(own)
         with np.errstate(all="ignore"):
             values = [
-                members.sum(own * self.terms(average, lines, line, weights)[members.row]) / total
+                members.sum(own * self._terms(average, lines, line)[members.row]) / total
                 for average, line in statistics.averages
             ]
             ranked = {line: self._distribution(lines, line, weights) for line in self._ranked}
@@ -116,14 +115,14 @@ class Sample:
             for column, measure in zip(terms.T, measures, strict=True):
                 average = measure.indicator.statistics[0]
                 assert isinstance(average, Average)
-                column[:] = self.terms(average, lines, measure.line, weights)[members.row]
+                column[:] = self._terms(average, lines, measure.line)[members.row]
             if people is not None:
                 return own * terms / people[members.domain, None]
             shares = own / members.sum(own)[members.domain]
             return shares * (terms - members.sum(shares * terms)[members.domain])
 
-    def terms(self, average: Average, lines: Array, line: int, weights: Array) -> Array:
-        """Each row's term, or NaN where it has none. `weights` are the whole sample's."""
+    def _terms(self, average: Average, lines: Array, line: int) -> Array:
+        """Each row's term, or NaN where it has none."""
         welfare, kind = self._welfare, average.kind
         if kind == codes.WELFARE:
             return welfare
@@ -162,12 +161,10 @@ class Sample:
     def _distribution(self, lines: Array, line: int, weights: Array) -> "_Distribution":
         rows = self._ranked[line]
         welfare, weights = self._welfare[rows], weights[rows]
-        if line < 0:
-            return _Distribution(self.members, welfare, weights)
-        own_line = lines[line, rows]
-        return _Distribution(
-            self.members, welfare / own_line, weights * _is_poor(welfare, own_line)
-        )
+        if line >= 0:
+            own_line = lines[line, rows]
+            welfare, weights = welfare / own_line, weights * _is_poor(welfare, own_line)
+        return _Distribution(self.members, welfare, weights)
 
     def _custom(self, custom: Custom, weights: Array) -> Array:
         domains = np.split(self._ranked[-1], self.members.start[1:])

@@ -47,9 +47,8 @@ class AreaModel:
             )
         # An orthonormal basis of the columns keeps Q well conditioned, whatever their units.
         self._basis, triangle = np.linalg.qr(x[self.sampled])
-        _refuse_collinear(
-            triangle, terms, _noise(x if rows is None else rows) * self._psi.size**0.5
-        )
+        noise = _noise(x if rows is None else rows) * self._psi.size**0.5
+        _refuse_collinear(triangle, terms, noise)
         self._to_beta = np.linalg.inv(triangle)
         self._all_rows = x @ self._to_beta
 

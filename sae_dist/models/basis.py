@@ -1,8 +1,6 @@
 """An orthonormal basis of a model's columns. Every fit works in it, whatever their units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -11,29 +9,24 @@ from sae_dist.models.estimable import check_full_rank
 from sae_dist.support.arrays import Array
 
 
-@dataclass(frozen=True)
 class Basis:
-    columns: Array  # (rows, terms)
-    to_beta: Array  # from coordinates in the basis to the terms' coefficients
-    log_det: float  # of X'X
-
-    @classmethod
-    def of(cls, x: Array, terms: Sequence[str], which: str = "") -> Self:
+    def __init__(self, x: Array, terms: Sequence[str], which: str = "") -> None:
         """Refuses collinear terms. `which` says, for that message, which rows these are."""
         # Conditioning treats equal rows alike, so a term of whole areas stays constant in them.
         conditioning = Conditioning.of(x, centred=False)
         columns, triangle = np.linalg.qr(conditioning.apply(x))
         triangle = triangle @ conditioning.mixing.T
         check_full_rank(x, triangle, terms, which)
-        log_det = 2 * np.log(np.abs(np.diag(triangle))).sum()
-        to_beta = np.linalg.inv(triangle)
+        self.log_det = float(2 * np.log(np.abs(np.diag(triangle))).sum())  # of X'X
+        # From coordinates in the basis to the terms' coefficients.
+        self.to_beta = np.linalg.inv(triangle)
         if np.ptp(x[:, 0]):
             # Draws of the coefficients follow the basis. With no intercept first, an offset would
             # turn it, so it is turned to face fixed directions instead.
             turn, along = np.linalg.qr(columns.T @ np.random.default_rng(0).normal(size=x.shape))
             turn *= np.sign(np.diag(along))
-            columns, to_beta = columns @ turn, to_beta @ turn
-        return cls(columns, to_beta, float(log_det))
+            columns, self.to_beta = columns @ turn, self.to_beta @ turn
+        self.columns = columns  # (rows, terms)
 
 
 def draw_errors(

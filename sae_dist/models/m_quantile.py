@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -36,10 +35,6 @@ class Lines:
     def unsettled(self) -> Array:
         return self.orders[self.last_step > _CLOSE_ENOUGH]
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
 
 class MQuantileDesign:
     """A survey's design, on which any response can be fitted at many orders at once."""
@@ -50,7 +45,7 @@ class MQuantileDesign:
                 f"The survey has {len(x):,} usable rows, too few for a robust fit of "
                 f"{x.shape[1]:,} coefficients: it needs over twice as many. Use fewer covariates."
             )
-        basis = Basis.of(x, terms)
+        basis = Basis(x, terms)
         self.to_beta = basis.to_beta.T  # coordinates @ to_beta are coefficients
         self.basis = np.ascontiguousarray(basis.columns.T)
         self._single = self.basis.astype(np.float32)
@@ -65,10 +60,8 @@ class MQuantileDesign:
     def start_for(self, y: Array, near: Lines) -> Lines:
         """The fit of `y` as a start for responses like it, with a matrix near to Newton's."""
         lines = self.refit(y, self.refit(y, near))
-        products = []
-        for e, order, spread in zip(
-            self.residuals(y, lines), lines.orders, lines.spread, strict=True
-        ):
+        residuals, products = self.residuals(y, lines), []
+        for e, order, spread in zip(residuals, lines.orders, lines.spread, strict=True):
             # Clipped rows have no curvature, but a little of their weight keeps the rank full.
             weight = huber_weights(e, order, spread) * np.where(np.abs(e) < HUBER * spread, 1, 0.1)
             products.append((self.basis * weight) @ self.basis.T)
@@ -90,13 +83,11 @@ class MQuantileDesign:
         self, basis: Array, y: Array, start: Lines, before: float, tolerance: float, steps: int
     ) -> Lines:
         at_once = max(_VALUES_AT_ONCE // y.size, 1)
-        parts = [
-            Lines(*(array[first : first + at_once].copy() for array in vars(start).values()))
-            for first in range(0, start.orders.size, at_once)
-        ]
-        for part in parts:
+        lines = Lines(*(array.copy() for array in vars(start).values()))
+        for first in range(0, lines.orders.size, at_once):
+            part = Lines(*(array[first : first + at_once] for array in vars(lines).values()))
             _iterate(basis, y, part, np.full(part.orders.size, before, float), tolerance, steps)
-        return Lines.joined(parts)
+        return lines
 
 
 def _iterate(

@@ -13,11 +13,7 @@ _MOST_STEPS = 60
 
 
 def minimise(
-    function: Callable[[Array], Array],
-    grid: Array,
-    start: float | None = None,
-    *,
-    rough: bool = False,
+    function: Callable[[Array], Array], grid: Array, start: float | None, *, rough: bool = False
 ) -> tuple[float, float]:
     """Where a smooth function is least between the ends of an even grid, and its value there.
 

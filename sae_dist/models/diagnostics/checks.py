@@ -26,32 +26,28 @@ _TAIL_ERROR = math.sqrt((math.pi - 3) / 2)
 
 def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> FitRecord:
     """Further entries of the model's record."""
-    survey, fit = fitted.survey, fitted.fit
-    weight = survey.weight if job.pseudo_eb else None
     with one_blas_thread():
-        precision, predicted = Precision(fitted), survey.x @ fit.beta
-        scores = scores_of(fitted, precision)
-        record = _shares_of_variance(fitted, predicted, precision.k, weight)
+        precision = Precision(fitted)
+        record = _shares_of_variance(fitted, precision.k)
         record["normality"] = {
             name: None if values is None else describe_shape(values)
-            for name, values in standardised(fitted, precision, scores).items()
+            for name, values in precision.standardised().items()
         }
         freedom = precision.of_rows @ precision.k**2  # the rows, less what the effects absorb
         _warn_of_heavy_tails(record["normality"]["residuals"], freedom, notes)
         ignored = None if job.pseudo_eb else job.survey_weight
-        if ignored and (test := _test_weights(fitted, ignored, precision, scores)):
+        if ignored and (test := _test_weights(fitted, ignored, precision)):
             record["weights_test"] = test
             _warn_of_weights(test, ignored, notes)
-        if ROW in survey.table.column_names:
-            record[INFLUENCE] = measure_influence(fitted, weight, job.unit_id)
+        if ROW in fitted.survey.table.column_names:
+            record[INFLUENCE] = measure_influence(fitted, job.unit_id)
     return record
 
 
-def _shares_of_variance(
-    fitted: FittedSurvey, predicted: Array, k: Array, weight: Array | None
-) -> FitRecord:
+def _shares_of_variance(fitted: FittedSurvey, k: Array) -> FitRecord:
     """The R squared are those of Nakagawa and Schielzeth (2013)."""
-    fit, centred = fitted.fit, predicted - np.average(predicted, weights=weight)
+    fit, weight, predicted = fitted.fit, fitted.weight, fitted.survey.x @ fitted.fit.beta
+    centred = predicted - np.average(predicted, weights=weight)
     explained = float(np.average(centred**2, weights=weight))
     errors = fit.sigma2_e * float(np.average(k**2, weights=weight))
     random = fit.sigma2_u + fit.sigma2_b + errors
@@ -60,28 +56,6 @@ def _shares_of_variance(
         "r2_marginal": explained / (explained + random),
         "r2_conditional": 1 - errors / (explained + random),
     }
-
-
-def scores_of(fitted: FittedSurvey, precision: Precision) -> Array:
-    """P (y - x'beta) over sigma_e. Its covariance under the model is P."""
-    fit = fitted.fit
-    return precision.times(fitted.y - fitted.survey.x @ fit.beta) / math.sqrt(fit.sigma2_e)
-
-
-def standardised(
-    fitted: FittedSurvey, precision: Precision, scores: Array
-) -> dict[str, Array | None]:
-    """Each residual and effect over its own standard deviation. Otherwise unequal areas would make
-    even normal data look heavy-tailed. None where the effects' variance is 0."""
-    fit, by_nest = fitted.fit, precision.nesting.nests.sums(scores)
-    areas = precision.nesting.areas.sums(by_nest) / np.sqrt(precision.of_areas)
-    values = {
-        "residuals": scores / np.sqrt(precision.of_rows),
-        "area_effects": areas if fit.sigma2_u else None,
-    }
-    if fit.sigma2_b:
-        values["subarea_effects"] = by_nest / np.sqrt(precision.of_nests)
-    return values
 
 
 def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: Notes) -> None:
@@ -100,14 +74,14 @@ def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: 
 
 
 def _test_weights(
-    fitted: FittedSurvey, column: str, precision: Precision, scores: Array
+    fitted: FittedSurvey, column: str, precision: Precision
 ) -> dict[str, float] | None:
     """How far weighting moves the mean residual, in standard deviations, and a z for the cause.
 
     z is the score test of the weight's log as a further covariate. The weights themselves would
     give the test away to a few huge ones.
     """
-    survey, fit = fitted.survey, fitted.fit
+    survey, fit, scores = fitted.survey, fitted.fit, precision.scores
     # No method may have needed this column, so it may have gaps.
     weight = numbers(survey.table[column])[0].astype(float)
     usable = np.isfinite(weight) & (weight > 0)

@@ -5,7 +5,6 @@ import numpy as np
 from sae_dist.errors import InputError
 from sae_dist.job import Job
 from sae_dist.models.area_model import area_transform
-from sae_dist.models.diagnostics.checks import scores_of, standardised
 from sae_dist.models.diagnostics.digests import FEWEST, counts, normal_quantiles, rounded, trend
 from sae_dist.models.diagnostics.influence import leverage_and_distance
 from sae_dist.models.diagnostics.profile import likelihood_profile
@@ -18,8 +17,7 @@ from sae_dist.support.arrays import Array
 
 def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> ModelEvidence:
     """`withheld` marks the survey's areas of which nothing may be shown."""
-    survey, precision = fitted.survey, Precision(fitted)
-    values = standardised(fitted, precision, scores_of(fitted, precision))
+    survey, values = fitted.survey, Precision(fitted).standardised()
     residuals, effects = values["residuals"], values["area_effects"]
     assert residuals is not None
     shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
@@ -33,8 +31,7 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> Mo
     }
     if (subareas := values.get("subarea_effects")) is not None:
         evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
-    weight = survey.weight if job.pseudo_eb else None
-    rows, (leverage, distance) = leverage_and_distance(fitted, weight)
+    rows, (leverage, distance) = leverage_and_distance(fitted)
     names = np.array([":".join(area) for area in survey.areas], object)
     evidence["influence_areas"] = _area_influence(names, leverage, distance, shown)
     evidence["influence_households"] = _household_influence(*rows)

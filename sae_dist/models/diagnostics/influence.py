@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sae_dist.inputs.tables import TableFile
 from sae_dist.models.nested_error.fitted import FittedSurvey
-from sae_dist.models.nested_error.moments import ratio
+from sae_dist.models.nested_error.moments import Grouping, ratio
 from sae_dist.models.nested_error.precision import Precision
 from sae_dist.support.arrays import Array
 
@@ -40,8 +40,8 @@ def number_rows(survey: TableFile) -> TableFile:
     return TableFile(table.append_column(ROW, pa.array(np.arange(len(table)) + 1)), survey.untyped)
 
 
-def measure_influence(fitted: FittedSurvey, weight: Array | None, unit_id: str | None) -> Influence:
-    survey, (of_rows, of_areas) = fitted.survey, leverage_and_distance(fitted, weight)
+def measure_influence(fitted: FittedSurvey, unit_id: str | None) -> Influence:
+    survey, (of_rows, of_areas) = fitted.survey, leverage_and_distance(fitted)
     households = {"row": survey.table[ROW].to_numpy()}
     if unit_id:
         households["unit_id"] = survey.table[unit_id].to_numpy()
@@ -51,27 +51,25 @@ def measure_influence(fitted: FittedSurvey, weight: Array | None, unit_id: str |
     )
 
 
-def leverage_and_distance(fitted: FittedSurvey, weight: Array | None) -> tuple[Array, Array]:
+def leverage_and_distance(fitted: FittedSurvey) -> tuple[Array, Array]:
     """Leverage and Cook's distance, shaped (2, rows) and (2, areas)."""
-    survey, fit, precision = fitted.survey, fitted.fit, Precision(fitted, weight)
-    x = fitted.solver.basis
+    survey, fit, precision = fitted.survey, fitted.fit, Precision(fitted, fitted.weight)
+    x, scores = fitted.solver.basis, precision.errors
     px = np.array([precision.times(column) for column in np.ascontiguousarray(x.T)]).T
     root = np.linalg.cholesky(x.T @ px).T
     inverse = np.linalg.inv(root)
     x, px = x @ inverse, px @ inverse  # in this basis X'PX is the identity
     metric = np.linalg.inv(root @ fit.basis_covariance @ root.T) / len(root)
-    scores = precision.times(fitted.y - survey.x @ fit.beta)
 
     leverage = ratio(np.einsum("rt,rt->r", px, px), precision.of_rows)
     step = ratio(scores, precision.of_rows * (1 - leverage))
     distance = step**2 * np.einsum("rt,rt->r", px @ metric, px)
     distance[leverage > 1 - _ALONE] = np.inf
 
-    sizes = np.bincount(survey.area)
-    starts, of_areas = np.cumsum(sizes) - sizes, np.empty((2, sizes.size))
-    for size in np.unique(sizes):
-        alike = np.flatnonzero(sizes == size)
-        rows = starts[alike, None] + np.arange(size)
+    areas, of_areas = Grouping(survey.area), np.empty((2, len(survey.areas)))
+    for size in np.unique(areas.sizes):
+        alike = np.flatnonzero(areas.sizes == size)
+        rows = areas.starts[alike, None] + np.arange(size)
         of_areas[:, alike] = _without(metric, x[rows], px[rows], scores[rows])
     return np.array([leverage, distance]), of_areas
 

@@ -58,7 +58,7 @@ class _Curve:
         self.kind, self._shift = type(transform), job.shift
         self._family = family = self.kind.family(self.kind, job.shift, welfare, welfare.max())
         self._solver, self._known = fitted.solver, dict[float, float]()
-        self._near: Ratios | None = fitted.fit.ratios
+        self._near: Ratios | None = fitted.fit.variances.ratios
         self.best = self.used = family.place(transform)
         if transform is not fitted.transform or job.transform_lambda != "likelihood":
             self.best = family.choose(self._solver, "likelihood", self.used, self._near)[0]
@@ -91,9 +91,8 @@ class _Curve:
             inside, outside = (distance, outside) if miss < 0 else (inside, distance)
             power = 2 if last is None else (miss - last[1]) / math.log(distance / last[0])
             last, distance = (distance, miss), distance * math.exp(-miss / max(power, 0.5))
-            distance = min(
-                distance if inside < distance < outside else (inside + outside) / 2, room
-            )
+            distance = distance if inside < distance < outside else (inside + outside) / 2
+            distance = min(distance, room)
         return self.best + way * distance
 
     def _deviance(self, place: float) -> float:

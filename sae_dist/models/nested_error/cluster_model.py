@@ -62,9 +62,8 @@ class ClusterModel:
         spread, room = share @ (self._means - share @ self._means) ** 2, share * (1 - share)
         sigma2_u = max(0.0, float((spread - room @ noise) / room.sum()))
         of_noise = np.where(sizes > 1, ((1 - share) * noise) ** 2 / np.maximum(sizes - 1, 1), 0)
-        return sigma2_u, float(
-            2 * share**2 @ ((sigma2_u + noise) ** 2 + of_noise) / room.sum() ** 2
-        )
+        variance = 2 * share**2 @ ((sigma2_u + noise) ** 2 + of_noise) / room.sum() ** 2
+        return sigma2_u, float(variance)
 
     def draw_beta(self, generator: np.random.Generator, count: int) -> Array:
         fit = self.fit
@@ -80,9 +79,9 @@ class ClusterModel:
     def draw_sigma2_u(self, generator: np.random.Generator, count: int) -> Array:
         """From the gamma law with the estimate's mean and variance."""
         mean, variance = self.fit.sigma2_u, self.variance_of_sigma2_u
-        return (
-            generator.gamma(mean**2 / variance, variance / mean, count) if mean else np.zeros(count)
-        )
+        if not mean:
+            return np.zeros(count)
+        return generator.gamma(mean**2 / variance, variance / mean, count)
 
     def standard_effects(self) -> Array:
         """The clusters' mean residuals, with mean 0 and variance 1."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sae_dist.models.nested_error.moments import Variances
 from sae_dist.models.transforms.transform import IDENTITY, Transform
 from sae_dist.support.arrays import Array
 
@@ -77,5 +78,5 @@ class Fit:
         return 0.0 if self.subareas is None else self.subareas.sigma2_b
 
     @property
-    def ratios(self) -> tuple[float, float]:
-        return self.sigma2_u / self.sigma2_e, self.sigma2_b / self.sigma2_e
+    def variances(self) -> Variances:
+        return Variances(self.sigma2_u, self.sigma2_b, self.sigma2_e)

@@ -33,7 +33,7 @@ class FittedSurvey:
         """Without `for_eb`, a variance of 0 is left to the caller to warn of."""
         self.survey, self._highest = survey, float(survey.welfare.max())
         self._job = without_tables(job)
-        weight = survey.weight if job.pseudo_eb else None
+        self.weight = weight = survey.weight if job.pseudo_eb else None  # of the fit
         self._known: ErrorScale | None = None
         self._alpha: AlphaModel | None = None
         with one_blas_thread():
@@ -64,7 +64,7 @@ class FittedSurvey:
 
         The searches start from the survey's own estimates.
         """
-        near: Ratios | None = self.fit.ratios
+        near: Ratios | None = self.fit.variances.ratios
         if isinstance(transform, Parametric) and isinstance(self._job.transform_lambda, str):
             welfare = transform.inverse(y)
             # A draw below the range of Box-Cox has no log, so it joins the lowest that has one.
@@ -125,7 +125,7 @@ class FittedSurvey:
         equal = self._unscaled.fit(y, near)
         residual = y - self.survey.x @ equal.beta
         scale = self._alpha.beside_effects(residual, self._unscaled.nesting, equal)
-        return self._unscaled.scaled(self._alpha.k(scale)), scale, near and equal.ratios
+        return self._unscaled.scaled(self._alpha.k(scale)), scale, near and equal.variances.ratios
 
     def _choose(
         self, family: Family, start: float | None, near: Ratios | None
@@ -152,13 +152,11 @@ class FittedSurvey:
     def _warn_of_zero_variances(self, notes: Notes) -> None:
         fit = self.fit
         if fit.sigma2_u == 0:
-            rest = Notice("the covariates alone")
-            if fit.sigma2_b:
-                rest = Notice("the covariates and the subareas")
+            alone, both = Notice("the covariates alone"), Notice("the covariates and the subareas")
             notes.warn(
                 "The variance of the area effects (sigma2_u) is estimated as 0. The estimates then "
                 "rest on {rest}, and their bootstrap MSE is likely too small.",
-                rest=rest,
+                rest=both if fit.sigma2_b else alone,
             )
         if fit.subareas is not None and fit.sigma2_b == 0:
             notes.warn(

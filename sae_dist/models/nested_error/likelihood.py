@@ -73,28 +73,23 @@ class Likelihood:
 
     def best_ratio(self, near: float | None, rough: bool) -> tuple[float, float]:
         """The ratio with the least deviance, and that deviance."""
-        unit = float(self.totals.max())
+        unit, grid = float(self.totals.max()), _AREA_GRID * self.reach
         start = None if near is None else math.log1p(near * unit)
         at, least = minimise(
-            lambda at: self.deviance(np.expm1(at) / unit),
-            _AREA_GRID * self.reach,
-            start,
-            rough=rough,
+            lambda at: self.deviance(np.expm1(at) / unit), grid, start, rough=rough
         )
         return math.expm1(at) / unit, least
 
     def best_ratios(self, areas: Grouping, near: Ratios | None) -> tuple[Ratios, float]:
         """The same for two folds. Each search for the areas' ratio starts where the last ended."""
         unit, area_ratio = float(self.totals.max()), None if near is None else near[0]
-
         rough = near is not None
 
         def profile(places: Array) -> Array:
             nonlocal area_ratio
-            deviances = np.empty(places.size)
+            deviances, on_grid = np.empty(places.size), places is _SUBAREA_GRID
             for i, place in enumerate(places):
                 folded = self.folded(areas, math.expm1(place) / unit)
-                on_grid = places is _SUBAREA_GRID
                 area_ratio, deviances[i] = folded.best_ratio(None if on_grid else area_ratio, rough)
             if on_grid:
                 area_ratio = None

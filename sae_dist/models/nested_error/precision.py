@@ -1,7 +1,11 @@
 """The inverse covariance of a fitted model's rows, applied without ever being formed."""
 
+import math
+
+import numpy as np
+
 from sae_dist.models.nested_error.fitted import FittedSurvey
-from sae_dist.models.nested_error.moments import Nesting, Shrinkage, Variances, ratio
+from sae_dist.models.nested_error.moments import Shrinkage, ratio
 from sae_dist.support.arrays import Array
 
 
@@ -12,39 +16,35 @@ class Precision:
     """
 
     def __init__(self, fitted: FittedSurvey, weight: Array | None = None) -> None:
-        survey, fit = fitted.survey, fitted.fit
-        self.k = fitted.k(fit)
-        self.nesting = Nesting(survey.area, survey.subarea)
-        self._g = self.k**-2 if weight is None else weight / weight.mean() / self.k**2
-        nests = self.nesting.nests
-        self._totals = nests.sums(self._g)
-        variances = Variances(fit.sigma2_u, fit.sigma2_b, fit.sigma2_e)
-        noise = nests.sums((self._g * self.k) ** 2)
-        self._shrink = Shrinkage(self.nesting, self._totals, noise, variances)
+        fit, nesting = fitted.fit, fitted.solver.nesting
+        self._fit, self._nesting, self.k = fit, nesting, fitted.k(fit)
+        self._g = g = self.k**-2 if weight is None else weight / weight.mean() / self.k**2
+        self._totals, noise = nesting.nests.sums(g), nesting.nests.sums((g * self.k) ** 2)
+        self._shrink = shrink = Shrinkage(nesting, self._totals, noise, fit.variances)
+        pull = ratio(shrink.area_gamma, shrink.area_weight)[nesting.areas.of]
+        shared = ratio(shrink.nest_gamma, self._totals) + (1 - shrink.nest_gamma) ** 2 * pull
+        # P's diagonal, and its sums over the rows and columns of each nest, and of each area.
+        self.of_rows = g - g**2 * shared[nesting.nests.of]
+        self.of_nests = shrink.nest_weight - shrink.nest_weight**2 * pull
+        self.of_areas = shrink.area_weight * (1 - shrink.area_gamma)
+        self.errors = self.times(fitted.y - fitted.survey.x @ fit.beta)  # P (y - X beta)
+        self.scores = self.errors / math.sqrt(fit.sigma2_e)  # under the model, of covariance P
 
     def times(self, values: Array) -> Array:
         """P times a vector over the rows."""
-        nests = self.nesting.nests
+        nests = self._nesting.nests
         effects = self._shrink.joint_effects(ratio(nests.sums(self._g * values), self._totals))[0]
         return self._g * (values - effects[nests.of])
 
-    @property
-    def of_rows(self) -> Array:
-        """P's diagonal."""
-        gamma = self._shrink.nest_gamma
-        shared = ratio(gamma, self._totals) + (1 - gamma) ** 2 * self._pull
-        return self._g - self._g**2 * shared[self.nesting.nests.of]
-
-    @property
-    def of_nests(self) -> Array:
-        """The sum of P over each nest's rows and columns."""
-        return self._shrink.nest_weight - self._shrink.nest_weight**2 * self._pull
-
-    @property
-    def of_areas(self) -> Array:
-        """The sum of P over each area's rows and columns."""
-        return self._shrink.area_weight * (1 - self._shrink.area_gamma)
-
-    @property
-    def _pull(self) -> Array:
-        return ratio(self._shrink.area_gamma, self._shrink.area_weight)[self.nesting.areas.of]
+    def standardised(self) -> dict[str, Array | None]:
+        """Each residual and effect over its own standard deviation. Otherwise unequal areas would
+        make even normal data look heavy-tailed. None where the effects' variance is 0."""
+        by_nest = self._nesting.nests.sums(self.scores)
+        areas = self._nesting.areas.sums(by_nest) / np.sqrt(self.of_areas)
+        values = {
+            "residuals": self.scores / np.sqrt(self.of_rows),
+            "area_effects": areas if self._fit.sigma2_u else None,
+        }
+        if self._fit.sigma2_b:
+            values["subarea_effects"] = by_nest / np.sqrt(self.of_nests)
+        return values

@@ -14,12 +14,8 @@ from typing import Self
 import numpy as np
 
 from sae_dist.errors import InputError
+from sae_dist.models import estimable
 from sae_dist.models.basis import Basis
-from sae_dist.models.estimable import (
-    check_enough_data,
-    check_household_error,
-    check_room_for_effects,
-)
 from sae_dist.models.nested_error.fit import Fit, Subareas
 from sae_dist.models.nested_error.henderson import Henderson
 from sae_dist.models.nested_error.likelihood import Likelihood, Ratios
@@ -41,15 +37,15 @@ class NestedError:
         weight: Array | None = None,
     ) -> None:
         """`area` and `subarea` number each row's group from 0, in ascending order."""
-        check_enough_data(len(x), x.shape[1], np.bincount(area))
+        estimable.check_enough_data(len(x), x.shape[1], np.bincount(area))
         self.x, self.nesting, self._method = x, Nesting(area, subarea), method
         self.weight = None if weight is None else weight / weight.mean()
-        basis = Basis.of(x, terms)
+        basis = Basis(x, terms)
         if weight is not None and not weight.all():
-            Basis.of(x * (weight > 0)[:, None], terms, " of positive weight")
+            Basis(x * (weight > 0)[:, None], terms, " of positive weight")
         self.basis, self.to_beta, self._log_det = basis.columns, basis.to_beta, basis.log_det
         self._design = _Design(self, np.ones(len(x)))
-        check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
+        estimable.check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
 
     def scaled(self, k: Array) -> Self:
         """The same model, with errors of variance k^2 sigma2_e."""
@@ -70,7 +66,7 @@ class NestedError:
         response = Response(self, y)
         if self._method == "h3":
             variances = self._design.henderson.variances(response.residual)
-            check_household_error(variances, self.k)
+            estimable.check_household_error(variances, self.k)
             area_ratio, subarea_ratio = variances.ratios
             likelihood = response.likelihood(subarea_ratio)
             deviance = likelihood.deviance(np.array([area_ratio]), variances.unit)[0]
@@ -80,7 +76,7 @@ class NestedError:
             root = likelihood.factors(np.array([area_ratio]))[0, -1, -1]
             unit = float(root**2 / likelihood.freedom)
             variances = Variances(area_ratio * unit, subarea_ratio * unit, unit)
-            check_household_error(variances, self.k)
+            estimable.check_household_error(variances, self.k)
         return self.solve(response, variances, float(-deviance / 2))
 
     def solve(self, response: "Response", variances: Variances, loglik: float = math.nan) -> Fit:
@@ -102,10 +98,8 @@ class NestedError:
             covariance = inverse @ self._score_variance(shrink, areas[:, :-1], variances) @ inverse
         subareas = None
         if self.nesting.two_fold:
-            residual = nests @ to_residual
-            subareas = Subareas(
-                variances.subarea, shrink.nest_gamma, residual, shrink.nest_variance
-            )
+            gamma, residual = shrink.nest_gamma, nests @ to_residual
+            subareas = Subareas(variances.subarea, gamma, residual, shrink.nest_variance)
         return Fit(
             beta=self.to_beta @ (response.least_squares + correction),
             to_beta=self.to_beta,

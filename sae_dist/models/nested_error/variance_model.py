@@ -1,14 +1,13 @@
 """The alpha model of unequal error variances (Elbers, Lanjouw and Lanjouw 2003)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from sae_dist.errors import InputError
 from sae_dist.models.basis import Basis, draw_errors
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
-from sae_dist.models.nested_error.moments import Nesting, Shrinkage, Variances
+from sae_dist.models.nested_error.moments import Nesting, Shrinkage
 from sae_dist.support.arrays import Array
 
 _HEADROOM = 1.05  # no variance passes this multiple of the largest squared error
@@ -25,7 +24,7 @@ class AlphaModel:
             raise InputError("`error_scale` has too many terms for the survey's rows. Use fewer.")
         root = np.sqrt(self._weight)[:, None]
         try:
-            self._basis = basis = Basis.of(z * root, terms)
+            self._basis = basis = Basis(z * root, terms)
         except InputError as error:
             raise InputError(f"In `error_scale`: {error}") from None
         if not np.allclose(basis.columns @ (basis.columns.T @ root), root):
@@ -36,9 +35,8 @@ class AlphaModel:
         squares = errors**2
         # A row that a term fits exactly says nothing of its variance: it takes its fitted value.
         exact = squares < 1e-16 * squares.mean()
-        logit = np.log(
-            np.where(exact, squares.mean(), squares) / (_HEADROOM * squares.max() - squares)
-        )
+        highest = _HEADROOM * squares.max()
+        logit = np.log(np.where(exact, squares.mean(), squares) / (highest - squares))
         columns, to_alpha, root = self._basis.columns, self._basis.to_beta, np.sqrt(self._weight)
         if exact.any():
             others = np.linalg.lstsq(columns[~exact], (logit * root)[~exact], rcond=1e-8)[0]
@@ -46,10 +44,9 @@ class AlphaModel:
         alpha = to_alpha @ (logit * root @ columns)
         linear = self.z @ alpha
         spread = float(self._weight @ (logit - linear) ** 2 / (logit.size - alpha.size))
-        scale = ErrorScale(alpha, _HEADROOM * squares.max() / squares.mean(), spread)
-        assert scale.ceiling is not None
-        average = self._weight @ scale.k(linear) ** 2 / logit.size
-        return replace(scale, ceiling=float(scale.ceiling / average))
+        ceiling = highest / squares.mean()
+        average = self._weight @ ErrorScale(alpha, ceiling, spread).k(linear) ** 2 / logit.size
+        return ErrorScale(alpha, float(ceiling / average), spread)
 
     def draw(self, scale: ErrorScale, generator: np.random.Generator, count: int) -> Array:
         """Values of alpha from its sampling law, shaped (count, terms)."""
@@ -66,11 +63,10 @@ class AlphaModel:
         Taking out a predicted effect mixes a small nest's errors, which would flatten alpha. So
         each residual is stretched to its error's own variance, and the fit repeated with the new k.
         """
-        variances = Variances(fit.sigma2_u, fit.sigma2_b, fit.sigma2_e)
         nests, precision = nesting.nests, np.ones(residual.size)
         for _ in range(_ROUNDS):
             totals = nests.sums(precision)
-            shrink = Shrinkage(nesting, totals, totals, variances)
+            shrink = Shrinkage(nesting, totals, totals, fit.variances)
             effect, variance = shrink.joint_effects(nests.sums(precision * residual) / totals)
             kept = np.maximum(1 - variance[nests.of] * precision / fit.sigma2_e, 1e-12)
             scale = self.regress((residual - effect[nests.of]) / np.sqrt(kept))

@@ -2,7 +2,8 @@
 
 import keyword
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,7 @@ from sae_dist.support.arrays import Array
 _NOTHING_LEFT = 1e-9
 
 
-@dataclass(frozen=True)
-class Removal:
+class Removal(NamedTuple):
     term: str
     step: str
     reason: str
@@ -44,9 +44,8 @@ class Candidates:
         file, lone = _complete(file, job, formula, needs, notes)
         for term in [term for term in self.terms if self._factors[term] & lone]:
             self.remove(term, "constant", "it is the same in every survey row")
-        self.survey = prepare_survey(
-            file, job.model_copy(update={"formula": self.formula}), notes, needs
-        )
+        job = job.model_copy(update={"formula": self.formula})
+        self.survey = prepare_survey(file, job, notes, needs)
         self._columns = self._place_columns()
 
     @property
@@ -101,7 +100,10 @@ class Candidates:
             own = self._columns[term]
             rank, then = _sweep(left, own)
             rank_within, then_within = _sweep(left_within, own)
-            if lost := [r.term for r in self.removed if self._is_part(r, term)]:
+            # Without its part, an interaction would be coded with other columns.
+            if lost := [
+                r.term for r in self.removed if self._factors[r.term] < self._factors[term]
+            ]:
                 self.remove(term, "collinear", f"its part {lost[0]!r} went")
             elif rank < len(own):
                 self.remove(term, "collinear", self._explain(term, accepted, whole, left))
@@ -110,10 +112,6 @@ class Candidates:
             else:
                 left, left_within, room = then, then_within, room - (rank - rank_within)
                 accepted.append(term)
-
-    def _is_part(self, removal: Removal, term: str) -> bool:
-        # Without its part, the interaction would be coded with other columns.
-        return self._factors[removal.term] < self._factors[term]
 
     def _explain(self, term: str, accepted: list[str], whole: Array, left: Array) -> str:
         own, others = self._columns[term], self.columns(accepted)
@@ -130,9 +128,8 @@ class Candidates:
     def _find(self, text: str) -> list[str]:
         wanted = [set(term) for term in parse_formula(f"`(welfare)` ~ {text}").terms if term]
         if not all(term in self._factors.values() for term in wanted):
-            raise InputError(
-                f"The formula has no term {text!r} to keep. {suggest(text, self.terms)}"
-            )
+            hint = suggest(text, self.terms)
+            raise InputError(f"The formula has no term {text!r} to keep. {hint}")
         return [name for name, factors in self._factors.items() if factors in wanted]
 
     def _place_columns(self) -> dict[str, list[int]]:
@@ -170,12 +167,10 @@ def _complete(
     for name in filter(known.__contains__, inner):
         file = settle_missing_words(file, name, notes)
     bare = [n for n in formula.bare_columns if n in known and not holds_numbers(file, n, notes)]
-    numbers = [
-        *formula.columns_read_as(Column),
-        *(n for n in formula.bare_columns if n not in bare),
-    ]
+    amounts = [name for name in formula.bare_columns if name not in bare]
+    numbers = (*formula.columns_read_as(Column), *amounts)
     labels = (*needs.labels, *inner, *bare)
-    reading = replace(needs, covariates=False, numbers=tuple(numbers), labels=labels)
+    reading = replace(needs, covariates=False, numbers=numbers, labels=labels)
     table = prepare_survey(file, job, notes, reading).table
     levels = {name: factorise(table[name])[1] for name in [*inner, *bare]}
     lone = set()
@@ -190,9 +185,8 @@ def _complete(
 
 def _spell(term: list[str], formula: Formula) -> str:
     """A term as a formula can hold it."""
-    return ":".join(
-        _quoted(text) if formula.factors[text] == Column(text) else text for text in term
-    )
+    parts = (_quoted(text) if formula.factors[text] == Column(text) else text for text in term)
+    return ":".join(parts)
 
 
 def _quoted(name: str) -> str:

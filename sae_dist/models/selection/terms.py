@@ -1,9 +1,7 @@
 """Choose a model's terms: the lasso, then backward removal, then variance inflation."""
 
-import html
 import json
 import warnings
-from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +14,12 @@ from sae_dist.job import Job, as_list
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.selection.candidates import Candidates, Removal, standardised
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.support.console import printable
+from sae_dist.support.console import Printed, printable
 
 _FOLDS = 10
 
 
-class Selection:
+class Selection(Printed):
     """The terms that `select` kept, and why each of the others went."""
 
     def __init__(self, formula: str, kept: pd.DataFrame, removed: list[Removal]) -> None:
@@ -40,8 +38,7 @@ class Selection:
     @property
     def removed(self) -> pd.DataFrame:
         """By term, in the order that they went: the `step` that removed it, and the `reason`."""
-        rows = list(map(astuple, self._removed))
-        return pd.DataFrame(rows, columns=["term", "step", "reason"]).set_index("term")
+        return pd.DataFrame(self._removed, columns=Removal._fields).set_index("term")
 
     def __repr__(self) -> str:
         kept, removed = self._kept.rename_axis(None), self._removed
@@ -55,9 +52,6 @@ class Selection:
             paragraphs.append(f"Kept:\n{kept.to_string(formatters=formats, col_space=8)}")
         paragraphs.append(f"formula = {json.dumps(self.formula, ensure_ascii=False)}")
         return printable("\n\n".join(paragraphs))
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def select_terms(
@@ -86,6 +80,7 @@ def _lasso(candidates: Candidates, job: Job) -> None:
     """Remove the terms that have no coefficient at the penalty of least cross-validated error."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LassoCV
+    from sklearn.model_selection import PredefinedSplit
 
     free = np.ones(len(candidates.columns(candidates.terms)), bool)
     spans = candidates.spans()
@@ -100,10 +95,7 @@ def _lasso(candidates: Candidates, job: Job) -> None:
     fixed, both = both[:, :-1][:, ~free], both[:, np.append(free, True)]
     # Terms that must stay bear no penalty, which is the same as projecting them out.
     both -= fixed @ np.linalg.solve((fixed.T * weight) @ fixed, (fixed.T * weight) @ both)
-    fold = assign_folds(survey, job)
-    splits = [
-        (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold[weight > 0])
-    ]
+    splits = PredefinedSplit(assign_folds(survey, job))
     lasso = LassoCV(cv=splits, precompute=True, max_iter=5000, random_state=0)
     with warnings.catch_warnings():
         # Near copies converge slowly, but all that is read is which coefficients are 0.

@@ -76,7 +76,7 @@ class Family(ABC):
                     near, values[i] = Response(solver, y).best_ratios(near)
                 else:
                     fit = solver.fit(y, near)
-                    near, values[i] = fit.ratios, skewness(solver.residuals(y, fit)) ** 2
+                    near, values[i] = fit.variances.ratios, skewness(solver.residuals(y, fit)) ** 2
             if on_grid:  # its far end is a poor start
                 near = None
             return values
