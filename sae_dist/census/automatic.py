@@ -1,10 +1,10 @@
 """The store for a job: the one it names, or one ingested from its raw census and then reused."""
 
-import contextlib
 import fnmatch
 import glob
 import sys
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -49,10 +49,10 @@ def store_url(job: Job) -> str | None:
     return f"{absolute_url(first) if is_folder else source.url}.store"
 
 
-@contextlib.contextmanager
+@contextmanager
 def census_of(job: Job, cluster: Cluster, notes: Notes) -> Iterator[Census]:
     remove_abandoned()
-    with contextlib.ExitStack() as held:
+    with ExitStack() as held:
         if path := _stored_path(job):
             census = held.enter_context(reading(path, lambda: read_manifest(path)))
             assert census
@@ -104,14 +104,9 @@ def _of_files(stamps: dict[str, str] | None) -> dict[str, str]:
 
 
 def _renewed(
-    job: Job,
-    url: str,
-    options: StoreOptions,
-    cluster: Cluster,
-    notes: Notes,
-    held: contextlib.ExitStack,
+    job: Job, url: str, options: StoreOptions, cluster: Cluster, notes: Notes, held: ExitStack
 ) -> Census:
-    with contextlib.ExitStack() as lock:
+    with ExitStack() as lock:
         try:
             writer = lock.enter_context(writing(url))
         except StorageError:
@@ -172,7 +167,7 @@ def _retire_displaced(job: Job, url: str, options: StoreOptions, notes: Notes) -
             and all(any(fnmatch.fnmatch(name, own) for own in patterns) for name in then)
         )
 
-    with contextlib.suppress(OSError, InputError):  # one that cannot be written stays
+    with suppress(OSError, InputError):  # one that cannot be written stays
         filesystem, path = open_filesystem(absolute_url(pattern))
         for found in filesystem.glob(f"{path}.store"):
             other = filesystem.unstrip_protocol(found) if "://" in url else absolute_url(found)

@@ -10,17 +10,10 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from sae_dist.census import layout
+from sae_dist.census import layout, spills
 from sae_dist.census.formats import FORMATS
 from sae_dist.census.manifest import Manifest, Partition, write_manifest
-from sae_dist.census.spills import (
-    SEPARATOR,
-    SpilledColumn,
-    SpilledSource,
-    SpillPlan,
-    assemble_partition,
-    spill_source,
-)
+from sae_dist.census.spills import SpilledColumn, SpilledSource, SpillPlan
 from sae_dist.census.store import Census, open_census, partition_sizes
 from sae_dist.census.writing import StoreWriter, writing
 from sae_dist.cluster import Cluster, Graph
@@ -91,54 +84,35 @@ def fill_store(
         cluster.check_ingest(files, f"{url}/{folder}")
         scratch = f"{url}/{folder}/spills"
         every, agreement = _spill_all(sources, scratch, request, cluster)
-        spills = [spill for source in every for spill in source.spills]
+        every_spill = [spill for source in every for spill in source.spills]
         chunks = _by_column(every, agreement.names)
         schema = pa.schema([(name, layout.common_type(own)) for name, own in chunks.items()])
-        keys, area_rows = layout.count_areas(spills)
+        keys, area_rows = layout.count_areas(every_spill)
         spans = layout.plan_partitions(area_rows, options.partition_rows)
-        cuts = layout.cut_spills(spills, keys, spans)
+        cuts = layout.cut_spills(every_spill, keys, spans)
 
         graph = Graph()
         paths = [f"{folder}/part-{number:05}.{options.format}" for number in range(len(spans))]
-        urls = graph.data("spills", [spill.url for spill in spills])
-        tasks = [
-            graph.task(
-                "write-partition",
-                assemble_partition,
-                f"{url}/{path}",
-                urls,
-                cuts[:, number].copy(),
-                cuts[:, number + 1].copy(),
-                schema,
-                options.area,
-            )
-            for number, path in enumerate(paths)
-        ]
+        urls = graph.data("spills", [spill.url for spill in every_spill])
+        tasks = []
+        for path, starts, stops in zip(paths, cuts.T[:-1], cuts.T[1:], strict=True):
+            given = f"{url}/{path}", urls, starts.copy(), stops.copy(), schema, options.area
+            tasks.append(graph.task("write-partition", spills.assemble_partition, *given))
         written = cluster.gather(graph, tasks, "Writing the store")
         writer.store.child(folder).remove("spills")
 
         sizes = partition_sizes(url, folder)
         partitions = [
-            Partition(
-                path=path,
-                bytes=sizes[path],
-                digests={name: column.digest for name, column in columns.items()},
-                **vars(span),
-            )
-            for path, span, columns in zip(paths, spans, written, strict=True)
+            Partition(path, *span, sizes[path], {name: own[name].digest for name in own})
+            for path, span, own in zip(paths, spans, written, strict=True)
         ]
         readings = [source.reading for source in every if source.reading]
-        columns = {
-            f.name: layout.describe(
-                f, [each[f.name] for each in written], chunks[f.name], agreement
-            )
-            for f in schema
-        }
+        columns = {f.name: layout.describe(f, written, chunks[f.name], agreement) for f in schema}
         manifest = Manifest(
             options.format,
             options.area,
             columns,
-            [key.split(SEPARATOR) for key in keys.to_pylist()],
+            [key.split(spills.SEPARATOR) for key in keys.to_pylist()],
             partitions,
             options.stamps,
             options.read.given(),
@@ -155,9 +129,9 @@ def _spill_all(
 ) -> tuple[list[SpilledSource], Agreement]:
     def spill(plan: SpillPlan) -> list[SpilledSource]:
         if isinstance(sources[0], pd.DataFrame):  # already on the driver: sending it gains nothing
-            spilled = [spill_source(sources[0], f"{scratch}/0", plan)]
+            spilled = [spills.spill_source(sources[0], f"{scratch}/0", plan)]
         else:
-            task = dask.delayed(spill_source, name="read-source", pure=False)
+            task = dask.delayed(spills.spill_source, name="read-source", pure=False)
             tasks = [task(each, f"{scratch}/{n}", _whole(plan)) for n, each in enumerate(sources)]
             spilled = cluster.compute(tasks, "Reading the census")
         if not any(source.spills for source in spilled):

@@ -36,9 +36,8 @@ class JoinedFile(PartitionFile):
         for within, values in self.slices:
             group = group_rows([factorise(columns[name])[0] for name in within], self.area_rows)
             for name, column in zip(values.column_names, values.columns, strict=True):
-                columns[name] = (column.dictionary_encode() if is_text(column) else column).take(
-                    group
-                )
+                compact = column.dictionary_encode() if is_text(column) else column
+                columns[name] = compact.take(group)
         return pa.table({name: columns[name] for name in self.wanted})
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,8 +16,7 @@ from sae_dist.inputs.values.regions import Agreement
 from sae_dist.support.arrays import Array
 
 
-@dataclass(frozen=True)
-class Span:
+class Span(NamedTuple):
     """The rows of one partition."""
 
     first_area: int
@@ -41,11 +40,11 @@ def common_type(column: Sequence[SpilledColumn]) -> pa.DataType:
 
 def describe(
     field: pa.Field,
-    parts: Sequence[WrittenColumn],
+    written: Sequence[dict[str, WrittenColumn]],
     chunks: Sequence[SpilledColumn],
     agreement: Agreement,
 ) -> ColumnInfo:
-    is_text = pa.types.is_string(field.type)
+    parts, is_text = [part[field.name] for part in written], pa.types.is_string(field.type)
     distinct = sorted({value for part in parts for value in part.distinct or ()})
     listed = all(part.distinct is not None for part in parts)
     listed &= len(distinct) <= most_listed(field.type)

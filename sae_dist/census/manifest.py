@@ -60,12 +60,9 @@ class Manifest:
 
 
 def write_manifest(url: str, manifest: Manifest) -> None:
-    fields = vars(manifest) | {
-        "columns": {name: vars(info) for name, info in manifest.columns.items()},
-        "partitions": [vars(partition) for partition in manifest.partitions],
-    }
+    fields = vars(manifest)
     record = {"format_version": FORMAT_VERSION, "checksum": _checksum(fields)} | fields
-    open_folder(url).write(STORE_MANIFEST, json.dumps(record).encode())
+    open_folder(url).write(STORE_MANIFEST, json.dumps(record, default=vars).encode())
 
 
 def read_manifest(url: str) -> Manifest:
@@ -107,4 +104,4 @@ def damaged(url: str, reason: str) -> InputError:
 
 
 def _checksum(fields: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(fields, sort_keys=True, default=vars).encode()).hexdigest()

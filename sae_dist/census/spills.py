@@ -124,18 +124,11 @@ def assemble_partition(
         for spill, start, stop in zip(spills, starts, stops, strict=True)
         if start < stop
     )
-    parts = [_conform(part, schema) for part in _merge_alike(stretches)]
-    table = pa.concat_tables(parts)
-    del parts
+    table = pa.concat_tables([_conform(part, schema) for part in _merge_alike(stretches)])
     table, _ = _sort_by_area(table, area)
     pa.default_memory_pool().release_unused()
     write_partition(url, table)
-    return {
-        name: WrittenColumn(
-            digest(column), column.null_count, _few_values(column), extremes(column)
-        )
-        for name, column in zip(table.column_names, table.columns, strict=True)
-    }
+    return {name: _describe(table[name]) for name in table.column_names}
 
 
 def _conform(part: pa.Table, schema: pa.Schema) -> pa.Table:
@@ -144,9 +137,7 @@ def _conform(part: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def _sort_by_area(table: pa.Table, area: Sequence[str]) -> tuple[pa.Table, pa.Table]:
-    encoded = [
-        table[name].combine_chunks().dictionary_encode(null_encoding="encode") for name in area
-    ]
+    encoded = [table[n].combine_chunks().dictionary_encode(null_encoding="encode") for n in area]
     group, first = combine_codes([column.indices.to_numpy() for column in encoded], len(table))
     labels = [kinds.convert(table[name].take(first), pa.string()).fill_null("") for name in area]
     keys = pc.binary_join_element_wise(*labels, SEPARATOR)
@@ -161,9 +152,10 @@ def most_listed(held: pa.DataType) -> int:
     return _MOST_LEVELS if pa.types.is_string(held) else _MOST_VALUES
 
 
-def _few_values(column: pa.ChunkedArray) -> list[str] | None:
+def _describe(column: pa.ChunkedArray) -> WrittenColumn:
     is_listed = is_text(column) or pa.types.is_integer(column.type)
-    return distinct_values(column, most_listed(column.type)) if is_listed else None
+    distinct = distinct_values(column, most_listed(column.type)) if is_listed else None
+    return WrittenColumn(digest(column), column.null_count, distinct, extremes(column))
 
 
 def _merge_alike(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -1,7 +1,6 @@
 """An open census store."""
 
 import hashlib
-import html
 import os
 import posixpath
 from collections import Counter
@@ -15,11 +14,11 @@ from sae_dist.errors import listing, plural
 from sae_dist.inputs.files.source import STORE_MANIFEST, STORE_MARKER
 from sae_dist.storage.access import attempt, open_filesystem
 from sae_dist.storage.location import open_folder
-from sae_dist.support.console import printable
+from sae_dist.support.console import Printed, printable
 from sae_dist.support.urls import absolute_url, is_web, public_url
 
 
-class Census:
+class Census(Printed):
     """A census store. It holds the store's description, never its rows."""
 
     def __init__(
@@ -69,9 +68,6 @@ class Census:
             + (f"\nwith missing values: {listing(gaps, 30)}" if gaps else "")
         )
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
-
 
 def open_census(path: str | os.PathLike[str]) -> Census:
     """Open a store that `ingest` made, and check that none of its files is missing or resized.
@@ -105,9 +101,8 @@ def is_store(path: str) -> bool:
     elif folder.child(STORE_MARKER).kind() == "file":
         return True
     # Copying can lose a hidden file, and other tools write files called manifest.json too.
-    return folder.child(STORE_MANIFEST).kind() == "file" and b'"area_columns"' in folder.read(
-        STORE_MANIFEST
-    )
+    has_manifest = folder.child(STORE_MANIFEST).kind() == "file"
+    return has_manifest and b'"area_columns"' in folder.read(STORE_MANIFEST)
 
 
 def manifest_of(census: Census) -> Manifest:

@@ -39,12 +39,7 @@ def respelt(census: Census, spellings: Mapping[str, Spelling]) -> Census:
         columns[name] = replace(columns[name], type="string", levels=levels, values=None)
     areas = manifest.areas
     if spellings.keys() & set(census.area):
-        areas = [
-            [
-                spellings[name].of(label) if name in spellings else label
-                for name, label in zip(census.area, labels, strict=True)
-            ]
-            for labels in areas
-        ]
+        spellers = [spellings[name].of if name in spellings else str for name in census.area]
+        areas = [[of(label) for of, label in zip(spellers, area, strict=True)] for area in areas]
     view = replace(manifest, columns=columns, areas=areas)
     return Census(census.path, view, spellings=whole)
