@@ -15,12 +15,11 @@ from sae_dist.errors import Notes
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.labelled_numbers import recode
 from sae_dist.inputs.values.value_labels import Side, translate
-from sae_dist.job import Job
 
 
 class Alignment:
-    def __init__(self, survey: TableFile, uses: Uses, job: Job, notes: Notes) -> None:
-        self._survey, self._uses, self._job, self._notes = survey, uses, job, notes
+    def __init__(self, survey: TableFile, uses: Uses, notes: Notes) -> None:
+        self._survey, self._uses, self._notes = survey, uses, notes
         self._factors, self._numbers = uses.factors_in(survey), uses.as_numbers(survey)
 
     def survey(self, census: Census | None) -> TableFile:
@@ -33,7 +32,7 @@ class Alignment:
         self, file: TableFile, key: str, own: str, name: str, census: Census | None
     ) -> TableFile:
         """The job's table `key`, with its column `own` spelt as the job spells `name`."""
-        stored = stored_names(census, [name], self._job)[0] if census else name
+        stored = stored_names(census, [name], self._uses.job)[0] if census else name
         infos = manifest_of(census).columns if census and name in self._uses.domains else {}
         labelled = own in file.value_labels or name in self._survey.value_labels
         if not (labelled or (stored in infos and infos[stored].value_labels)):
@@ -52,7 +51,7 @@ class Alignment:
     def census(self, census: Census) -> Census:
         infos, spellings = manifest_of(census).columns, {}
         for name in sorted(self._uses.in_census):
-            stored = stored_names(census, [name], self._job)[0]
+            stored = stored_names(census, [name], self._uses.job)[0]
             if stored not in infos:
                 continue
             info, texts = infos[stored], None

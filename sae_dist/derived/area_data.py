@@ -15,33 +15,32 @@ from sae_dist.inputs.tables import TableFile, read_coded, request_of
 from sae_dist.inputs.values import kinds
 from sae_dist.inputs.values.columns import factorise, require_columns, warn_of_lookalikes
 from sae_dist.inputs.values.value_labels import distinct_labels
-from sae_dist.job import Job, as_list, census_area_columns
+from sae_dist.job import as_list, census_area_columns
 
 _SOURCE = "`area_data`"
 
 
 class AreaData:
     def __init__(
-        self, job: Job, uses: Uses, alignment: Alignment, census: Census | None, notes: Notes
+        self, uses: Uses, alignment: Alignment, census: Census | None, notes: Notes
     ) -> None:
         """`census` is given where it has a say in how the keys are spelt."""
-        self._job, self._notes = job, notes
+        job = uses.job
         given = [name for entry in as_list(job.area_data_key) for name in entry.split(":")]
-        self._key = given or as_list(job.area)
-        file = read_coded(job.area_data, "area_data", request_of(job, "area_data", self._key))
+        key = given or as_list(job.area)
+        self._key, self._notes = groups.Key(key, job, notes), notes
+        file = read_coded(job.area_data, "area_data", request_of(job, "area_data", key))
         file = file.renamed([*uses.names, *census_area_columns(job)])
         self.detected, available = file.detected, file.table.column_names
         # The table may call the areas as either file does.
         other = dict(zip(as_list(job.area), census_area_columns(job), strict=True))
-        own = [
-            other[n] if n not in available and other.get(n) in available else n for n in self._key
-        ]
-        require_columns(available, own, f"{_SOURCE}, joined by {':'.join(self._key)!r},")
-        check_table(file, "area_data", uses, job, notes, own)
-        for column, name in zip(own, self._key, strict=True):
+        own = [other[n] if n not in available and other.get(n) in available else n for n in key]
+        require_columns(available, own, f"{_SOURCE}, joined by {self._key.name!r},")
+        check_table(file, "area_data", uses, notes, own)
+        for column, name in zip(own, key, strict=True):
             file = alignment.respell(file, "area_data", column, name, census)
         labels = (uses.factors_in(file) | uses.domains) - set(own)
-        file = twins.join_in_table(file, "area_data", labels, None, uses, job, notes)
+        file = twins.join_in_table(file, "area_data", labels, None, uses, notes)
         for name in labels & file.value_labels.keys():
             values = factorise(file.table[name])[1]
             file = file.respelt(name, distinct_labels(file.value_labels[name], values))
@@ -59,25 +58,21 @@ class AreaData:
     def add_to_survey(self, survey: TableFile) -> TableFile:
         if not (names := self._values.table.column_names):
             return survey
-        require_columns(survey.table.column_names, self._key, "The survey")
+        require_columns(survey.table.column_names, self._key.columns, "The survey")
         groups.refuse_clashes(names, survey.table.column_names, _SOURCE, "the survey")
-        return groups.join_to_survey(
-            survey, self._key, self._labels, self._values, _SOURCE, self._job, self._notes
-        )
+        return self._key.join_to_survey(survey, self._labels, self._values, Notice("`area_data`"))
 
     def add_to_census(self, census: Census, cluster: Cluster) -> Census:
-        job, notes, key = self._job, self._notes, ":".join(self._key)
         if not (names := self._values.table.column_names):
             return census
         groups.refuse_clashes(names, census.columns, _SOURCE, "the census")
-        found = groups.find_groups(census, self._key, (), job, cluster, notes)
-        gap = Notice("`area_data` lacks some of the census's {key!r}", key=key)
-        places = groups.match_key(found.labels, found.rows, self._labels, gap, job, notes)
-        spare = np.setdiff1d(np.arange(len(self._labels)), places)
-        if spare.size:
-            notes.warn(
+        found = self._key.groups(census, (), cluster)
+        gap = Notice("`area_data` lacks some of the census's {key!r}", key=self._key.name)
+        places = self._key.match(found.labels, found.rows, self._labels, gap)
+        if (spare := np.setdiff1d(np.arange(len(self._labels)), places)).size:
+            self._notes.warn(
                 "No census row has the {key!r} of {rows} of `area_data`: {labels}.",
-                key=key,
+                key=self._key.name,
                 rows=plural(spare.size, "row"),
                 labels=listing(sorted(":".join(self._labels[i]) for i in spare)),
             )

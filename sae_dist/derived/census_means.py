@@ -12,22 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from sae_dist import errors
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster
-from sae_dist.derived import groups
+from sae_dist.derived.groups import Groups, Key, join_to_census, refuse_clashes, stored_names
 from sae_dist.derived.names import averaged_column, model_columns
 from sae_dist.derived.sums import Averaged
-from sae_dist.errors import (
-    InputError,
-    Notes,
-    Notice,
-    counted_listing,
-    domain_list,
-    listing,
-    plural,
-    suggest,
-)
+from sae_dist.errors import InputError, Notes, Notice, listing, plural
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import MISSING_WORDS, NUMBER, natural_key, require_columns
 from sae_dist.job import Job
@@ -48,9 +40,8 @@ class _Entry:
         return "_".join(filter(None, [self.column, level, "by", *self.by.split(":")]))
 
     def may_give(self, name: str) -> bool:
-        return name.startswith(f"{self.column}_") and name.endswith(
-            self.name("")[len(self.column) :]
-        )
+        ending = self.name("").removeprefix(self.column)
+        return name.startswith(f"{self.column}_") and name.endswith(ending)
 
 
 def add_census_means(
@@ -75,29 +66,27 @@ def add_census_means(
         )
         return survey, None
     entries = [entry for entry in entries if any(map(entry.may_give, wanted))]
-    for entry in entries:
-        require_columns(
-            survey.table.column_names, entry.by.split(":"), f"For {_SOURCE}, the survey"
-        )
+    keys = [column for entry in entries for column in entry.by.split(":")]
+    require_columns(survey.table.column_names, keys, f"For {_SOURCE}, the survey")
     if (census := open_census()) is None:
         raise InputError(f"{_SOURCE} needs a `census`. Give one, or take {listing(wanted)} out.")
 
     given: list[str] = []
     for by in dict.fromkeys(entry.by for entry in entries):
-        key, own = by.split(":"), [entry for entry in entries if entry.by == by]
-        stored = groups.stored_names(census, [entry.column for entry in own], job)
+        key, own = Key(by.split(":"), job, notes), [entry for entry in entries if entry.by == by]
+        stored = stored_names(census, [entry.column for entry in own], job)
         require_columns(census.columns, stored, f"For {_SOURCE}, the census")
         types = manifest_of(census).columns
         averaged = {
             Averaged(name, entry.as_factor or _holds_labels(types[name])): entry
             for name, entry in zip(stored, own, strict=True)
         }
-        found = groups.find_groups(census, key, tuple(averaged), job, cluster, notes)
+        found = key.groups(census, tuple(averaged), cluster)
         means: dict[str, Array] = {}
         for each, entry in averaged.items():
             levels = {level for sums in found.sums for level in sums.totals[each].by_level}
             names = {entry.name(level): level for level in sorted(levels, key=natural_key)}
-            groups.refuse_clashes(named & names.keys(), given, _SOURCE, "another of its entries")
+            refuse_clashes(named & names.keys(), given, _SOURCE, "another of its entries")
             given += names
             if used := {name: level for name, level in names.items() if name in named}:
                 _check_values(found, each, census, job, notes)
@@ -105,7 +94,7 @@ def add_census_means(
                 if not each.is_factor:
                     _warn_of_wild_values(found, each, entry.name(""), notes)
         if means:
-            survey, census = _join(survey, census, key, found, means, job, notes)
+            survey, census = _join(survey, census, key, found, means)
     for name in wanted:
         if name not in survey.table.column_names:
             raise _not_given(name, given)
@@ -115,8 +104,8 @@ def add_census_means(
 def _not_given(name: str, given: list[str]) -> InputError:
     return InputError(
         f"The survey has no column {name!r}, and {_SOURCE} does not give it. "
-        f"{suggest(name, given)} A number gives COLUMN_by_GROUP, and a factor or C(COLUMN) gives "
-        "COLUMN_LEVEL_by_GROUP for each level."
+        f"{errors.suggest(name, given)} A number gives COLUMN_by_GROUP, and a factor or "
+        "C(COLUMN) gives COLUMN_LEVEL_by_GROUP for each level."
     )
 
 
@@ -129,9 +118,7 @@ def _holds_labels(column: ColumnInfo) -> bool:
     )
 
 
-def _check_values(
-    found: groups.Groups, each: Averaged, census: Census, job: Job, notes: Notes
-) -> None:
+def _check_values(found: Groups, each: Averaged, census: Census, job: Job, notes: Notes) -> None:
     totals = [sums.totals[each] for sums in found.sums]
     if rows := sum(sums.faulty_counts for sums in found.sums):
         raise InputError(
@@ -153,14 +140,14 @@ def _check_values(
         "`census_means` needs {name!r}, which is missing in {rows}, by area {areas}.",
         name=each.column,
         rows=plural(by_area.total(), "census row"),
-        areas=counted_listing(by_area, 5),
+        areas=errors.counted_listing(by_area, 5),
     )
     if job.missing != "drop":
         raise InputError(f'{problem} Fill them in, or set missing = "drop" to average the rest.')
     notes.warn("{problem} Its means are those of the other rows.", problem=problem)
 
 
-def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes: Notes) -> None:
+def _warn_of_wild_values(found: Groups, each: Averaged, name: str, notes: Notes) -> None:
     """A wild value that is averaged looks like a true difference between the groups."""
     totals, mean = [sums.totals[each] for sums in found.sums], _mean(found, each, "")
     if np.count_nonzero(np.isfinite(mean)) < _FEWEST_GROUPS:
@@ -172,18 +159,18 @@ def _warn_of_wild_values(found: groups.Groups, each: Averaged, name: str, notes:
     units = found.total(own.units for own in totals)
     wild = (reach > _WILD * np.quantile(reach, 0.9, method="lower")) & (high > low)
     wild &= reach > (high - low) * np.maximum(units, 1)
-    if wild.any():
+    if domains := [":".join(found.labels[group]) for group in np.flatnonzero(wild)]:
         notes.warn(
             "A census value of {column!r} lies so far from the others that it alone decides "
             "{name!r} in {domains}, and so moves every estimate there. Check it for errors or a "
             "code that means missing. If it is true, average a capped or logged column instead.",
             column=each.column,
             name=name,
-            domains=domain_list((":".join(found.labels[g]) for g in np.flatnonzero(wild)), most=8),
+            domains=errors.domain_list(domains, most=8),
         )
 
 
-def _mean(found: groups.Groups, each: Averaged, level: str) -> Array:
+def _mean(found: Groups, each: Averaged, level: str) -> Array:
     """NaN for a group that has no value."""
     totals = [sums.totals[each] for sums in found.sums]
     total = found.total(own.by_level.get(level, np.zeros(own.units.size)) for own in totals)
@@ -192,16 +179,10 @@ def _mean(found: groups.Groups, each: Averaged, level: str) -> Array:
 
 
 def _join(
-    survey: TableFile,
-    census: Census,
-    key: list[str],
-    found: groups.Groups,
-    means: dict[str, Array],
-    job: Job,
-    notes: Notes,
+    survey: TableFile, census: Census, key: Key, found: Groups, means: dict[str, Array]
 ) -> tuple[TableFile, Census]:
-    groups.refuse_clashes(means, survey.table.column_names, _SOURCE, "the survey")
-    groups.refuse_clashes(means, census.columns, _SOURCE, "the census")
+    refuse_clashes(means, survey.table.column_names, _SOURCE, "the survey")
+    refuse_clashes(means, census.columns, _SOURCE, "the census")
 
     def table(nobody: float) -> pa.Table:
         empty = found.total(sums.units for sums in found.sums) == 0
@@ -209,7 +190,7 @@ def _join(
         return pa.table({name: pa.array(v, from_pandas=True) for name, v in columns.items()})
 
     values = TableFile(table(np.nan), frozenset())
-    survey = groups.join_to_survey(survey, key, found.labels, values, "The census", job, notes)
+    survey = key.join_to_survey(survey, found.labels, values, Notice("The census"))
     places = np.where(list(map(all, found.labels)), np.arange(len(found.labels)), -1)
     # Cells that count nobody have no mean, yet must not be reported as incomplete.
-    return survey, groups.join_to_census(census, found, table(0.0), places)
+    return survey, join_to_census(census, found, table(0.0), places)

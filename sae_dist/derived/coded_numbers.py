@@ -41,10 +41,8 @@ class CodedNumbers:
         """`other` has the census's labels for this column."""
         column, own = file.table[name], file.value_labels.get(name, {})
         borrowed, request = borrowed_labels(own, other), request_of(job, key, ())
-        labels, likely = (
-            own | borrowed,
-            missing_codes.likely_codes([missing_codes.extremes(column)]),
-        )
+        labels = own | borrowed
+        likely = missing_codes.likely_codes([missing_codes.extremes(column)])
         return cls(key, name, request, count_codes(column, labels), labels, borrowed, likely)
 
     def check(self, uses: Uses, notes: Notes) -> None:

@@ -19,16 +19,16 @@ from sae_dist.inputs.tables import TableFile, request_of, unclear_marks
 from sae_dist.inputs.values.columns import NUMBER, column_of, factorise
 from sae_dist.inputs.values.kinds import Caution
 from sae_dist.inputs.values.rounding import rounding_warning
-from sae_dist.job import Job, census_area_columns
+from sae_dist.job import census_area_columns
 
 _ROWS_PER_DATE = 4  # with fewer, dates cannot be meant as a factor
 
 
 def check_table(
-    file: TableFile, key: str, uses: Uses, job: Job, notes: Notes, keys: Iterable[str] = ()
+    file: TableFile, key: str, uses: Uses, notes: Notes, keys: Iterable[str] = ()
 ) -> None:
     """For the survey or a side table. `keys` are further columns that serve as labels."""
-    request, present = request_of(job, key, ()), set(file.table.column_names)
+    request, present = request_of(uses.job, key, ()), set(file.table.column_names)
     numbers = uses.numbers_in(file) & present
     codes = {*uses.domains, *uses.identifiers, *uses.links, *uses.equated, *keys}
     codes = (codes | uses.factors_in(file)) & present
@@ -47,17 +47,17 @@ def check_table(
         text_at = file.text_at.get(name) if name in uses.numbers else None
         _refuse_doubts(key, name, file.ambiguous.get(name), text_at, request)
     for name in sorted(numbers):
-        coded = CodedNumbers.in_table(file, key, name, {}, job)
+        coded = CodedNumbers.in_table(file, key, name, {}, uses.job)
         coded.check(uses, notes)
         if coded.labels and name in uses.bare - uses.numbers:
             coded.question_term(len(factorise(file.table[name])[1]), notes)
 
 
 def check_census(
-    census: Census, survey: TableFile, uses: Uses, job: Job, cluster: Cluster, notes: Notes
+    census: Census, survey: TableFile, uses: Uses, cluster: Cluster, notes: Notes
 ) -> None:
     """Also what only the census's labels show of the survey."""
-    manifest = manifest_of(census)
+    manifest, job = manifest_of(census), uses.job
     infos, request = manifest.columns, request_of(job, "census", census_area_columns(job))
     if manifest.sources is None:
         request = ReadRequest(request.options.of(manifest.options))

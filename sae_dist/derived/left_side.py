@@ -86,7 +86,7 @@ def check_yes_no(name: str, column: pa.ChunkedArray, run: Job, notes: Notes) -> 
         high=high,
     )
     advice = _AS_A_SHARE if codes == [0, 1] else _CODED_FIRST
-    if (transform := _transform_of(run)) not in ("none", "cloglog"):  # that one refuses it itself
+    if TRANSFORMS[transform := _transform_of(run)].is_for_welfare:  # cloglog refuses it itself
         raise InputError(
             f"{found}. The {transform} transformation is for welfare, and would give no share. "
             f"{advice}"
@@ -110,8 +110,9 @@ def check_yes_no(name: str, column: pa.ChunkedArray, run: Job, notes: Notes) -> 
     return True
 
 
-def check_magnitude(name: str, welfare: Array, table: pa.Table, run: Job, notes: Notes) -> None:
+def check_magnitude(name: str, table: pa.Table, run: Job, notes: Notes) -> None:
     """A logarithm in the place of welfare, or a poverty line in other units."""
+    welfare = numbers(table[name])[0].astype(float)
     welfare = welfare[np.isfinite(welfare)]
     if not welfare.size:
         return

@@ -48,6 +48,7 @@ class Uses:
     """What a job does with the columns that it names."""
 
     def __init__(self, job: Job) -> None:
+        self.job = job
         self.domains = set[str]()  # labels that results show, or that tables are joined by
         self.levels = set[str]()  # those of them that `levels` or `benchmark` names
         self.factors, self.numbers = set[str](), set[str]()

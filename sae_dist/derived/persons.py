@@ -50,11 +50,11 @@ def repeated_rows(table: pa.Table, name: str, area_columns: list[str]) -> int:
     """How many rows repeat their household's welfare. It is 0 unless that is the file's habit."""
     welfare = numbers(table[name])[0].astype(float)
     table, welfare = table.filter(np.isfinite(welfare)), welfare[np.isfinite(welfare)]
-    area = _groups([factorise(table[column])[0] for column in area_columns], welfare.size)
+    area = combine_codes([factorise(table[column])[0] for column in area_columns], welfare.size)[0]
     value = np.unique(welfare, return_inverse=True)[1]
-    tie = _groups([area, value], welfare.size)
+    tie, first = combine_codes([area, value], welfare.size)
     enough = max(_FEWEST_REPEATS, _SHARE_OF_ROWS * welfare.size)
-    if (repeats := _repeats(tie)) < enough:
+    if (repeats := tie.size - first.size) < enough:
         return 0
     for column in table.column_names:
         if column != name and column not in area_columns:
@@ -65,16 +65,14 @@ def repeated_rows(table: pa.Table, name: str, area_columns: list[str]) -> int:
         return 0
     # Round figures, and top or bottom codes, recur in every area alike. A household is in one.
     elsewhere = np.random.default_rng(0).permutation(np.sort(area))
-    excess = repeats - _repeats(_groups([elsewhere, np.sort(value)], welfare.size))
-    return repeats if excess >= enough and not _are_deflated_heaps(welfare, area, tie) else 0
+    excess = repeats - _repeats(elsewhere, np.sort(value))
+    ties = np.bincount(tie), np.abs(welfare[first]), area[first]
+    return repeats if excess >= enough and not _are_deflated_heaps(*ties) else 0
 
 
-def _groups(codes: list[Array], rows: int) -> Array:
-    return combine_codes(codes, rows)[0]
-
-
-def _repeats(group: Array) -> int:
-    return group.size - int(group.max(initial=-1)) - 1
+def _repeats(*codes: Array) -> int:
+    """The rows that have all the codes of an earlier row."""
+    return codes[0].size - combine_codes(codes, codes[0].size)[1].size
 
 
 def _by_identifier(name: str, column: pa.ChunkedArray, area: Array, tie: Array) -> int:
@@ -82,8 +80,8 @@ def _by_identifier(name: str, column: pa.ChunkedArray, area: Array, tie: Array) 
     if not re.search(HOUSEHOLD_KEY, words_of(name)):
         return 0
     code = factorise(column)[0]
-    agreeing = _repeats(_groups([tie, code], tie.size))
-    return agreeing if agreeing >= 0.95 * _repeats(_groups([area, code], tie.size)) else 0
+    agreeing = _repeats(tie, code)
+    return agreeing if agreeing >= 0.95 * _repeats(area, code) else 0
 
 
 def _by_size(column: pa.ChunkedArray, tie: Array) -> int:
@@ -99,13 +97,11 @@ def _by_size(column: pa.ChunkedArray, tie: Array) -> int:
     return int(np.sum(rows - np.ceil(rows / size)))
 
 
-def _are_deflated_heaps(welfare: Array, area: Array, tie: Array) -> bool:
-    """Round figures over an area's own prices recur in no other area.
+def _are_deflated_heaps(rows: Array, value: Array, area: Array) -> bool:
+    """Round figures over an area's own prices recur in no other area. Arrays run over ties.
 
     They are still simple fractions of each other, and most figures still occur once.
     """
-    first = np.unique(tie, return_index=True)[1]
-    rows, value, area = np.bincount(tie), np.abs(welfare[first]), area[first]
     if np.bincount(rows).argmax() > 1 and np.median(rows) <= 8 and np.mean(rows > 20) < 0.02:
         return False
     rows, value, area = (each[(rows > 1) & (value > 0)] for each in (rows, value, area))

@@ -113,9 +113,7 @@ def _level_totals(
             f"The census's {name!r} has over {_MOST_LEVELS} levels, too many for a share of each. "
             "Merge them, or take it out of `census_means`."
         )
-    units = np.bincount(
-        (codes + 1).astype(np.intp) * groups + group, weight, (len(labels) + 1) * groups
-    )
-    by_level = units.reshape(-1, groups)[1:]
+    pair = (codes + 1).astype(np.intp) * groups + group
+    by_level = np.bincount(pair, weight, (len(labels) + 1) * groups).reshape(-1, groups)[1:]
     missing = np.bincount(group[codes < 0], minlength=groups)
     return ColumnSums(dict(zip(labels, by_level, strict=True)), by_level.sum(axis=0), missing, 0)

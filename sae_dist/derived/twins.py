@@ -18,7 +18,7 @@ from sae_dist.errors import Notes, listing
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import column_of, tidy
 from sae_dist.inputs.values.value_labels import Side
-from sae_dist.job import Job, as_list
+from sae_dist.job import as_list
 
 
 def has_twins(survey: TableFile, names: Iterable[str]) -> bool:
@@ -26,21 +26,15 @@ def has_twins(survey: TableFile, names: Iterable[str]) -> bool:
 
 
 def join_in_table(
-    file: TableFile,
-    key: str,
-    names: Iterable[str],
-    census: Census | None,
-    uses: Uses,
-    job: Job,
-    notes: Notes,
+    file: TableFile, key: str, names: Iterable[str], census: Census | None, uses: Uses, notes: Notes
 ) -> TableFile:
     """For the survey or a side table, which the job's `key` names."""
-    factors = uses.factors_in(file) - set(as_list(job.area))
-    levels = uses.levels - set(as_list(job.area))
+    area = set(as_list(uses.job.area))
+    factors, levels = uses.factors_in(file) - area, uses.levels - area
     for name in sorted(names):
         ours, theirs = file.side(name), Side([], {})
         if census:
-            theirs = stored_side(census, stored_names(census, [name], job)[0])
+            theirs = stored_side(census, stored_names(census, [name], uses.job)[0])
         if joins := _joins(ours, theirs, is_factor=name in factors, is_level=name in levels):
             _announce(key, name, ours, joins, notes)
             file = replace(file.respelt(name, joins), untyped=file.untyped)

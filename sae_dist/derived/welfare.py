@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sae_dist.derived.left_side import check_magnitude, check_yes_no
 from sae_dist.derived.persons import check_persons
-from sae_dist.errors import InputError, Notes, counted_listing, plural
+from sae_dist.errors import InputError, Notes, counted_listing, joined, plural
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.survey import label_rows, report_missing
 from sae_dist.inputs.tables import TableFile
@@ -29,9 +29,7 @@ def checked_welfare(survey: TableFile, job: Job, notes: Notes) -> TableFile:
     if job.equivalence_scale != "none":
         survey = _equivalised(survey, name, job, notes)
     if is_there and not is_yes_no:
-        check_magnitude(
-            name, numbers(survey.table[name])[0].astype(float), survey.table, job, notes
-        )
+        check_magnitude(name, survey.table, job, notes)
         if of_households:
             check_persons(name, survey.table, job, notes)
     return survey
@@ -45,10 +43,8 @@ def _equivalised(survey: TableFile, income: str, job: Job, notes: Notes) -> Tabl
     size = values[counts[0]]
     children = values[counts[1]] if job.household_children else np.zeros(size.size)
     _refuse((size < 1) | np.isinf(size), f"{job.household_size!r} to be at least 1")
-    _refuse(
-        (children < 0) | (children > size),
-        f"{job.household_children!r} to lie between 0 and {job.household_size!r}",
-    )
+    need = f"{job.household_children!r} to lie between 0 and {job.household_size!r}"
+    _refuse((children < 0) | (children > size), need)
     _report_gaps(table, {name: np.isnan(values[name]) for name in counts}, income, job, notes)
     welfare = values[income] / _equivalent_adults(job.equivalence_scale, size, children)
     table = with_column(table, income, pa.array(welfare, from_pandas=True))
@@ -65,10 +61,8 @@ def _equivalent_adults(name: str, size: Array, children: Array) -> Array:
 
 def _numbers(table: pa.Table, name: str) -> Array:
     values, unreadable = numbers(table[name])
-    _refuse(
-        np.array(list(unreadable.values())),
-        f"{name!r} to be numbers, not text such as {counted_listing(unreadable, 3)}",
-    )
+    need = f"{name!r} to be numbers, not text such as {counted_listing(unreadable, 3)}"
+    _refuse(np.array(list(unreadable.values())), need)
     return values.astype(float)
 
 
@@ -97,7 +91,7 @@ def _report_gaps(
     notes.warn(
         "{columns} is missing in {rows}, which have no equivalence scale, so their {income!r} "
         "counts as missing.",
-        columns=" or ".join(map(repr, by_column)),
+        columns=joined(" or ", map(repr, by_column)),
         rows=plural(rows, "survey row"),
         income=income,
     )

@@ -65,16 +65,14 @@ class Sources:
 
     @cached_property
     def _checked_survey(self) -> TableFile:
-        check_table(self._survey_file, "survey", self._uses, self._job, self._notes)
+        check_table(self._survey_file, "survey", self._uses, self._notes)
         return self._survey_file
 
     @cached_property
     def _alignment(self) -> Alignment:
-        survey, job, notes = self._checked_survey, self._job, self._notes
-        survey = twins.join_in_table(
-            survey, "survey", self._label_columns, self._speller, self._uses, job, notes
-        )
-        return Alignment(survey, self._uses, job, notes)
+        survey, names, uses = self._checked_survey, self._label_columns, self._uses
+        survey = twins.join_in_table(survey, "survey", names, self._speller, uses, self._notes)
+        return Alignment(survey, uses, self._notes)
 
     @cached_property
     def _speller(self) -> Census | None:
@@ -117,7 +115,7 @@ class Sources:
         if self._stored is None:
             return None
         survey = self._checked_survey
-        check_census(self._stored, survey, self._uses, self._job, self._cluster, self._notes)
+        check_census(self._stored, survey, self._uses, self._cluster, self._notes)
         census = self._alignment.census(self._stored)
         return self._area_data.add_to_census(census, self._cluster) if self._area_data else census
 
@@ -125,7 +123,7 @@ class Sources:
     def _area_data(self) -> AreaData | None:
         if self._job.area_data is None:
             return None
-        return AreaData(self._job, self._uses, self._alignment, self._speller, self._notes)
+        return AreaData(self._uses, self._alignment, self._speller, self._notes)
 
 
 def read_survey(job: Job) -> TableFile:
