@@ -162,7 +162,7 @@ def test_a_task_carries_only_its_own_slice(tmp_path):
     table = AREAS.assign(light="label of " + AREAS["area"])
     job = sae.Job(**COUNTRY.job(**TABLE | {"census": store, "area_data": table}))
     with Cluster(threads=0) as cluster, Sources(job, cluster, Notes()) as sources:
-        for file in partition_files(sources.census(job), ["area", "light"]):
+        for file in partition_files(sources.census, ["area", "light"]):
             sent = set(re.findall(rb"label of (a\d+)", pickle.dumps(file)))
             assert sent == {area.encode() for area in file.read()["area"].to_pylist()}
 
