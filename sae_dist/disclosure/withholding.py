@@ -50,7 +50,7 @@ def choose_withheld(
         label: _with_benchmark_groups(each.job, estimates[label].domains, populations.get(label))
         for label, each in estimators.items()
     }
-    choice = _Choice(AllDomains(domains), estimators, populations)
+    choice = _Disclosure(AllDomains(domains), estimators, populations)
     every, small = choice.every, ~(choice.size >= job.withhold_below)
     withheld, direct, reasons = small.copy(), small.copy(), dict[int, int]()
     if small.any():
@@ -90,7 +90,7 @@ def _with_benchmark_groups(run: Job, domains: Domains, population: Population | 
     return population.domains.first_levels(len(domains.labels) + 1)
 
 
-class _Choice:
+class _Disclosure:
     def __init__(
         self,
         every: AllDomains,
@@ -128,9 +128,8 @@ class _Choice:
         of_survey = []
         for label, each in self._estimators.items():
             if not each.traits.rests_on_survey_rows:
-                self._census_parts[label] = self.every.census_parts(
-                    label, self._populations.get(label)
-                )
+                population = self._populations.get(label)
+                self._census_parts[label] = self.every.census_parts(label, population)
             if each.traits.rests_on_survey_rows or _has_survey_targets(each.job):
                 of_survey.append(self.every.survey_parts(each.survey, []))
         everything, by_rows = np.ones(small.size, bool), _make_ups(of_survey, self._told_direct)
@@ -175,9 +174,8 @@ class _Choice:
             # The source that shares most of its domains with it is the one to name.
             for domain in own[(areas[own] < 2) & ~withheld[own]].tolist():
                 part = parts[np.argmax((parts == domain).any(axis=1))]
-                found[domain] = int(
-                    sources[np.argmax((parts[leans & surveyed] == part).sum(axis=1))]
-                )
+                shared = (parts[leans & surveyed] == part).sum(axis=1)
+                found[domain] = int(sources[np.argmax(shared)])
         return parts[surveyed | ~(leans | regression.is_plain)], found
 
     def _area_means(self, label: str) -> tuple[Array, Array]:

@@ -33,11 +33,11 @@ from sae_dist.engine.population.pieces import Areas, area_labels, survey_groups
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.engine.population.totals import Totals, by_domain, by_part
-from sae_dist.engine.population.units import Groups, Units
+from sae_dist.engine.population.units import EffectGroups, Units
 from sae_dist.engine.routes.evaluator import Evaluator
 from sae_dist.engine.routes.expected import ExpectedSums
 from sae_dist.engine.routes.nation import SCORE, WELFARE, RankedOutcome
 from sae_dist.engine.routes.plan import can_share_routes
-from sae_dist.engine.routes.planned import Estimands, PlannedRoute
+from sae_dist.engine.routes.planned import Assignment, Estimands, PlannedRoute
 from sae_dist.engine.routes.route import Chunk, LocalDomains, Route
 from sae_dist.engine.routes.summaries import Summary, Values

@@ -16,15 +16,17 @@ class TransformTraits(NamedTuple):
     takes_shift: bool = True
     takes_logs: bool = True
     is_for_welfare: bool = True  # and not also for a share or a score
+    parameter: str = "power"  # what a figure calls it
+    landmarks: str = ""  # what a caption says of its special values
 
 
 TransformName = Literal["log", "none", "log-shift", "box-cox", "dual", "ordernorm", "cloglog"]
 TRANSFORMS = {
     "log": TransformTraits(),
     "none": TransformTraits(takes_logs=False, is_for_welfare=False),
-    "log-shift": TransformTraits((-math.inf, math.inf)),
-    "box-cox": TransformTraits((-1, 2)),
-    "dual": TransformTraits((0, 2)),
+    "log-shift": TransformTraits((-math.inf, math.inf), parameter="shift"),
+    "box-cox": TransformTraits((-1, 2), landmarks=" 0 is the log, and 1 is no transformation."),
+    "dual": TransformTraits((0, 2), landmarks=" 0 is the log."),
     "ordernorm": TransformTraits(takes_shift=False, takes_logs=False),
     "cloglog": TransformTraits(takes_shift=False, takes_logs=False, is_for_welfare=False),
 }

@@ -4,7 +4,6 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Population, RoughFit
 from sae_dist.errors import InputError, Notes, listing, plural
-from sae_dist.indicators.measures import measures_of
 from sae_dist.indicators.sample import Members
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
@@ -22,7 +21,7 @@ from sae_dist.support.arrays import Array, one_blas_thread
 _STREAM = 5803  # keeps these replicates apart from other methods' under the same seed
 
 
-class _LinearMean(Estimator):
+class _MeanFromTotals(Estimator):
     alternatives: str  # the methods that do the same for other indicators
     fitted: FittedSurvey
 
@@ -81,9 +80,8 @@ class _LinearMean(Estimator):
     ) -> Estimates:
         return Estimates(
             domains=self.population.domains,
-            measures=measures_of(indicators_of(self.job), 0),
-            observed=self.survey.welfare,
-            lines=[],
+            measures=self.measures,
+            survey=self.survey,
             regional_lines=np.empty((mean.size, 0)),
             estimate=mean[:, None],
             mse=mse[:, None],
@@ -92,7 +90,7 @@ class _LinearMean(Estimator):
         )
 
 
-class Eblup(_LinearMean):
+class Eblup(_MeanFromTotals):
     """Battese, Harter and Fuller (1988). Surveyed households keep their own welfare."""
 
     alternatives = "'census-eb', 'eb' or 'fay-herriot'"
@@ -140,7 +138,7 @@ class Eblup(_LinearMean):
         return np.maximum(self.totals.squared_sizes - surveyed, 0)
 
 
-class Synthetic(_LinearMean):
+class Synthetic(_MeanFromTotals):
     """The regression's prediction at the census's mean covariates, with no area effect."""
 
     alternatives = "'ell', which is the synthetic estimator of those, or 'census-eb'"

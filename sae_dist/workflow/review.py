@@ -23,8 +23,7 @@ from sae_dist.models.diagnostics.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
 from sae_dist.models.record import FitRecord, ModelEvidence
 from sae_dist.results.estimates import Estimates
-from sae_dist.results.stored.attachments import Attachments
-from sae_dist.results.stored.folder import REVIEW
+from sae_dist.results.stored.folder import REVIEW, Attachments
 from sae_dist.results.stored.record import DirectRecord
 from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.withholding import Withholding
@@ -37,6 +36,7 @@ _FAILED = {
     "direct": "There are no direct estimates to compare with",
     "models": "The model's diagnostics could not be made",
 }
+_ADVICE = {"direct": " Add the method 'direct' to the job for the details."}
 
 
 def review_files(
@@ -86,8 +86,7 @@ def _failure(group: str, error: Exception) -> Entry:
     if not isinstance(error, InputError):
         return {"otherwise": f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."}
     problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
-    advice = " Add the method 'direct' to the job for the details." * (group == "direct")
-    return {"otherwise": f"{_FAILED[group]}. {problem}.{advice}"}
+    return {"otherwise": f"{_FAILED[group]}. {problem}.{_ADVICE.get(group, '')}"}
 
 
 def _direct_parts(
@@ -103,9 +102,8 @@ def _direct_parts(
             continue
         wanted = _questions(run, estimates[label])
         if own := next((each for each in asked if wanted <= offered[each]), None):
-            parts[label] = partial(
-                DirectRecord, method=own, weighted=bool(estimators[own].job.survey_weight)
-            )
+            weighted = bool(estimators[own].job.survey_weight)
+            parts[label] = partial(DirectRecord, method=own, weighted=weighted)
         elif given := estimator.given_estimates(small):
             parts[label] = given
         else:
@@ -121,7 +119,12 @@ def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
     """What a method estimates, in enough detail to tell whether another estimates the same."""
     welfare = parse_formula(str(run.formula)).response, run.bottom_code
     return {
-        (*welfare, level, each.indicator.name, each.line >= 0 and estimates.lines[each.line].text)
+        (
+            *welfare,
+            level,
+            each.indicator.name,
+            each.line >= 0 and estimates.survey.lines[each.line].text,
+        )
         for level in estimates.domains.labels
         for each in estimates.measures
     }
