@@ -36,7 +36,7 @@ class CensusEb(Estimator):
         needs = with_target_needs(Needs(keeps_surveyed=self._keeps_surveyed), job)
         needs = with_fuzzy_needs(needs, job)
         self.survey = prepare_survey(file, with_benchmark_levels(job), notes, needs)
-        self.fuzzy = FuzzySurvey.of(self.survey, job, notes)
+        self.fuzzy = FuzzySurvey(self.survey, job, notes)
         self.fitted = fitted = FittedSurvey(self.survey, job, notes)
         self._models = [fitted]
         self.model = fitted.record | diagnose(fitted, job, notes)
