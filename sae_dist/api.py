@@ -68,12 +68,7 @@ def ingest(
 
 
 def check(
-    job: Job | None = None,
-    /,
-    *,
-    client: "Given" = None,
-    threads: int | None = None,
-    **keys: Any,
+    job: Job | None = None, /, *, client: "Given" = None, threads: int | None = None, **keys: Any
 ) -> "Findings":
     """Compare the survey with the census. Give a `Job`, its keys, or a job and keys to change.
 
@@ -90,12 +85,7 @@ def check(
 
 
 def fit(
-    job: Job | None = None,
-    /,
-    *,
-    client: "Given" = None,
-    threads: int | None = None,
-    **keys: Any,
+    job: Job | None = None, /, *, client: "Given" = None, threads: int | None = None, **keys: Any
 ) -> "Model":
     """Fit the model on the survey. Give a `Job`, its keys, or a job and keys to change.
 

@@ -202,7 +202,7 @@ def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None
     rows = next(iter(survey.values())).labelled[0].size
     area = combine_codes([survey[name].labelled[0] for name in found.area], rows)[0]
     welfare = survey[found.welfare].values if found.welfare else None
-    model = _Span(rows, welfare)
+    model = _Range(rows, welfare)
     for name in (name for name in survey if name in census and name not in taken):
         ours, theirs = survey[name], census[name]
         codes = ours.labelled[0]
@@ -239,7 +239,7 @@ def _objection(ours: Excerpt, theirs: Excerpt) -> str | None:
     return "has other levels in the census" if theirs.share_in(ours) < 1 else None
 
 
-class _Span:
+class _Range:
     """The covariates so far, as an orthonormal basis."""
 
     def __init__(self, rows: int, welfare: Array | None) -> None:

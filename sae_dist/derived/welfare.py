@@ -1,6 +1,5 @@
 """A method's welfare: the formula's left side, over any equivalence scale, and checked."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from sae_dist.derived.left_side import check_magnitude, check_yes_no
 from sae_dist.derived.persons import check_persons
 from sae_dist.errors import InputError, Notes, counted_listing, joined, plural
 from sae_dist.inputs.formula.parsing import parse_formula
-from sae_dist.inputs.survey import label_rows, report_missing
+from sae_dist.inputs.survey import gaps_by_area, report_missing
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import numbers, require_columns, with_column
 from sae_dist.job import Job, as_list
@@ -80,12 +79,7 @@ def _report_gaps(
     """Name the column that is truly missing. Later checks see only that welfare is."""
     if not (rows := int(np.any(list(gaps.values()), axis=0).sum())):
         return
-    area, areas = label_rows(table, as_list(job.area))
-    by_column = {
-        name: dict(Counter(":".join(areas[place]) for place in area[gap]))
-        for name, gap in gaps.items()
-        if gap.any()
-    }
+    by_column = gaps_by_area(table, gaps, job)
     if job.missing != "drop":
         report_missing("survey", rows, by_column, job.missing, notes)
     notes.warn(

@@ -27,10 +27,9 @@ class AllDomains:
         self._all = Levels(self._columns, self._labels, enclosing)
         self.count, self.area_level = len(self._all), next(iter(self._labels))
         self.levels, self.names = np.array([self._all.levels, self._all.names], object)
+        first = {level: self._all.of_level(level).start for level in self._labels}
         self.ids = {
-            label: np.concatenate(
-                [self._all.of_level(at).start + place for at, place in own.items()]
-            )
+            label: np.concatenate([first[level] + place for level, place in own.items()])
             for label, own in places.items()
         }
         self._above = dict(zip(self._labels, enclosing.T, strict=True))  # by area

@@ -66,10 +66,7 @@ def choose_withheld(
         areas=dict(zip(every.names[areas], ~no_effect[areas], strict=True)),
         terms=[term for _, own in choice.regressions for term in own.secret_terms(withheld)],
         errors={
-            label: (
-                every.by_level(choice.errors(label, withheld)),
-                is_clustered(each.job),
-            )
+            label: (every.by_level(choice.errors(label, withheld)), is_clustered(each.job))
             for label, each in estimators.items()
             if each.traits.is_direct
         },

@@ -158,13 +158,13 @@ class Sample:
                 values[:] = share * median
         return lines
 
-    def _distribution(self, lines: Array, line: int, weights: Array) -> "_Distribution":
+    def _distribution(self, lines: Array, line: int, weights: Array) -> "_SortedShares":
         rows = self._ranked[line]
         welfare, weights = self._welfare[rows], weights[rows]
         if line >= 0:
             own_line = lines[line, rows]
             welfare, weights = welfare / own_line, weights * _is_poor(welfare, own_line)
-        return _Distribution(self.members, welfare, weights)
+        return _SortedShares(self.members, welfare, weights)
 
     def _custom(self, custom: Custom, weights: Array) -> Array:
         domains = np.split(self._ranked[-1], self.members.start[1:])
@@ -177,7 +177,7 @@ def _is_poor(welfare: Array, line: Array) -> Array:
     return welfare < line * (1 - _TIE)
 
 
-class _Distribution:
+class _SortedShares:
     """Each domain's values in ascending order, with their shares of its weight."""
 
     def __init__(self, members: Members, values: Array, weights: Array) -> None:

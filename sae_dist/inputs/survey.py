@@ -271,17 +271,19 @@ def _complete_rows(
                 "Use decimal points, and leave missing values blank."
             )
         absent[name] = np.isnan(values.astype(float))
-    area, areas = label_rows(table, as_list(job.area))
-    dropped = {
-        name: dict(Counter(":".join(areas[place]) for place in area[rows]))
-        for name, rows in absent.items()
-        if rows.any()
-    }
+    dropped = gaps_by_area(table, absent, job)
     incomplete = np.any(list(absent.values()), axis=0)
     report_missing("survey", int(incomplete.sum()), dropped, job.missing, notes)
     if incomplete.all():
         raise InputError("No survey row has all the values that the job needs.")
     return ~incomplete, dropped
+
+
+def gaps_by_area(table: pa.Table, gaps: dict[str, Array], job: Job) -> dict[str, dict[str, int]]:
+    """For each column that has gaps, how many lie in each area."""
+    area, areas = label_rows(table, as_list(job.area))
+    names = np.array([":".join(label) for label in areas], object)
+    return {name: dict(Counter(names[area[rows]])) for name, rows in gaps.items() if rows.any()}
 
 
 def report_missing(

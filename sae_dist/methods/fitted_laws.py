@@ -55,14 +55,11 @@ class FittedLaws:
     def behind(self, surveys: Sequence[SurveyFits], purpose: str) -> engine.Scenarios:
         """One country drawn from each survey's fitted model, which knows nothing of its areas."""
         areas = len(self.survey.areas)
-        effects = [
-            engine.NormalEffects.unconditional(
-                np.sqrt([fit.sigma2_u for fit in fits]),
-                areas,
-                np.sqrt([fit.sigma2_b for fit in fits]) if fits[0].subareas else None,
-            )
-            for fits in _by_outcome(surveys)
-        ]
+        effects = []
+        for fits in _by_outcome(surveys):
+            of_areas, of_subareas = np.sqrt([[fit.sigma2_u, fit.sigma2_b] for fit in fits]).T
+            nested = of_subareas if fits[0].subareas else None
+            effects.append(engine.NormalEffects.unconditional(of_areas, areas, nested))
         rho = np.array([each.correlation.effects for each in surveys if each.correlation])
         by_area = np.broadcast_to(rho[:, None], (rho.size, areas))
         scenarios = self._scenarios(surveys, purpose, effects, by_area)

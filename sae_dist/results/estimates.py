@@ -106,9 +106,9 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[DefinedShare]:
         short = np.flatnonzero(shares < 1)
         if not short.size:
             continue
-        indicator = measure.indicator
-        about = {"name": indicator.name, "where": domain_list(names[d] for d in short)}
-        reason = Notice(WHY_UNDEFINED.get(indicator.name, "it is not a number"))
+        indicator, name = measure.indicator, measure.indicator.name
+        about = {"name": name, "where": domain_list(names[d] for d in short)}
+        reason = Notice(WHY_UNDEFINED.get(name, "it is not a number"))
         if indicator.needs_positive_welfare:
             zero, lacking = (
                 (" or 0", "below 0") if indicator.exists_at_zero else ("", "of 0 or less")
@@ -134,14 +134,8 @@ def report_undefined(estimates: Estimates, notes: Notes) -> list[DefinedShare]:
             )
         line = estimates.survey.lines[measure.line].text if measure.line >= 0 else None
         listed += [
-            {
-                "level": levels[d],
-                "domain": names[d],
-                "indicator": indicator.name,
-                "line": line,
-                "share": float(shares[d]),
-            }
-            for d in short
+            DefinedShare(level=levels[d], domain=names[d], indicator=name, line=line, share=share)
+            for d, share in zip(short, shares[short].tolist(), strict=True)
         ]
     return listed
 

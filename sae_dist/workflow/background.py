@@ -2,11 +2,13 @@
 
 import atexit
 import contextvars
+import ctypes
 import html
 import os
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Mapping
 from concurrent.futures import CancelledError
 from typing import Any
@@ -21,10 +23,33 @@ from sae_dist.job import Job, check_runnable
 from sae_dist.job.keys import PATH
 from sae_dist.results.result import Result
 from sae_dist.support.console import printable
+from sae_dist.support.stopping import Cancelled
 from sae_dist.workflow.destination import run_to_folder
-from sae_dist.workflow.interrupting import interrupt_if_computing
 
 _REDRAW_SECONDS, _RETRY_SECONDS = 0.5, 0.02
+
+
+# These only compute. Elsewhere a thread may hold a lock, or be halfway through writing a folder.
+_OUR_ARITHMETIC = tuple(
+    f"sae_dist.{name}."
+    for name in (
+        *("census.spills", "derived", "disclosure", "engine", "figures", "inputs", "methods"),
+        *("models", "results.maps", "results.report", "workflow.review"),
+    )
+)
+_LIBRARIES = ("formulaic.", "matplotlib.", "numpy.", "pandas.", "pyarrow.", "scipy.", "shapely.")
+
+
+def _interrupt_if_computing(thread: threading.Thread) -> bool:
+    """Ctrl-C for another thread, unless it is doing anything but arithmetic just now."""
+    frame = sys._current_frames().get(thread.ident or 0)
+    stack = traceback.walk_stack(frame) if frame else ()
+    modules = [f"{each.f_globals.get('__name__')}." for each, _ in stack]
+    caller = next((name for name in modules if not name.startswith(_LIBRARIES)), "")
+    if not caller.startswith(_OUR_ARITHMETIC) or any("importlib" in name for name in modules):
+        return False
+    raise_in = ctypes.pythonapi.PyThreadState_SetAsyncExc
+    return raise_in(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(Cancelled)) == 1
 
 
 class Run:
@@ -99,7 +124,7 @@ class Run:
         self._cluster.cancelled = True
         while not self._ended.wait(_RETRY_SECONDS):
             # A graph notices by itself, but the driver may be in a long fit.
-            self._interrupted = self._interrupted or interrupt_if_computing(self._thread)
+            self._interrupted = self._interrupted or _interrupt_if_computing(self._thread)
         return self.status == "cancelled"
 
     def watch(self) -> None:

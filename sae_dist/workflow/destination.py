@@ -18,11 +18,7 @@ from sae_dist.workflow.run import run_job
 
 
 def run_to_folder(
-    job: Job,
-    cluster: Cluster,
-    out: str | os.PathLike[str] | None,
-    report: bool,
-    checkpoints: bool,
+    job: Job, cluster: Cluster, out: str | os.PathLike[str] | None, report: bool, checkpoints: bool
 ) -> Result:
     if out is None:
         return run_job(job, cluster)

@@ -112,13 +112,9 @@ class Resumption:
                 continue
             unwanted = is_open_file if is_own and self._keep else _CHECKPOINT.fullmatch
             found = {file: file.removeprefix(f"{key}/") for file in self._root.files(key)}
-            self._root.remove_files(
-                [
-                    file
-                    for file, name in found.items()
-                    if PARTIAL.fullmatch(name) or (_CHECKPOINT.fullmatch(name) and unwanted(name))
-                ]
-            )
+            stale = set(filter(unwanted, filter(_CHECKPOINT.fullmatch, found.values())))
+            stale |= set(filter(PARTIAL.fullmatch, found.values()))
+            self._root.remove_files([file for file, name in found.items() if name in stale])
         return left
 
 

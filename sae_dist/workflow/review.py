@@ -118,16 +118,9 @@ def _direct_parts(
 def _questions(run: Job, estimates: Estimates) -> set[tuple[Any, ...]]:
     """What a method estimates, in enough detail to tell whether another estimates the same."""
     welfare = parse_formula(str(run.formula)).response, run.bottom_code
-    return {
-        (
-            *welfare,
-            level,
-            each.indicator.name,
-            each.line >= 0 and estimates.survey.lines[each.line].text,
-        )
-        for level in estimates.domains.labels
-        for each in estimates.measures
-    }
+    lines = estimates.survey.lines
+    measures = [(m.indicator.name, m.line >= 0 and lines[m.line].text) for m in estimates.measures]
+    return {(*welfare, level, *each) for level in estimates.domains.labels for each in measures}
 
 
 def _model_parts(estimators: dict[str, Estimator], shown: Shown) -> Parts:

@@ -2,6 +2,7 @@
 
 import functools
 import platform
+import time
 from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
@@ -25,13 +26,25 @@ from sae_dist.results.result import Result
 from sae_dist.results.stored.folder import FORMAT_VERSION, Contents
 from sae_dist.results.stored.record import LevelRecord, MethodRecord, RunRecord
 from sae_dist.results.withholding import publishable
-from sae_dist.support.stopwatch import Stopwatch
 from sae_dist.workflow.resuming import Resumption
 from sae_dist.workflow.review import fitted_model, review_files
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.steps import check, scan_for, start
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy", "zarr")
+
+
+class _Stopwatch:
+    """Wall seconds by stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def finished(self, stage: str) -> None:
+        now = time.perf_counter()
+        self.seconds[stage] = round(now - self._last, 3)
+        self._last = now
 
 
 def fit_job(job: Job, cluster: Cluster) -> Model:
@@ -55,7 +68,7 @@ def fit_job(job: Job, cluster: Cluster) -> Model:
 def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) -> Result:
     check_runnable(job)
     check_withholding(job)
-    notes, clock, runs = Notes(), Stopwatch(), runs_of(job)
+    notes, clock, runs = Notes(), _Stopwatch(), runs_of(job)
     cluster.warnings = notes.notices
     boundaries = Boundaries(job, notes)
     with Sources(job, cluster, notes) as sources:
@@ -117,7 +130,7 @@ def _estimate(
     estimators: dict[str, Estimator],
     checkpoints: dict[str, Checkpoints],
     cluster: Cluster,
-    clock: Stopwatch,
+    clock: _Stopwatch,
 ) -> dict[str, Estimates]:
     """One graph answers the requests of all methods."""
 

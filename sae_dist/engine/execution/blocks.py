@@ -62,7 +62,12 @@ def leaves_of(population: Population, route: Route) -> list[Leaf]:
     return [Leaf(tuple(range(low, high)), 0) for low, high in bounds]
 
 
-def shares(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
+def in_turns(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[list[Route]]:
+    """Routes that serve its domains between them. Those of one list wait for each other."""
+    return [_shares(population, own, sets) for own in _divided(population, route, sets)]
+
+
+def _shares(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
     """The route, or several that serve its domains in turn, so that few values wait at once.
 
     A domain's values in all draws are held until its node of the merging tree has them all.
@@ -87,7 +92,7 @@ def shares(population: Population, route: Route, sets: Sequence[Scenarios]) -> l
     return [replace(route, needed=route.needed * (share == own)) for own in range(share.max() + 1)]
 
 
-def divided(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
+def _divided(population: Population, route: Route, sets: Sequence[Scenarios]) -> list[Route]:
     """The route, or two that serve its domains between them.
 
     A small domain in several leaves travels as its households' values, which no checkpoint holds.

@@ -10,15 +10,7 @@ from dask.task_spec import TaskRef
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.cluster.checkpoints import Checkpoints
 from sae_dist.engine.execution import tasks
-from sae_dist.engine.execution.blocks import (
-    FAN_IN,
-    Block,
-    Leaf,
-    cut_draws,
-    divided,
-    leaves_of,
-    shares,
-)
+from sae_dist.engine.execution.blocks import FAN_IN, Block, Leaf, cut_draws, in_turns, leaves_of
 from sae_dist.engine.execution.reads import Reads
 from sae_dist.engine.execution.saved import SavedRoute
 from sae_dist.engine.execution.trees import Finished, Forest
@@ -64,9 +56,9 @@ def evaluate(requests: Sequence[Request], cluster: Cluster, title: str) -> None:
     builder, forests = _Builder([request.population for request in requests]), []
     for request in requests:
         for whole in request.routes:
-            for route in divided(request.population, whole, request.sets):
+            for shares in in_turns(request.population, whole, request.sets):
                 before: list[TaskRef] = []
-                for share in shares(request.population, route, request.sets):
+                for share in shares:
                     forest, before = builder.add(request, share, before)
                     forests.append((request, share, forest))
     stores = dict.fromkeys(request.checkpoints for request in requests if request.checkpoints)

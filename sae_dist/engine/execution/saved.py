@@ -70,12 +70,8 @@ def _open_arrays(progress: NodeState) -> dict[str, Array]:
 
 def _tallies_in(arrays: dict[str, Array]) -> NodeState:
     sets = range(sum(name.startswith("total.") for name in arrays))
-    tallies = [
-        Tally(
-            int(arrays[f"first_slot.{n}"]), arrays[f"total.{n}"], arrays[f"count.{n}"].astype("i4")
-        )
-        for n in sets
-    ]
+    parts = ([arrays[f"{name}.{n}"] for name in ("first_slot", "total", "count")] for n in sets)
+    tallies = [Tally(int(first), total, count.astype("i4")) for first, total, count in parts]
     return NodeState(arrays["domains"], tallies, {}, is_leaf=False)
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from sae_dist.engine.laws.effects import correlated, donor_clusters
 from sae_dist.engine.laws.law import Errors, Households
 from sae_dist.engine.laws.streams import Streams
-from sae_dist.kernels.donors import Donors, donate
-from sae_dist.kernels.resample import resample
+from sae_dist.kernels.donors import Donors, donate, resample
 from sae_dist.models.nested_error.fit import ErrorScale
 from sae_dist.support.arrays import Array
 

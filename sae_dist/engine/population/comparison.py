@@ -50,12 +50,9 @@ class _CensusMeans:
         (rows, households), sums = np.vsplit(by_domain(both, area, areas).T, [2])
         covered = households.sum() or 1
         squares = np.sum([each.squares for each in found], axis=0) / covered
-        return cls(
-            both[:, 2:].sum(axis=0) / both[:, 1].sum(),
-            sums / np.where(households > 0, households, 1),
-            rows,
-            np.maximum(squares - (sums.sum(axis=1) / covered) ** 2, 0),
-        )
+        whole, means = both[:, 2:].sum(axis=0) / both[:, 1].sum(), sums.sum(axis=1) / covered
+        by_area = sums / np.where(households > 0, households, 1)
+        return cls(whole, by_area, rows, np.maximum(squares - means**2, 0))
 
 
 @np.errstate(invalid="ignore", over="ignore")  # an undefined term is an error of its own

@@ -114,12 +114,8 @@ class _Examination:
             order.gauges.append(self._gauge)
 
     def conclude(self) -> None:
-        job, survey, found, notes = (
-            self._needs.job,
-            self._needs.survey,
-            self.found,
-            self.found.notes,
-        )
+        job, survey = self._needs.job, self._needs.survey
+        found, notes = self.found, self.found.notes
         spec, pieces, results = self._scan.order.spec, self._scan.pieces, self._scan.results
         problems, links = Problems(), np.zeros(survey.area.size, np.int64)
         for piece, each in zip(pieces, results, strict=True):

@@ -11,14 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sae_dist.engine.population.rows import (
-    Piece,
-    Problems,
-    Rows,
-    SurveyRows,
-    make_rows,
-    parse_columns,
-)
+from sae_dist.engine.population.rows import Piece, Problems, Rows, SurveyRows, make_rows, parsed
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.values.columns import combine_codes
 from sae_dist.support.arrays import Array
@@ -72,7 +65,7 @@ def add_survey(
         columns[spec.count] = pa.chunked_array([np.ones(survey.area.size)])
     rank = np.arange(survey.area.size) - np.searchsorted(survey.area, survey.area)
     position = (_FIRST_ADDED_POSITION + rank).astype(np.uint32)
-    values, labelled = parse_columns(columns, spec, problems)
+    values, labelled = parsed(columns, spec, problems)
     added = make_rows(survey.area, position, values, labelled, spec, problems)
     both = _concatenate(rows, added)
     if subtract:

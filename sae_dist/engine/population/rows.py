@@ -96,7 +96,7 @@ def complete_rows(
     position = np.arange(area.size, dtype=np.uint32) - np.repeat(first_rows, piece.area_rows)
     names = spec.number_columns + spec.label_columns
     stored = {name: table[spec.stored_names.get(name, name)] for name in names}
-    values, labelled = parse_columns(stored, spec, problems)
+    values, labelled = parsed(stored, spec, problems)
     ids = table[spec.unit_id] if spec.unit_id else None
 
     gaps = {name: codes < 0 for name, (codes, _) in labelled.items() if stored[name].null_count}
@@ -123,7 +123,7 @@ def complete_rows(
     return make_rows(area, position, values, labelled, spec, problems), ids
 
 
-def parse_columns(
+def parsed(
     columns: dict[str, pa.ChunkedArray], spec: ReadSpec, problems: Problems
 ) -> tuple[dict[str, Array], dict[str, Labelled]]:
     values = {}

@@ -1,7 +1,7 @@
 """The route of the fuzzy indices: the second pass, which averages each household's degree."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -101,12 +101,7 @@ class Fuzzy(PlannedRoute):
             if measure.indicator.name == FUZZY_RATIO:
                 with np.errstate(all="ignore"):
                     mean[..., place] = values.mean[..., own] / values.mean[..., own + 1]
-        return replace(
-            values,
-            mean=mean,
-            variance=values.variance[..., :own],
-            defined=values.defined[..., :own],
-        )
+        return Values(mean, values.variance[..., :own], values.defined[..., :own])
 
     def _combine(self, sums: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -100,12 +100,8 @@ class Nation:
     def tally(
         self, gauge: Gauge, units: Units, scenarios: Scenarios, draws: range
     ) -> dict[int, Partial]:
-        partials = {
-            which: Partial(
-                np.zeros((len(draws), national.count_bins(axis), 2)), [[] for _ in draws]
-            )
-            for which, axis in self.axes.items()
-        }
+        shapes = {which: (len(draws), national.count_bins(a), 2) for which, a in self.axes.items()}
+        partials = {k: Partial(np.zeros(shape), [[] for _ in draws]) for k, shape in shapes.items()}
         if not units.weight.size:
             return partials
         source = Source(gauge, units, scenarios)
@@ -141,14 +137,8 @@ class Nation:
 
     def medians(self, scenarios: Scenarios, draws: range) -> Array:
         axis = self.axes[WELFARE]
-        return np.array(
-            [
-                national.median(
-                    axis, _inverse_in(scenarios, draw), 0, distribution(scenarios, WELFARE, draw)
-                )
-                for draw in draws
-            ]
-        )
+        found = ((_inverse_in(scenarios, d), distribution(scenarios, WELFARE, d)) for d in draws)
+        return np.array([national.median(axis, inverse, 0, whole) for inverse, whole in found])
 
 
 def merge_partials(*parts: Partials) -> Partials:

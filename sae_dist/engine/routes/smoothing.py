@@ -55,12 +55,9 @@ class Smoothing(PlannedRoute):
     @classmethod
     def serves_measure(cls, measure: Measure, population: Population) -> bool:
         """It must rest on the body of the distribution, and not on a few households in a tail."""
-        return all(
-            isinstance(s, Rank)
-            and not s.uses_line
-            and (s.kind == codes.GINI or 0.05 <= s.share <= 0.95)
-            for s in measure.indicator.statistics
-        )
+        ranks = [s for s in measure.indicator.statistics if isinstance(s, Rank) and not s.uses_line]
+        central = [s for s in ranks if s.kind == codes.GINI or 0.05 <= s.share <= 0.95]
+        return len(central) == len(measure.indicator.statistics)
 
     @classmethod
     def serves_domains(cls, population: Population, sets: Sequence[Scenarios]) -> Array:

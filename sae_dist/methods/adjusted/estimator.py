@@ -159,10 +159,8 @@ class Adjusted(Estimator):
             values[domains[:, None], places] = own.transpose(0, 2, 1)
 
         for places, adjustment in zip(by_percentiles.values(), adjustments, strict=True):
-            own, floor = (
-                [self.measures[place] for place in places],
-                max(survey.bottom_code or 0, 0.0),
-            )
+            own = [self.measures[place] for place in places]
+            floor = max(survey.bottom_code or 0, 0.0)
             readout = Indicators(Evaluator(own, survey.welfare.mean(), floor))
             self.read(samples, readout, adjustment, everywhere, partial(take, places))
             if adjustment is not None:

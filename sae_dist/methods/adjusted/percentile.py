@@ -46,12 +46,8 @@ class PercentileAdjusted(Adjusted):
         if not wanted.any():
             return
         population, gauge = self.population, self.population.gauge
-        law = engine.Law(
-            engine.LinearMean(samples.beta),
-            engine.KnownEffects(samples.effect),
-            engine.NoErrors(),
-            gauge.frames,
-        )
+        mean, effects = engine.LinearMean(samples.beta), engine.KnownEffects(samples.effect)
+        law = engine.Law(mean, effects, engine.NoErrors(), gauge.frames)
         rows, areas = population.sizes.rows, population.sizes.areas
         on_cells = bool(samples.are_replicates and rows[population.of_areas].sum() > _SMALL_CENSUS)
         route = Prediction(

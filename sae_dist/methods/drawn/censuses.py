@@ -8,16 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sae_dist.engine import (
-    CensusNeeds,
-    Estimands,
-    Population,
-    Request,
-    RoughFit,
-    Scenarios,
-    Values,
-    Wanted,
-)
+from sae_dist import engine
 from sae_dist.errors import Notes
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
@@ -51,29 +42,29 @@ class DrawnCensuses(Estimator):
         self.fuzzy = FuzzySurvey(self.survey, job, notes)
 
     @abstractmethod
-    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> Scenarios:
+    def censuses(self, laws: FittedLaws, generator: np.random.Generator) -> engine.Scenarios:
         """A scenario for each draw."""
 
     @abstractmethod
-    def typical(self, laws: FittedLaws) -> Scenarios:
+    def typical(self, laws: FittedLaws) -> engine.Scenarios:
         """One scenario at `fit`, for the share of values that the transformation clips."""
 
-    def census_needs(self) -> CensusNeeds:
-        return CensusNeeds(self.job, self.survey, RoughFit.of(self.fit))
+    def census_needs(self) -> engine.CensusNeeds:
+        return engine.CensusNeeds(self.job, self.survey, engine.RoughFit.of(self.fit))
 
-    def check(self, population: Population | None) -> None:
+    def check(self, population: engine.Population | None) -> None:
         super().check(population)
         ranked = ranked_outcomes(self.population.gauge, self.survey, self.fuzzy, None, self.notes)
-        self._estimands = Estimands(self.population, self.measures, ranked=ranked)
+        self._estimands = engine.Estimands(self.population, self.measures, ranked=ranked)
         if self.job.draws < _DRAWS_FOR_TAILS:
             self.interval = None
 
-    def requests(self) -> list[Request]:
+    def requests(self) -> list[engine.Request]:
         job, population = self.job, self.population
         laws = FittedLaws(job, self.survey, population)
         generator = np.random.default_rng(int(stream_key(job.seed, f"{job.method}/parameters")))
         with one_blas_thread():
-            censuses = replace(self.censuses(laws, generator), wanted=Wanted.CENSUS)
+            censuses = replace(self.censuses(laws, generator), wanted=engine.Wanted.CENSUS)
         self._spread = _Spread(self._estimands, censuses, self.interval, job.keep_replicates)
         self._clipped = ClippedShare.if_any(population, self.typical(laws))
         return [each.request for each in (self._spread, self._clipped) if each]
@@ -103,10 +94,14 @@ class DrawnCensuses(Estimator):
 
 class _Spread:
     def __init__(
-        self, estimands: Estimands, censuses: Scenarios, interval: str | None, keep: bool
+        self,
+        estimands: engine.Estimands,
+        censuses: engine.Scenarios,
+        interval: str | None,
+        keep: bool,
     ) -> None:
         finish, self._draws = partial(_describe, interval, keep), len(censuses)
-        self.request = Request.planned(estimands, "estimate", [censuses], finish, self._take)
+        self.request = engine.Request.planned(estimands, "estimate", [censuses], finish, self._take)
         self.figures = np.full((5, *estimands.shape), np.nan)
         self.replicates = Replicates(*estimands.shape, len(censuses)) if keep else None
         self._strict = np.array([m.indicator.needs_positive_welfare for m in estimands.measures])
@@ -122,7 +117,9 @@ class _Spread:
             self.replicates.put(domains, places, deviations)
 
 
-def _describe(interval: str | None, keep: bool, values: Values) -> tuple[Array, Array | None]:
+def _describe(
+    interval: str | None, keep: bool, values: engine.Values
+) -> tuple[Array, Array | None]:
     """On a worker: the mean, variance, count and interval of the draws in which a measure exists,
     and the draws less their mean."""
     draws = np.ascontiguousarray(values.mean.transpose(0, 2, 1))

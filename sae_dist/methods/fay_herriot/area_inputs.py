@@ -92,12 +92,8 @@ def area_table(file: TableFile, job: Job, notes: Notes) -> tuple[Survey, AreaInp
     unknown = np.full(names.size, np.nan)
     surveyed = np.where(sampled, unknown if size is None else size, 0)
     population = members.sum((unknown if people is None else people)[order][members.row])
-    domains = replace(
-        domains,
-        n_survey=np.rint(members.sum(surveyed[order][members.row])),
-        n_census=population,
-        people=population,
-    )
+    n_survey = np.rint(members.sum(surveyed[order][members.row]))
+    domains = replace(domains, n_survey=n_survey, n_census=population, people=population)
     data = AreaInputs(
         domains=domains,
         measures=measures,

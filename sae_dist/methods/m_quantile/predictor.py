@@ -109,13 +109,9 @@ def _predictor(
         ends = cumulated[np.cumsum(np.bincount(area)) - 1]
         starts = np.append(0, ends[:-1])
         own = np.array([residual[grouped], (cumulated - starts[area]) / (ends - starts)[area]])
-    return {
-        "coefficients": coefficients,
-        "orders": orders,
-        "own": own,
-        "pooled": pooled,
-        "mean_residual": mean_residual * (job.mq_mean == "adjusted"),
-    }
+    mean_residual *= job.mq_mean == "adjusted"
+    donors = {"own": own, "pooled": pooled, "mean_residual": mean_residual}
+    return donors | {"coefficients": coefficients, "orders": orders}
 
 
 def _law(

@@ -6,19 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from sae_dist.engine import (
-    Assignment,
-    Cells,
-    Chunk,
-    ExpectedSums,
-    KnownEffects,
-    LocalDomains,
-    Population,
-    Scenarios,
-    Units,
-    Wanted,
-    split,
-)
+from sae_dist import engine
 from sae_dist.indicators.definitions import Average
 from sae_dist.indicators.measures import Measure
 from sae_dist.kernels.smear import smear
@@ -31,7 +19,7 @@ _VALUES_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True)
-class Smearing(ExpectedSums):
+class Smearing(engine.ExpectedSums):
     """The mean and FGT0-2, with no Monte Carlo error.
 
     A realised census is their expectation plus normal noise of the right variance.
@@ -40,32 +28,41 @@ class Smearing(ExpectedSums):
     name = title = "smear"
 
     @classmethod
-    def serves_law(cls, scenarios: Scenarios) -> bool:
+    def serves_law(cls, scenarios: engine.Scenarios) -> bool:
         law = scenarios.law
-        is_known = scenarios.wanted is Wanted.EXPECTATION and type(law.effects) is KnownEffects
-        return type(law.errors) is DonorErrors and (is_known or scenarios.wanted is Wanted.TRUTH)
+        is_known = (
+            scenarios.wanted is engine.Wanted.EXPECTATION
+            and type(law.effects) is engine.KnownEffects
+        )
+        return type(law.errors) is DonorErrors and (
+            is_known or scenarios.wanted is engine.Wanted.TRUTH
+        )
 
     @classmethod
-    def serves_measure(cls, measure: Measure, population: Population) -> bool:
+    def serves_measure(cls, measure: Measure, population: engine.Population) -> bool:
         first = measure.indicator.statistics[0]
         is_known = isinstance(first, Average) and first.kind in (codes.WELFARE, *_FGT)
         return measure.indicator.linear and is_known
 
     @classmethod
-    def planned(cls, task: Assignment) -> Self:
+    def planned(cls, task: engine.Assignment) -> Self:
         return cls._made(task, on_cells=task.sets[0].realised)
 
     def chunks(
-        self, units: Units, local: LocalDomains, scenarios: Scenarios, draws: range
-    ) -> Iterator[Chunk]:
+        self,
+        units: engine.Units,
+        local: engine.LocalDomains,
+        scenarios: engine.Scenarios,
+        draws: range,
+    ) -> Iterator[engine.Chunk]:
         errors = scenarios.law.errors
         assert isinstance(errors, DonorErrors)
         width = units.weight.size + units.surveyed.size * len(units.x) + errors.own.shape[-1]
-        for chunk in split(draws, max(_VALUES_AT_ONCE // width, 1)):
+        for chunk in engine.split(draws, max(_VALUES_AT_ONCE // width, 1)):
             yield self.chunk_of(chunk, self._totals(units, scenarios, errors, chunk), local)
 
     def _totals(
-        self, units: Units, scenarios: Scenarios, errors: DonorErrors, chunk: range
+        self, units: engine.Units, scenarios: engine.Scenarios, errors: DonorErrors, chunk: range
     ) -> Array:
         """Shaped (segments, scenarios, statistics)."""
         law, segments, donors = scenarios.law, units.segments, errors.donors(units, chunk)
@@ -86,7 +83,7 @@ class Smearing(ExpectedSums):
         welfare = np.add.reduceat(predicted * units.weight, segments.start[:-1], axis=1)
         welfare += added * drawn * units.by_segment(units.weight)
         if scenarios.realised:
-            assert isinstance(units, Cells)
+            assert isinstance(units, engine.Cells)
             noise = drawn * scenarios.normals("cells", units.segment_keys(), chunk)
             variance = errors.pooled[0, 0].var() * units.by_segment(units.squared_weight)
             welfare += noise * np.sqrt(variance)

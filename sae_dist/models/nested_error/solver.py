@@ -44,13 +44,13 @@ class NestedError:
         if weight is not None and not weight.all():
             Basis(x * (weight > 0)[:, None], terms, " of positive weight")
         self.basis, self.to_beta, self._log_det = basis.columns, basis.to_beta, basis.log_det
-        self._design = _Design(self, np.ones(len(x)))
+        self._design = _Layout(self, np.ones(len(x)))
         estimable.check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
 
     def scaled(self, k: Array) -> Self:
         """The same model, with errors of variance k^2 sigma2_e."""
         other = copy.copy(self)
-        other._design = _Design(self, k)
+        other._design = _Layout(self, k)
         return other
 
     @property
@@ -134,7 +134,7 @@ class NestedError:
         )
 
 
-class _Design:
+class _Layout:
     """The sums that depend on k. Each is made when first needed."""
 
     def __init__(self, model: NestedError, k: Array) -> None:
