@@ -28,7 +28,7 @@ class AreaData:
         job = uses.job
         given = [name for entry in as_list(job.area_data_key) for name in entry.split(":")]
         key = given or as_list(job.area)
-        self._key, self._notes = groups.Key(key, job, notes), notes
+        self._key, self._notes = groups.JoinKey(key, job, notes), notes
         file = read_coded(job.area_data, "area_data", request_of(job, "area_data", key))
         file = file.renamed([*uses.names, *census_area_columns(job)])
         self.detected, available = file.detected, file.table.column_names

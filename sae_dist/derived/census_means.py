@@ -16,7 +16,7 @@ from sae_dist import errors
 from sae_dist.census.manifest import ColumnInfo
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.cluster import Cluster
-from sae_dist.derived.groups import Groups, Key, join_to_census, refuse_clashes, stored_names
+from sae_dist.derived.groups import Groups, JoinKey, join_to_census, refuse_clashes, stored_names
 from sae_dist.derived.names import averaged_column, model_columns
 from sae_dist.derived.sums import Averaged
 from sae_dist.errors import InputError, Notes, Notice, listing, plural
@@ -73,7 +73,10 @@ def add_census_means(
 
     given: list[str] = []
     for by in dict.fromkeys(entry.by for entry in entries):
-        key, own = Key(by.split(":"), job, notes), [entry for entry in entries if entry.by == by]
+        key, own = (
+            JoinKey(by.split(":"), job, notes),
+            [entry for entry in entries if entry.by == by],
+        )
         stored = stored_names(census, [entry.column for entry in own], job)
         require_columns(census.columns, stored, f"For {_SOURCE}, the census")
         types = manifest_of(census).columns
@@ -179,7 +182,7 @@ def _mean(found: Groups, each: Averaged, level: str) -> Array:
 
 
 def _join(
-    survey: TableFile, census: Census, key: Key, found: Groups, means: dict[str, Array]
+    survey: TableFile, census: Census, key: JoinKey, found: Groups, means: dict[str, Array]
 ) -> tuple[TableFile, Census]:
     refuse_clashes(means, survey.table.column_names, _SOURCE, "the survey")
     refuse_clashes(means, census.columns, _SOURCE, "the census")

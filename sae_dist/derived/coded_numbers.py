@@ -12,7 +12,7 @@ from sae_dist.census.store import Census, manifest_of, partition_files
 from sae_dist.cluster import Cluster, Graph
 from sae_dist.derived.groups import stored_values
 from sae_dist.derived.names import Uses
-from sae_dist.errors import Notes, listing, plural
+from sae_dist.errors import Notes, Notice, listing, plural
 from sae_dist.inputs.formats.reading import ReadRequest
 from sae_dist.inputs.tables import TableFile, request_of
 from sae_dist.inputs.values import labelled_numbers, missing_codes
@@ -48,11 +48,10 @@ class CodedNumbers:
     def check(self, uses: Uses, notes: Notes) -> None:
         name, counts, labels = self.name, self.counts, self.labels
         likely = {c: n for c, n in self.likely.items() if int(c) > 0 or name not in uses.positive}
-        lender = f" in the {'census' if self.key == 'survey' else 'survey'}"
-        labelled = {
-            code: (counts.rows[code], repr(labels[code]) + lender * (code in self.borrowed))
-            for code in no_amounts(counts, labels)
-        }
+        lender, labelled = "census" if self.key == "survey" else "survey", {}
+        for code in no_amounts(counts, labels):
+            form = "{label!r} in the {file}" if code in self.borrowed else "{label!r}"
+            labelled[code] = counts.rows[code], Notice(form, label=labels[code], file=lender)
         if warning := code_warning(self.key, name, likely, self.request, labelled):
             notes.add(warning)
         odd = sorted(set(labelled_numbers.misnumbered(counts, labels)) - labelled.keys(), key=float)

@@ -65,7 +65,7 @@ def stored_values(census: Census, name: str) -> list[str] | None:
     return manifest.columns[name].levels or manifest.columns[name].values
 
 
-class Key:
+class JoinKey:
     """The columns by which values are joined to the rows of both files."""
 
     def __init__(self, columns: list[str], job: Job, notes: Notes) -> None:

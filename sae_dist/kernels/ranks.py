@@ -12,7 +12,7 @@ from sae_dist.support import codes
 from sae_dist.support.arrays import Array, Index
 
 # The histogram's bins are even within `width` of its centre and double in width with each
-# octave beyond, so one fixed grid serves every partition and reaches 15 scales either way.
+# octave beyond, so one fixed grid serves every partition and reaches 15 widths either way.
 _BITS_PER_OCTAVE = 7
 BINS = 1024
 _BITS_OF_ONE = 127 << 23

@@ -185,6 +185,7 @@ PUBLIC = {
     "dask.config": "get set",
     "dask.delayed": "Delayed",
     "dask.task_spec": "DataNode Task TaskRef",
+    "dask.tokenize": "tokenize",
     "distributed": "Client Future KilledWorker LocalCluster Security Worker WorkerPlugin "
     "as_completed span",
 }

@@ -13,6 +13,7 @@ NODES = [
     for path in sorted((ROOT / "sae_dist").rglob("*.py"))
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
 ]
+MAKE_NOTICES = ("warn", "warn_once", "Notice")
 
 
 def compared_with(names):
@@ -47,7 +48,7 @@ def test_every_warning_has_a_fixed_template_and_a_value_for_each_field():
         (file, node)
         for file, node in NODES
         if isinstance(node, ast.Call)
-        and getattr(node.func, "attr", getattr(node.func, "id", "")) in ("warn", "Notice")
+        and getattr(node.func, "attr", getattr(node.func, "id", "")) in MAKE_NOTICES
         and ast.unparse(node.func) != "warnings.warn"
         and node.args
     ]
@@ -57,5 +58,8 @@ def test_every_warning_has_a_fixed_template_and_a_value_for_each_field():
         assert not isinstance(template, ast.JoinedStr | ast.BinOp), where
         given = {keyword.arg for keyword in call.keywords}
         if isinstance(template, ast.Constant) and None not in given:
-            fields = {field for _, field, _, _ in Formatter().parse(template.value) if field}
-            assert fields == given, where
+            parts = Formatter().parse(template.value)
+            fields = {field.partition("[")[0] for _, field, _, _ in parts if field}
+            # A file's reading supplies its own name.
+            supplied = {"file"} if "reading." in ast.unparse(call.func) else set()
+            assert fields - supplied == given, where

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from dask.base import tokenize
+from dask.tokenize import tokenize
 
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster, Graph

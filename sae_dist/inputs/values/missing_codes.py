@@ -30,7 +30,7 @@ _CODES = frozenset([-1, -7, -8, -9, *_LONG, *(-code for code in _LONG)])
 _NINES = [sign * (10**width - 1) for width in range(5, 13) for sign in (1, -1)]
 _HEAP = 3
 
-Doubted = Mapping[str, tuple[int, str]]  # by code that its label puts in doubt: its rows and label
+Doubted = Mapping[str, tuple[int, object]]  # by code that its label puts in doubt: rows and label
 
 
 def declared_missing(names: list[str], request: ReadRequest, where: str) -> dict[str, list[str]]:
@@ -153,7 +153,8 @@ def code_warning(
     given = _by_column(name, request)
     found = {} if name in given else {code: _in_rows(code, rows) for code, rows in likely.items()}
     for code, (rows, label) in labelled.items():
-        found[code] = _in_rows(f"{code} ({label})" if re.fullmatch(NUMBER, code) else label, rows)
+        both = Notice("{code} ({label})", code=code, label=label)
+        found[code] = _in_rows(both if re.fullmatch(NUMBER, code) else label, rows)
     if not found or is_called_real(name, request):
         return None
     codes = sorted(found, key=columns.natural_key)
@@ -169,7 +170,7 @@ def code_warning(
     )
 
 
-def _in_rows(value: str, rows: int) -> Notice:
+def _in_rows(value: object, rows: int) -> Notice:
     return Notice("{value} in {rows}", value=value, rows=plural(rows, "row"))
 
 

@@ -44,18 +44,18 @@ class NestedError:
         if weight is not None and not weight.all():
             Basis(x * (weight > 0)[:, None], terms, " of positive weight")
         self.basis, self.to_beta, self._log_det = basis.columns, basis.to_beta, basis.log_det
-        self._design = _Layout(self, np.ones(len(x)))
-        estimable.check_room_for_effects(self.basis, self.nesting, self._design.unweighted)
+        self._sums = _ScaledSums(self, np.ones(len(x)))
+        estimable.check_room_for_effects(self.basis, self.nesting, self._sums.unweighted)
 
     def scaled(self, k: Array) -> Self:
         """The same model, with errors of variance k^2 sigma2_e."""
         other = copy.copy(self)
-        other._design = _Layout(self, k)
+        other._sums = _ScaledSums(self, k)
         return other
 
     @property
     def k(self) -> Array:
-        return self._design.k
+        return self._sums.k
 
     @cached_property
     def has_constant(self) -> bool:
@@ -65,7 +65,7 @@ class NestedError:
         """`near` is where the search for the variance ratios starts, in place of a grid."""
         response = Response(self, y)
         if self._method == "h3":
-            variances = self._design.henderson.variances(response.residual)
+            variances = self._sums.henderson.variances(response.residual)
             estimable.check_household_error(variances, self.k)
             area_ratio, subarea_ratio = variances.ratios
             likelihood = response.likelihood(subarea_ratio)
@@ -81,11 +81,11 @@ class NestedError:
 
     def solve(self, response: "Response", variances: Variances, loglik: float = math.nan) -> Fit:
         """The coefficients and effects, given the variances."""
-        design = self._design
-        shrink = Shrinkage(self.nesting, design.weighted.totals, design.noise, variances)
+        sums = self._sums
+        shrink = Shrinkage(self.nesting, sums.weighted.totals, sums.noise, variances)
         within, nests = response.moments
         if self.weight is not None:
-            within, nests = design.weighted.with_response(response.residual)
+            within, nests = sums.weighted.with_response(response.residual)
         areas = shrink.area_means(nests)
         whole = within + scatter(areas, shrink.area_weight * (1 - shrink.area_gamma))
         if self.nesting.two_fold:
@@ -121,20 +121,20 @@ class NestedError:
 
     def _score_variance(self, shrink: Shrinkage, areas: Array, variances: Variances) -> Array:
         """The variance under the model of the weighted equations for beta, sum g (x - shrunk) y."""
-        design, of_nest = self._design, self.nesting.areas.of
-        nests = design.weighted.x_means - (shrink.area_gamma[:, None] * areas)[of_nest]
+        sums, of_nest = self._sums, self.nesting.areas.of
+        nests = sums.weighted.x_means - (shrink.area_gamma[:, None] * areas)[of_nest]
         # x - shrunk is x's deviation from its nest's mean, plus this much in every row of the nest.
         common = (1 - shrink.nest_gamma)[:, None] * nests
-        own, by_nest = design.noise_scatter
+        own, by_nest = sums.noise_scatter
         cross = by_nest.T @ common
         return (
-            variances.unit * (own + cross + cross.T + scatter(common, design.noise))
+            variances.unit * (own + cross + cross.T + scatter(common, sums.noise))
             + variances.subarea * scatter(nests, shrink.nest_weight**2)
             + variances.area * scatter(areas, (shrink.area_weight * (1 - shrink.area_gamma)) ** 2)
         )
 
 
-class _Layout:
+class _ScaledSums:
     """The sums that depend on k. Each is made when first needed."""
 
     def __init__(self, model: NestedError, k: Array) -> None:
@@ -177,12 +177,12 @@ class Response:
                 "The covariates explain welfare exactly, so there is no error to model. Is welfare "
                 "constant, or is a copy of it among the covariates?"
             )
-        design, restricted = model._design, model._method != "ml"
-        self.moments = design.unweighted.with_response(self.residual)
+        sums, restricted = model._sums, model._method != "ml"
+        self.moments = sums.unweighted.with_response(self.residual)
         self.freedom = y.size - restricted * self.least_squares.size
-        constant = design.log_det + restricted * model._log_det
+        constant = sums.log_det + restricted * model._log_det
         self._by_nest = Likelihood(
-            *self.moments, design.unweighted.totals, self.freedom, restricted, constant
+            *self.moments, sums.unweighted.totals, self.freedom, restricted, constant
         )
 
     def likelihood(self, subarea_ratio: float = 0.0) -> Likelihood:
