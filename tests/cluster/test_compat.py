@@ -129,11 +129,12 @@ def test_a_refused_worker_ends_and_takes_no_task(gone, monkeypatch):
             monkeypatch.delattr(BatchedSend, gone)
         elif gone:
             monkeypatch.delitem(cluster.scheduler.handlers, gone)
-        late = client.submit(lambda: distributed.get_worker().address, workers="late")
+        # Not by `workers`, where Dask takes a name that it has not met for all of a host's.
+        late = client.submit(lambda: distributed.get_worker().address, resources={"late": 1})
 
         async def join():
-            loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-            worker = await Worker(cluster.scheduler_address, name="late", nthreads=1, **loopback)
+            own = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "nthreads": 1}
+            worker = await Worker(cluster.scheduler_address, resources={"late": 1}, **own)
             await worker.finished()
             return worker.state.executed_count
 
