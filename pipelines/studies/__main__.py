@@ -20,6 +20,7 @@ SIMULATIONS: dict[str, Callable[[Laboratory, int], str]] = {
     "targeting": targeting.calibration,
     "intervals": intervals.coverage,
 }
+_ROWS = list(dict.fromkeys(name for own in guadarrama.TABLES.values() for name in own.names))
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -29,6 +30,14 @@ SIMULATIONS: dict[str, Callable[[Laboratory, int], str]] = {
     type=click.IntRange(2),
     default=guadarrama.POPULATIONS,
     help="The replications of each study: populations, or samples of one.",
+)
+@click.option(
+    "--method",
+    "-m",
+    "methods",
+    multiple=True,
+    type=click.Choice([*_ROWS, "all"]),
+    help="A row of table-1 to table-5; repeat it for each.  [default: all but adaptive-eb]",
 )
 @click.option(
     "--data",
@@ -52,6 +61,7 @@ SIMULATIONS: dict[str, Callable[[Laboratory, int], str]] = {
 def main(
     names: tuple[str, ...],
     populations: int,
+    methods: tuple[str, ...],
     data: Path | None,
     out: Path,
     workers: int | None,
@@ -61,10 +71,12 @@ def main(
     """Repeat published comparisons of estimators, and print Markdown. By default, every study."""
     if scheduler and workers is not None:
         raise click.UsageError("--workers sizes a local cluster, so it cannot go with --scheduler.")
+    if methods:
+        names = names or tuple(guadarrama.TABLES)
     if not names and data is None:
         click.echo("Leaving out `spain`, which needs --data.", err=True)
     names = names or (*SIMULATIONS, *["spain"] * bool(data))
-    studies = dict(SIMULATIONS)
+    studies = SIMULATIONS | {name: _table_of(name, methods) for name in names if methods}
     if "spain" in names:
         if data is None or not (data / spain.SURVEY).is_file():
             raise click.UsageError(
@@ -82,6 +94,15 @@ def main(
                 click.echo(f"{text}\n")
     except InputError as error:
         raise click.UsageError(str(error)) from None
+
+
+def _table_of(name: str, methods: tuple[str, ...]) -> guadarrama.Table:
+    if name not in guadarrama.TABLES:
+        raise click.UsageError(f"--method chooses rows of table-1 to table-5, and not of {name}.")
+    table = guadarrama.TABLES[name]
+    if not {*table.names, "all"} & set(methods):
+        raise click.UsageError(f"{name} has none of those rows. It has {', '.join(table.names)}.")
+    return table.of(table.names if "all" in methods else methods)
 
 
 if __name__ == "__main__":

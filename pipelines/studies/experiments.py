@@ -1,10 +1,14 @@
 """The experiments on the population of eighty areas: a design, and the methods that it compares."""
 
+import re
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pipelines.studies import design
 from pipelines.studies.experiment import Experiment
+from sae_dist.job import METHODS
 
 Methods = dict[str, dict[str, Any]]
 
@@ -13,6 +17,25 @@ _SRS = {"direct_estimator": "horvitz-thompson", "direct_variance": "srs"}
 _POISSON = _SRS | {"direct_variance": "poisson"}
 _EB, _CENSUS_EB = {"name": "eb"}, {"name": "census-eb"}
 _ELL = {"name": "ell", "draws": 50}
+ADAPTIVE: Methods = {"Adaptive EB": {"name": "adaptive-eb"}}
+PSEUDO_ADAPTIVE: Methods = {"Adaptive EB": {"name": "adaptive-eb", "pseudo_eb": True}}
+
+
+def short_name(label: str) -> str:
+    """As it is typed on the command line: `census-eb` for Census EB."""
+    return re.sub(r"\W+", "-", label.lower())
+
+
+def with_methods(experiment: Experiment, offered: Methods, names: Collection[str]) -> Experiment:
+    """On the same populations, so that its rows can stand beside those of any other choice."""
+    methods = {label: entry for label, entry in offered.items() if short_name(label) in names}
+    used = {key for entry in methods.values() for key in METHODS[entry["name"]].options}
+    if "census_excludes_survey" not in used:  # the job would refuse it, so give the whole census
+        keys = experiment.keys | {"census_excludes_survey": False}
+        experiment = replace(experiment, census=design.eighty_areas, keys=keys)
+    name = "+".join([experiment.name, *map(short_name, methods)])
+    stream = experiment.stream or experiment.name
+    return replace(experiment, name=name, methods=methods, stream=stream)
 
 
 def _rivals(sampling: dict[str, str], link: dict[str, str]) -> Methods:

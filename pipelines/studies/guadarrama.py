@@ -1,7 +1,7 @@
 """Guadarrama, Molina and Rao (2015), Tables 1 to 5: informative samples and outliers."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 
 from pipelines.studies import experiments
 from pipelines.studies.experiment import Experiment, Laboratory
@@ -39,6 +39,17 @@ class Table:
     title: str
     experiment: Experiment
     published: dict[str, str]  # by method, in the order of `_COLUMNS`
+    # Rows that are run only if they are asked for.
+    further: experiments.Methods = field(default_factory=experiments.ADAPTIVE.copy)
+
+    @property
+    def names(self) -> list[str]:
+        return [experiments.short_name(label) for label in self.experiment.methods | self.further]
+
+    def of(self, names: Collection[str]) -> "Table":
+        """With only those of its rows."""
+        offered = self.experiment.methods | self.further
+        return replace(self, experiment=experiments.with_methods(self.experiment, offered, names))
 
     def cells(self, method: str) -> list[Cell]:
         printed = self.published[method].split() if method in self.published else [""] * 4
@@ -50,6 +61,11 @@ class Table:
             f"Guadarrama, Molina and Rao (2015), {self.title}",
             f"{populations:,} populations. In %: ours, and the published figure in brackets.",
             table(self._row(outcomes, method) for method in outcomes.methods),
+            " ".join(
+                f"{label} has `pseudo_eb`."
+                for label, entry in self.further.items()
+                if label in outcomes.methods and entry.get("pseudo_eb")
+            ),
             " ".join(self._misses(outcomes)),
             "Tolerances are 2.5% of an RRMSE, and for an ARB the larger of 0.6 points and 2% of "
             "it. Starred figures are known not to reproduce, and are not judged."
@@ -70,7 +86,7 @@ class Table:
         return row | {"within tolerance": yes_or_no(not missed) * (method in self.published)}
 
     def _misses(self, outcomes: Outcomes) -> Iterator[str]:
-        for method in self.published if len(outcomes) >= POPULATIONS else ():
+        for method in outcomes.methods if len(outcomes) >= POPULATIONS else ():
             for cell in self.cells(method):
                 series, measure = outcomes[method, cell.indicator], getattr(Series, cell.measure)
                 if cell.misses(ours := measure(series)):
@@ -116,6 +132,7 @@ TABLES = {
             "EB": "61.60 73.68* 66.08 84.89",
             "ELL": "61.69 76.98 72.94* 97.29",
         },
+        experiments.PSEUDO_ADAPTIVE,
     ),
     "table-4": Table(
         "Table 4: 1% of errors have 10 times the variance",

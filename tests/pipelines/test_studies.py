@@ -223,6 +223,25 @@ def test_the_command_gives_the_same_on_a_worker_process(laboratory, tmp_path):
     assert_array_equal(*(pd.read_parquet(f / "one-population.parquet").estimate for f in folders))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("label", ["Census EB", "Direct", "EB"])
+def test_a_row_that_is_chosen_alone_has_the_same_estimates(laboratory, label):
+    table = guadarrama.TABLES["table-5"].of([experiments.short_name(label)])
+    alone = laboratory.run(table.experiment, POPULATIONS["table-5"])
+    assert alone.methods == [label]
+    among_all = outcomes_of(laboratory, "table-5")
+    # The census's rows may be added in another order, in single precision.
+    assert_allclose(alone[label, "fgt0"].estimate, among_all[label, "fgt0"].estimate, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_command_gives_each_table_the_chosen_rows_that_it_has(tmp_path):
+    arguments = ["table-1", "table-3", "-m", "census-eb", "-m", "pseudo-eb", "--populations=2"]
+    text = CliRunner().invoke(main, [*arguments, "--workers=0", f"--out={tmp_path}"]).stdout
+    rows = [text.count(f"\n| {label} |") for label in ("Census EB", "Pseudo-EB", "EB")]
+    assert rows == [2, 1, 0]
+
+
 def test_the_command_uses_a_running_cluster(client, tmp_path):
     arguments = ["design-based", "--populations=2", f"--scheduler={client.scheduler.address}"]
     result = CliRunner().invoke(main, [*arguments, f"--out={tmp_path}"], catch_exceptions=False)
@@ -235,6 +254,8 @@ def test_the_command_uses_a_running_cluster(client, tmp_path):
     [
         (["table-1", "spain"], "needs --data"),
         (["--workers=1", "--scheduler=tcp://127.0.0.1:1"], "cannot go with"),
+        (["table-1", "fuzzy", "--method=eb"], "and not of fuzzy"),
+        (["table-1", "--method=pseudo-eb"], "has none of those rows"),
     ],
 )
 def test_wrong_options_stop_it_before_any_work(tmp_path, arguments, message):
