@@ -7,28 +7,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as parquet
 
+from sae_dist.cli import country_log_normal, country_realistic
 from sae_dist.cli.country_map import make_island
 
-POVERTY_LINE = 4000
-_JOB_WITHOUT_SHAPES = f"""\
-survey = "survey.csv"
-census = "census.parquet"
-formula = "income ~ schooling + employed + urban + log(members) + roof"
-area = "district"
-household_size = "members"
-indicators = ["mean", "fgt0", "fgt1", "gini"]
-poverty_line = {POVERTY_LINE}
-levels = ["region", "national"]
-"""
-JOB = _JOB_WITHOUT_SHAPES + 'shapes = "districts.geojson"\n'
-# By these, the demo knows a folder that an earlier release's demo wrote.
-EARLIER_JOBS = (_JOB_WITHOUT_SHAPES,)
-
-_ROOFS = np.array(["thatch", "tin", "tile"])
-_SURVEYED_SHARE, _SURVEYED_HOUSEHOLDS = 0.7, 25
+POVERTY_LINE = 4000  # as in each kind's job
+KINDS = {"log-normal": country_log_normal, "realistic": country_realistic}
 
 
-def write_country(folder: Path, households: int) -> pd.DataFrame:
+def kind_of(job: str) -> str | None:
+    """The incomes that go with a job file, if this release or an earlier one wrote it."""
+    if job in country_log_normal.EARLIER_JOBS:
+        return "log-normal"
+    return next((name for name, kind in KINDS.items() if job == kind.JOB), None)
+
+
+def write_country(folder: Path, households: int, incomes: str) -> pd.DataFrame:
     """Write job.toml, survey.csv, census.parquet and districts.geojson.
 
     Returns each district's true head count, and the survey's own.
@@ -41,45 +34,22 @@ def write_country(folder: Path, households: int) -> pd.DataFrame:
     samples, rates, writer = [], {}, None
     island = make_island(districts)
     (folder / "districts.geojson").write_text(island.geojson(), encoding="utf-8")
-    for number, (name, size) in enumerate(zip(island.names, sizes, strict=True)):
-        rows = _district(generator, name, island.regions[number], size, island.prosperity[number])
+    made = KINDS[incomes].districts(generator, island, sizes)
+    for name, (rows, sample) in zip(island.names, made, strict=True):
         rates[name] = {"truth": _head_count(rows)}
-        if generator.random() < _SURVEYED_SHARE:
-            samples.append(rows.sample(_SURVEYED_HOUSEHOLDS, random_state=generator))
-            rates[name]["direct"] = _head_count(samples[-1])
+        if len(sample):
+            samples.append(sample)
+            rates[name]["direct"] = _head_count(sample)
         table = pa.Table.from_pandas(rows.drop(columns="income"), preserve_index=False)
         writer = writer or parquet.ParquetWriter(folder / "census.parquet", table.schema)
         writer.write_table(table)
     assert writer is not None
     writer.close()
     pd.concat(samples).to_csv(folder / "survey.csv", index=False)
-    (folder / "job.toml").write_text(JOB, encoding="utf-8")
+    (folder / "job.toml").write_text(KINDS[incomes].JOB, encoding="utf-8")
     return pd.DataFrame.from_dict(rates, orient="index")
 
 
-def _district(
-    generator: np.random.Generator, name: str, region: str, size: int, prosperity: float
-) -> pd.DataFrame:
-    members = 1 + generator.poisson(3.5 - 1.5 * prosperity, size)
-    schooling = generator.binomial(16, 0.3 + 0.35 * prosperity, size)
-    employed = generator.binomial(1, 0.55 + 0.2 * prosperity, size)
-    urban = generator.binomial(1, prosperity, size)
-    roof = generator.binomial(2, 0.25 + 0.5 * prosperity, size)
-    expected = 8.1 + 0.06 * schooling + 0.2 * employed + 0.15 * urban - 0.2 * np.log(members)
-    log_income = expected + 0.1 * roof + generator.normal(0, 0.12) + generator.normal(0, 0.5, size)
-    return pd.DataFrame(
-        {
-            "region": region,
-            "district": name,
-            "members": members,
-            "schooling": schooling,
-            "employed": employed,
-            "urban": urban,
-            "roof": _ROOFS[roof],
-            "income": np.exp(log_income).round(2),
-        }
-    )
-
-
 def _head_count(rows: pd.DataFrame) -> float:
-    return float(np.average(rows["income"] < POVERTY_LINE, weights=rows["members"]))
+    people = rows["members"] * rows.get("weight", 1)
+    return float(np.average(rows["income"] < POVERTY_LINE, weights=people))

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow.parquet as parquet
 
 import sae_dist
-from sae_dist.cli.country import EARLIER_JOBS, JOB, write_country
+from sae_dist.cli.country import kind_of, write_country
 from sae_dist.cli.practice import FEWEST_HOUSEHOLDS
 from sae_dist.errors import InputError
 from sae_dist.results.stored.folder import check_destination, find_report, open_folder
@@ -32,7 +32,7 @@ def run_demo(households: int, folder: str, report: bool, threads: int | None, cl
     inputs = out / "inputs"
     _check_free(out, inputs)
     click.echo(f"Making up a country of {households:,} households.", err=True)
-    known = write_country(inputs, households)
+    known = write_country(inputs, households, "realistic")
     click.echo("Mapping it. The first run on a machine also compiles the kernels.", err=True)
     with scratch_folder(out.absolute().parent) as store:  # where a cluster's workers may see it
         job = sae_dist.Job.from_toml(inputs / "job.toml", store=store)
@@ -68,14 +68,14 @@ def _check_free(out: Path, inputs: Path) -> None:
 
 
 def _are_made_up(inputs: Path) -> bool:
-    """A country depends only on its size, so making it again shows whether these are its files."""
-    if is_link(inputs) or (inputs / "job.toml").read_text("utf-8") not in (JOB, *EARLIER_JOBS):
+    """A country depends only on its size and kind, so making it again shows if these are its."""
+    if is_link(inputs) or not (incomes := kind_of((inputs / "job.toml").read_text("utf-8"))):
         return False
     census = parquet.read_metadata(inputs / "census.parquet")
     if "roof" not in census.schema.names or census.num_rows < FEWEST_HOUSEHOLDS:
         return False
     with scratch_folder() as again:
-        write_country(again, census.num_rows)
+        write_country(again, census.num_rows, incomes)
         for made in again.iterdir():
             found = inputs / made.name
             if is_link(found) or (found.exists() and not _is_same(made, found)):
