@@ -69,7 +69,7 @@ class FittedLaws:
         subareas, own = None, [fit.subareas for fit in fits if fit.subareas]
         if own and self.groups.subarea_keys is not None:
             terms = np.array([[s.gamma, s.residual, np.sqrt(s.variance)] for s in own], np.float32)
-            sd, keys = np.sqrt([each.sigma2_b for each in own]), self.groups.subarea_keys
+            sd, keys = np.sqrt([each.sigma2 for each in own]), self.groups.subarea_keys
             subareas = engine.SubareaEffects(sd, self.groups.area, keys, terms.transpose(1, 0, 2))
         return engine.NormalEffects(
             np.array([fit.effect for fit in fits], np.float32),

@@ -90,8 +90,27 @@ def check_room_for_effects(basis: Array, nesting: Nesting, nests: Moments) -> No
         )
 
 
+def levels_with_room(basis: Array, nesting: Nesting, nests: Moments) -> Array:
+    """From fine to coarse, whether the survey can tell each level's variance from the others'.
+
+    Regions have no room if there is one, if the formula gives each its own mean, or if they are no
+    fewer than the groups that they hold.
+    """
+    free = np.ones(len(nesting.folds) + 1, bool)
+    if not nesting.regions:
+        return free
+    below = np.inf
+    for place, of in list(enumerate(nesting.of_rows()))[nesting.two_fold :]:
+        groups = Grouping(of)
+        constant = basis.shape[1] - Moments(basis, groups, nests.g).whitener.shape[1]
+        room = groups.sizes.size - max(constant, 1)
+        free[place] = 0 < room < below
+        below = room if free[place] else below
+    return free
+
+
 def check_household_error(variances: Variances, k: Array) -> None:
-    if variances.unit * (k @ k) / k.size <= 1e-6 * (variances.area + variances.subarea):
+    if variances.unit * (k @ k) / k.size <= 1e-6 * variances.effects:
         raise InputError(
             "Within each area the covariates explain welfare exactly, so there is no household "
             "error to model. Is welfare the same for all of an area's rows?"

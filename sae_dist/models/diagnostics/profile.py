@@ -8,7 +8,7 @@ from sae_dist.errors import InputError
 from sae_dist.job import Job
 from sae_dist.models.diagnostics.digests import rounded
 from sae_dist.models.nested_error.fitted import FittedSurvey
-from sae_dist.models.nested_error.likelihood import Ratios
+from sae_dist.models.nested_error.moments import Ratios
 from sae_dist.models.nested_error.solver import Response
 from sae_dist.models.record import Digest
 from sae_dist.models.transforms.families import BoxCox, Parametric

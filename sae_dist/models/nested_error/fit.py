@@ -1,6 +1,8 @@
 """The parameters of a fitted nested-error model: all that prediction needs of it.
 
 T(welfare) = x'beta + u + b + k e,    u ~ N(0, sigma2_u), b ~ N(0, sigma2_b), e ~ N(0, sigma2_e)
+
+Each level of regions above the areas adds a normal effect of its own.
 """
 
 from dataclasses import dataclass
@@ -41,13 +43,15 @@ class ErrorScale:
 
 
 @dataclass(frozen=True)
-class Subareas:
-    """Given the survey and its area's effect u, b ~ N(gamma (residual - u), variance).
+class Level:
+    """The surveyed regions of one level, the surveyed areas, or the surveyed subareas.
 
-    Arrays run over the surveyed subareas.
+    Given the survey and the sum P of the effects above it, a group's own effect is
+    N(gamma (residual - P), variance).
     """
 
-    sigma2_b: float
+    sigma2: float
+    parent: Array  # each group's place in the level above; 0 at the top
     gamma: Array
     residual: Array  # the weighted mean of y - x'beta
     variance: Array
@@ -62,11 +66,13 @@ class Fit:
     sigma2_u: float
     sigma2_e: float
     loglik: float
-    effect: Array  # (areas,) the best predictor of each area's effect
+    effect: Array  # (areas,) the best predictor of each area's effect, plus its regions'
     effect_variance: Array  # (areas,) its variance given the survey and the parameters
     transform: Transform = IDENTITY
-    subareas: Subareas | None = None
+    subareas: Level | None = None
     scale: ErrorScale | None = None
+    areas: Level | None = None  # every fit of `NestedError` has it
+    regions: tuple[Level, ...] = ()  # from coarse to fine
 
     @property
     def covariance(self) -> Array:
@@ -75,8 +81,24 @@ class Fit:
 
     @property
     def sigma2_b(self) -> float:
-        return 0.0 if self.subareas is None else self.subareas.sigma2_b
+        return 0.0 if self.subareas is None else self.subareas.sigma2
 
     @property
     def variances(self) -> Variances:
-        return Variances(self.sigma2_u, self.sigma2_b, self.sigma2_e)
+        regions = tuple(level.sigma2 for level in self.regions)
+        return Variances(self.sigma2_u, self.sigma2_b, self.sigma2_e, regions)
+
+    @property
+    def levels(self) -> list[Level]:
+        """From coarse to fine: the regions, the areas, and any subareas."""
+        return [level for level in (*self.regions, self.areas, self.subareas) if level]
+
+    def own_effects(self) -> list[tuple[Array, Array]]:
+        """By level, each group's predicted effect without those above it, and its variance."""
+        found, above, variance = [], np.zeros(1), np.zeros(1)
+        for level in self.levels:
+            above, variance = above[level.parent], variance[level.parent]
+            own = level.gamma * (level.residual - above)
+            found.append((own, level.gamma**2 * variance + level.variance))
+            above, variance = above + own, (1 - level.gamma) ** 2 * variance + level.variance
+        return found

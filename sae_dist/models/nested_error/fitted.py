@@ -10,7 +10,7 @@ from sae_dist.inputs.survey import Survey, known_scale
 from sae_dist.inputs.values.columns import natural_key
 from sae_dist.job import Job
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
-from sae_dist.models.nested_error.likelihood import Ratios
+from sae_dist.models.nested_error.moments import Ratios
 from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.models.nested_error.variance_model import AlphaModel
 from sae_dist.models.record import ErrorScaleRecord, FitRecord

@@ -1,9 +1,9 @@
 """Henderson's method III: the variances from residual sums of squares, with no search.
 
 The response is regressed on the covariates with a fixed effect for each subarea, then for each
-area, then with none. Each weighted sum of squares has an expectation that is linear in the
-variances, and each brings in one more of them. With survey weights in g this is the World Bank's
-form (Van der Weide 2014).
+area, then for each region, then with none. Each weighted sum of squares has an expectation that is
+linear in the variances, and each brings in one more of them. With survey weights in g this is the
+World Bank's form (Van der Weide 2014).
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ from sae_dist.support.arrays import Array
 
 
 class Henderson:
-    def __init__(self, x: Array, nesting: Nesting, nests: Moments, k: Array) -> None:
-        g, self._two_fold = nests.g, nesting.two_fold
-        self._x, self._within = x, [nests]
-        if nesting.two_fold:
-            self._within.append(Moments(x, Grouping(nesting.areas.of[nesting.nests.of]), g))
+    def __init__(self, x: Array, nesting: Nesting, nests: Moments, k: Array, free: Array) -> None:
+        """`free` marks the levels that have a variance, from fine to coarse."""
+        g, self._nesting, self._free = nests.g, nesting, free
+        outer = [of for of, is_free in zip(nesting.of_rows(), free, strict=True) if is_free][1:]
+        self._x, self._within = x, [nests, *(Moments(x, Grouping(of), g) for of in outer)]
         rooted = x * np.sqrt(g)[:, None]
         self._whitener = np.linalg.inv(np.linalg.cholesky(rooted.T @ rooted)).T
 
@@ -33,7 +33,7 @@ class Henderson:
             self._expected[row, 0] = (g * k**2) @ (1 - leverage)
             for column, effects in enumerate(self._within[:row], 1):
                 totals, sums = effects.totals, effects.groups.sums(white * g[:, None])
-                absorbed = ratio(totals**2, around[effects.groups.starts]).sum()
+                absorbed = ratio(totals**2, around[effects.groups.first]).sum()
                 self._expected[row, column] = totals.sum() - absorbed - np.sum(sums**2)
         sizes = np.array([g @ k**2, *[g.sum()] * len(self._within)])
         if (np.diag(self._expected) <= 1e-9 * sizes).any():
@@ -52,4 +52,7 @@ class Henderson:
         found = np.zeros(len(squares))
         for i, expected in enumerate(self._expected):
             found[i] = max(0, (squares[i] - expected @ found) / expected[i])
-        return Variances(float(found[-1]), float(found[1]) * self._two_fold, float(found[0]))
+        upwards = np.zeros(self._free.size)
+        upwards[self._free] = found[1:]
+        area, subarea, *regions = self._nesting.as_ratios(upwards.tolist())
+        return Variances(area, subarea, float(found[0]), tuple(regions))

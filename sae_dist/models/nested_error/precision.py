@@ -10,7 +10,7 @@ from sae_dist.support.arrays import Array
 
 
 class Precision:
-    """The matrix P of the equations X'P(y - X beta) = 0, which is 0 between areas.
+    """The matrix P of the equations X'P(y - X beta) = 0, which is 0 between the coarsest groups.
 
     With no `weight` it is sigma2_e times the inverse covariance of y.
     """
@@ -21,12 +21,18 @@ class Precision:
         self._g = g = self.k**-2 if weight is None else weight / weight.mean() / self.k**2
         self._totals, noise = nesting.nests.sums(g), nesting.nests.sums((g * self.k) ** 2)
         self._shrink = shrink = Shrinkage(nesting, self._totals, noise, fit.variances)
-        pull = ratio(shrink.area_gamma, shrink.area_weight)[nesting.areas.of]
-        shared = ratio(shrink.nest_gamma, self._totals) + (1 - shrink.nest_gamma) ** 2 * pull
-        # P's diagonal, and its sums over the rows and columns of each nest, and of each area.
-        self.of_rows = g - g**2 * shared[nesting.nests.of]
-        self.of_nests = shrink.nest_weight - shrink.nest_weight**2 * pull
-        self.of_areas = shrink.area_weight * (1 - shrink.area_gamma)
+        # The share of a group's own weighted mean in the sum of its predicted effects, over its
+        # total. With no weights that is the prediction's variance over sigma2_e.
+        pulls = [ratio(shrink.tiers[-1].gamma, shrink.tiers[-1].totals)]
+        for step, tier in reversed([*zip(nesting.steps, shrink.tiers, strict=False)]):
+            above = (1 - tier.gamma) ** 2 * pulls[0][step.of]
+            pulls.insert(0, ratio(tier.gamma, tier.totals) + above)
+        # P's diagonal, and its sums over the rows and columns of each nest, area and region.
+        self.of_rows = g - g**2 * pulls[0][nesting.nests.of]
+        self.of_nests, self.of_areas, *self.of_regions = (
+            tier.weight - tier.weight**2 * pull
+            for tier, pull in zip(shrink.tiers, shrink.above(pulls), strict=True)
+        )
         self.errors = self.times(fitted.y - fitted.survey.x @ fit.beta)  # P (y - X beta)
         self.scores = self.errors / math.sqrt(fit.sigma2_e)  # under the model, of covariance P
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from sae_dist.errors import InputError, Notice
-from sae_dist.models.nested_error.likelihood import Ratios
+from sae_dist.models.nested_error.moments import Ratios
 from sae_dist.models.nested_error.solver import NestedError, Response
 from sae_dist.models.record import TransformRecord
 from sae_dist.models.search import minimise
