@@ -88,7 +88,7 @@ class Uses:
                     self.uncapped.add(name)
                 if any(map(_tests_for_code, callers)):
                     self.equated.add(name)
-        keys = [run.area, run.levels, run.subarea, run.benchmark, run.area_data_key]
+        keys = [run.area, run.levels, run.region, run.subarea, run.benchmark, run.area_data_key]
         self.domains |= _parts([*keys, list(run.census_means or ())])
         self.levels |= _parts([run.levels, run.benchmark])
         amounts = [run.household_size, run.census_count, run.poverty_line, run.error_scale or ""]

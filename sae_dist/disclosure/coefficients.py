@@ -19,13 +19,6 @@ _MOSTLY = 0.5  # of a prediction's weight
 class Regression(FittedRows):
     ids: Array  # each of its areas' domain, or -1
 
-    @property
-    def is_plain(self) -> bool:
-        """With groups of areas alone as covariates, anyone can tell an effect from an estimate."""
-        first = np.unique(self.area, return_index=True)[1]
-        groups = (self.x[first] > 0.5)[self.area]
-        return bool(np.allclose(self.x, groups, rtol=0, atol=_SINGLE))
-
     def further_effects(self, withheld: Array, size: Array) -> Array:
         """The areas whose effects would give away that of a withheld one."""
         if not (hidden := np.append(withheld, True)[self.ids]).any():

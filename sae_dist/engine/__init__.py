@@ -9,6 +9,7 @@ from sae_dist.engine.laws.effects import (
     FirstOutcome,
     KnownEffects,
     NormalEffects,
+    RegionEffects,
     ResampledEffects,
     SubareaEffects,
     by_area,

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sae_dist.errors import InputError, Notes, Notice, counted_listing, joined, plural
 from sae_dist.indicators.lines import Line, resolve_line, share_of_median, weighted_median
+from sae_dist.inputs import area_regions
 from sae_dist.inputs.formula.conditioning import least_squares
 from sae_dist.inputs.formula.design import Design
 from sae_dist.inputs.formula.expressions import AsFactor, Call, Column, HasLabel, Labelled
@@ -56,6 +57,10 @@ class Survey:
     areas: list[tuple[str, ...]]
     subarea: Array | None  # each row's place in `subareas`
     subareas: list[tuple[str, ...]]  # the area's labels, then the subarea's own
+    # For each column of `region`: each row's place in that level's `regions`, and their labels,
+    # which begin with those of the coarser columns.
+    region: list[Array]
+    regions: list[list[tuple[str, ...]]]
     # The terms of `error_scale`: a formula's, or for a column of known k the one term ln k.
     scale_design: Design | None
     scale_x: Array | None
@@ -74,6 +79,14 @@ class Survey:
         """Each subarea's place in `areas`."""
         assert self.subarea is not None
         return self.area[np.unique(self.subarea, return_index=True)[1]]
+
+    @cached_property
+    def area_regions(self) -> list[tuple[str, ...]]:
+        """Each area's labels in the columns of `region`."""
+        if not self.region:
+            return [()] * len(self.areas)
+        finest = self.region[-1][np.unique(self.area, return_index=True)[1]]
+        return [self.regions[-1][place] for place in finest]
 
     @cached_property
     def line_values(self) -> Array:
@@ -133,7 +146,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         for name in (job.survey_weight or "", job.household_size or "")
     )
     (design, x), *of_errors = (_matrix(each, values, labelled) for each in formulas)
-    for name in dict.fromkeys(area_columns + design.label_columns):
+    for name in dict.fromkeys(area_columns + design.label_columns + as_list(job.region)):
         warn_of_lookalikes(column_of("survey", name), labelled[name][1], notes)
     median = weighted_median(values[formula.response], weight * size)
     welfare, floor = _bottom_coded(values[formula.response], job, median, notes)
@@ -142,6 +155,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
     subarea, subareas = area, list[tuple[str, ...]]()
     if job.subarea:
         subarea, subareas = label_rows(table, [*area_columns, job.subarea])
+    region, regions = _regions(table, area, areas, job)
     # Every column in use breaks ties, as a bootstrap tells equal rows apart by their place.
     ties = [label_rows(table, [name])[0] for name in dict.fromkeys([*other_labels, *needs.labels])]
     ties += [values[name] for name in [*positive, *needs.numbers]]
@@ -157,6 +171,8 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         areas=areas,
         subarea=subarea[order] if job.subarea else None,
         subareas=subareas,
+        region=[each[order] for each in region],
+        regions=regions,
         scale_design=of_errors[0][0] if of_errors else None,
         scale_x=np.ascontiguousarray(of_errors[0][1].T[order]) if of_errors else None,
         lines=[
@@ -169,6 +185,21 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         dropped=dropped,
         left_out=file.table.filter(~complete),
     )
+
+
+def _regions(
+    table: pa.Table, area: Array, areas: list[tuple[str, ...]], job: Job
+) -> tuple[list[Array], list[list[tuple[str, ...]]]]:
+    if not (columns := as_list(job.region)):
+        return [], []
+    levels = [label_rows(table, columns[: depth + 1]) for depth in range(len(columns))]
+    region, regions = [codes for codes, _ in levels], [labels for _, labels in levels]
+    area_regions.refuse_lookalikes("survey", regions[-1])
+    outside = np.bincount(area) - area_regions.commonest_regions(area, region[-1:])[1]
+    by_area = dict(zip(map(":".join, areas), outside, strict=True))
+    area_regions.refuse_split_areas("survey", by_area, job)
+    area_regions.refuse_wrong_order(columns, regions)
+    return region, regions
 
 
 def _order(group: Array, welfare: Array, designs: list[Array], others: list[Array]) -> Array:
@@ -216,7 +247,7 @@ def _scale_formula(job: Job, response: str) -> list[Formula]:
 def _further_columns(job: Job, needs: Needs) -> tuple[list[str], list[str]]:
     """Beyond the formulas': the numbers that must be positive, and the labels."""
     lines = as_list(job.poverty_line)
-    positive, labels = [known_scale(job)], [job.unit_id, job.subarea]
+    positive, labels = [known_scale(job)], [job.unit_id, job.subarea, *as_list(job.region)]
     if needs.weighted or any(map(share_of_median, [*lines, job.bottom_code])):
         positive += [job.survey_weight, job.household_size]
     if job.pseudo_eb:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import field_validator, model_validator
 
 from sae_dist.errors import InputError, listing, suggest
-from sae_dist.job.keys import Keys, Number
+from sae_dist.job.keys import Keys, Number, as_list
 
 
 class TransformTraits(NamedTuple):
@@ -40,6 +40,7 @@ class ModelKeys(Keys):
     shift: Number = 0
     fit: Literal["reml", "ml", "h3"] = "reml"
     pseudo_eb: bool = False
+    region: str | list[str] | None = None
     subarea: str | None = None
     error_scale: str | None = None
 
@@ -52,6 +53,14 @@ class ModelKeys(Keys):
                 + suggest(value, _CRITERIA)
             )
         return value
+
+    @field_validator("region")
+    @classmethod
+    def _check_region(cls, value: str | list[str] | None) -> str | list[str] | None:
+        names = as_list(value)
+        if not all(names) or len(set(names)) < len(names):
+            raise ValueError("it is a column, or a list of different columns from coarse to fine")
+        return value or None
 
     @model_validator(mode="after")
     def _check_model_keys_agree(self) -> Self:
@@ -76,6 +85,6 @@ class ModelKeys(Keys):
         return self
 
 
-# What a method lists among its options to take the whole model, or its transformation alone.
+# What a method lists among its options to take the model but for `region`, or its transformation.
 TRANSFORM_OPTIONS = ("transform", "transform_lambda", "shift")
-MODEL_OPTIONS = tuple(ModelKeys.model_fields)
+MODEL_OPTIONS = tuple(key for key in ModelKeys.model_fields if key != "region")

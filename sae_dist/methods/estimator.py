@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
+
 from sae_dist.engine import CensusNeeds, Population, Request
-from sae_dist.errors import Notes
+from sae_dist.errors import InputError, Notes
 from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.inputs.domains import Label
 from sae_dist.inputs.survey import Survey
@@ -39,6 +41,13 @@ class FittedRows:
     area: Array  # each row's place in `areas`
     areas: list[Label]
 
+    @property
+    def is_plain(self) -> bool:
+        """With groups of areas alone as covariates, anyone can tell an effect from an estimate."""
+        first = np.unique(self.area, return_index=True)[1]
+        groups = (self.x[first] > 0.5)[self.area]
+        return bool(np.allclose(self.x, groups, rtol=0, atol=1e-5))
+
 
 class Estimator(ABC):
     survey: Survey
@@ -63,6 +72,16 @@ class Estimator(ABC):
         """Step 3 refuses whatever else is wrong. The scan's own faults have been raised."""
         if population is not None:
             self.population = population
+        if (
+            self.job.withhold_below
+            and self.job.region
+            and any(r.is_plain for r in self.regressions())
+        ):
+            raise InputError(
+                "With no covariate that differs among an area's households, the published "
+                "estimates give away each region's effect, and through it those of withheld areas. "
+                "Add such a covariate, or remove `region` or `withhold_below`."
+            )
 
     def requests(self) -> list[Request]:
         """Step 4: what it wants of the census. One read answers those of all methods."""

@@ -47,6 +47,13 @@ class Model(ModelPlots, Printed):
         return self._record.get("sigma2_b")
 
     @property
+    def sigma2_region(self) -> pd.Series:
+        """The variance of the region effects, by column of `region`. It is empty without one."""
+        levels = self._record.get("regions", [])
+        found = {level["column"]: level["sigma2"] for level in levels}
+        return pd.Series(found, name="sigma2_region", dtype=float)
+
+    @property
     def sigma2_e(self) -> float | None:
         """The variance of the household errors."""
         return self._record.get("sigma2_e")
@@ -60,10 +67,23 @@ class Model(ModelPlots, Printed):
     def area_effects(self) -> pd.DataFrame:
         """For each surveyed area: `n_survey`, the predicted `effect` and its `variance`.
 
-        It is empty for a model with no area effects.
+        An effect leaves out those of the area's regions. It is empty for a model with none.
         """
         none: dict[str, list[Any]] = {"area": [], "n_survey": [], "effect": [], "variance": []}
         return pd.DataFrame(self._record.get("area_effects") or none).set_index("area")
+
+    @property
+    def region_effects(self) -> pd.DataFrame:
+        """As `area_effects`, by column of `region` and surveyed region."""
+        rows = [
+            (own["column"], *row)
+            for own in self._record.get("regions", [])
+            for row in zip(
+                own["region"], own["n_survey"], own["effect"], own["variance"], strict=True
+            )
+        ]
+        names = ["column", "region", "n_survey", "effect", "variance"]
+        return pd.DataFrame(rows, columns=names).set_index(names[:2])
 
     @property
     def household_influence(self) -> pd.DataFrame:
@@ -94,7 +114,7 @@ class Model(ModelPlots, Printed):
             f"{summary.title}{', with survey weights' * summary.is_weighted}: {summary.formula}\n"
             f"{size and size + '; '}transform {summary.transform}",
             _printed(summary.coefficients),
-            "\n".join(f"{label:<31}{value}" for label, value in summary.estimates.items()),
+            "\n".join(f"{label:<30} {value}" for label, value in summary.estimates.items()),
             self._error_scale(),
             _printed(summary.normality),
             self._weights_test(),

@@ -28,6 +28,17 @@ class AreaColumns(TypedDict, total=False):
     order: list[float | None]
 
 
+class RegionRecord(TypedDict):
+    """One column of `region`. Withholding turns its effects and their variances into None."""
+
+    column: str
+    sigma2: float
+    region: list[str]
+    n_survey: list[int]
+    effect: list[float | None]
+    variance: list[float | None]
+
+
 class ErrorScaleRecord(TypedDict, total=False):
     column: str | None  # of known k; the rest is of a variance model
     formula: str | None
@@ -54,7 +65,8 @@ class FitRecord(TypedDict, total=False):
     sigma2_e: float | None
     loglik: float
     on_boundary: bool
-    area_effects: AreaColumns
+    area_effects: AreaColumns  # without their regions'
+    regions: list[RegionRecord]  # from coarse to fine
     subarea: str | None
     n_subareas: int
     sigma2_b: float

@@ -10,6 +10,7 @@ _COUNTS = {
     "n_subareas": [("subareas", ",d"), ("Subareas", ",d")],
     "n_areas": [("areas", ",d"), ("Surveyed areas", ",d")],
 }
+_REGION_VARIANCE = [("region variance ({})", ".6g"), ("Region variance ({})", ",.4g")]
 _ESTIMATES = {
     "sigma2_u": [("area variance (sigma2_u)", ".6g"), ("Area variance", ",.4g")],
     "sigma2_b": [("subarea variance (sigma2_b)", ".6g"), ("Subarea variance", ",.4g")],
@@ -45,7 +46,11 @@ class FitSummary:
         if transform.get("lambda") is not None:
             self.transform += f", lambda {transform['lambda']:g}"
         self.counts = _figures(record, _COUNTS, plain)
-        self.estimates = _figures(record, _ESTIMATES, plain)
+        self.estimates = {}
+        for level in record.get("regions", []):
+            label, form = _REGION_VARIANCE[plain]
+            self.estimates[label.format(level["column"])] = format(level["sigma2"], form)
+        self.estimates |= _figures(record, _ESTIMATES, plain)
         self.coefficients, self.normality = _coefficients(record), _normality(record)
 
 

@@ -180,7 +180,7 @@ def _advise(contents: Contents, table: pd.DataFrame, chosen: Withholding) -> Non
 def _without_effects(record: Any, chosen: Withholding) -> Any:
     """A fit in which every table by area keeps only the names and sizes of withheld areas.
 
-    Nor does it keep the coefficients that rest on those alone.
+    Nor does it keep the coefficients that rest on those alone, or then any region's effect.
     """
     if isinstance(record, list):
         return [_without_effects(each, chosen) for each in record]
@@ -191,6 +191,12 @@ def _without_effects(record: Any, chosen: Withholding) -> Any:
         for key in ("beta", "se"):
             if isinstance(own := kept.get(key), dict):
                 kept[key] = own | dict.fromkeys(own.keys() & chosen.terms)
+        # A region's effect is a known multiple of the sum of its areas', and regions' add up to 0.
+        if "regions" in kept and not chosen.shown_in_fits(record["area_effects"]["area"]).all():
+            kept["regions"] = [
+                level | {key: [None] * len(level[key]) for key in ("effect", "variance")}
+                for level in kept["regions"]
+            ]
         return kept
     shown = chosen.shown_in_fits(record["area"])
     return record | {

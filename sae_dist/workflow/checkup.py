@@ -29,8 +29,8 @@ from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.steps import check, scan_for, start
 
 # The keys that name a column which the file must have, whatever the method.
-_IN_SURVEY = ("survey_weight", "strata", "cluster", "subarea")
-_IN_CENSUS = ("household_size", "census_count", "subarea")
+_IN_SURVEY = ("survey_weight", "strata", "cluster", "region", "subarea")
+_IN_CENSUS = ("household_size", "census_count", "region", "subarea")
 _PLAIN: dict[str, Any] = {
     **dict.fromkeys(("unit_id", "error_scale", "poverty_line", "bottom_code", "indicators")),
     "pseudo_eb": False,
@@ -154,9 +154,9 @@ class _Checkup:
         """New values for the keys that name a column which is not there."""
         changes: dict[str, Any] = {}
         for key in _IN_SURVEY:
-            name = getattr(run, key)
-            if name and not self._has(file.table.column_names, name, "The survey"):
-                changes[key] = None
+            for name in filter(None, as_list(getattr(run, key))):
+                if not self._has(file.table.column_names, name, "The survey"):
+                    changes[key] = None
         for key in _IN_CENSUS:
             if not self._in_census(run, census, as_list(getattr(run, key))):
                 changes[key] = None

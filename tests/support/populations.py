@@ -22,6 +22,7 @@ class Scanned:
     survey: Survey
     fit: Fit
     population: engine.Population
+    fitted: FittedSurvey
 
     def law(self, count=1, **parts):
         """The fitted model in `count` scenarios, knowing nothing of its areas, but for `parts`."""
@@ -50,9 +51,10 @@ class Scanned:
 def scanned(country, folder, **keys):
     job, notes = sae.Job(**country.job(**keys)), Notes(shown=False)
     survey = prepare_survey(read_survey(job), job, notes, Needs())
-    fit = FittedSurvey(survey, job, notes).fit
+    fitted = FittedSurvey(survey, job, notes)
+    fit = fitted.fit
     census = sae.ingest(country.census, folder / "store", area="area", partition_rows=2000)
     with Cluster(threads=0) as cluster:
         needs = engine.CensusNeeds(job, survey, engine.RoughFit.of(fit))
         (findings,) = engine.scan_census(census, [needs], cluster)
-    return Scanned(survey, fit, findings.accept(notes))
+    return Scanned(survey, fit, findings.accept(notes), fitted)

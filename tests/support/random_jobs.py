@@ -186,6 +186,7 @@ def _population(rng, discrete):
             "id": rng.permutation(rows),
             "area": np.char.add("a", area.astype(str)),
             "region": area % 3,
+            "province": area % 2,
             "village": rng.integers(0, 3, rows),
             "sex": rng.choice(["f", "m"], rows),
             "size": rng.integers(1, 3 if discrete else 7, rows),
@@ -230,6 +231,8 @@ def _model_keys(maybe, pick, job, as_cells):
         if maybe(0.25):
             keys["subarea"] = "village"
     if method in EB:
+        if maybe(0.4):
+            keys["region"] = pick("region", ["region", "province"])
         keys |= pick(
             *[{}] * 4,
             {"plain_monte_carlo": True},

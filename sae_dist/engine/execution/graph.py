@@ -171,4 +171,5 @@ class _Builder:
 def _slice(population: Population, sets: Sequence[Scenarios], leaf: Leaf) -> list[Scenarios]:
     piece = population.pieces[leaf.pieces[0]]
     rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
-    return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]
+    areas = piece.survey_area[piece.survey_area >= 0]
+    return [each.restricted(areas, rows).in_regions(piece.region_keys) for each in sets]

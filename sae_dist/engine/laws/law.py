@@ -69,6 +69,10 @@ class Effects(Part, ABC):
     def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         """Shaped (draws, groups). Drawn from the groups' keys, they are the survey's too."""
 
+    def in_regions(self, keys: Array) -> Self:
+        """What a task needs whose areas have these `region_keys`."""
+        return self
+
 
 @dataclass(frozen=True)
 class Households:
@@ -121,6 +125,9 @@ class Law:
             effects=self.effects.restricted(areas, rows),
             errors=self.errors.restricted(areas, rows),
         )
+
+    def in_regions(self, keys: Array) -> Self:
+        return replace(self, effects=self.effects.in_regions(keys))
 
     def rows_in(self, scenarios: range, units: Units, spec: ReadSpec) -> tuple[Array, Array]:
         """The mean, and k (with no columns if it is 1), each shaped (scenarios, rows)."""

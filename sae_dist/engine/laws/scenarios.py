@@ -74,6 +74,11 @@ class Scenarios(Streams):
             score=None if self.score is None else self.score.restricted(areas, rows),
         )
 
+    def in_regions(self, keys: Array) -> Self:
+        """The slice for the areas that have these `region_keys`."""
+        score = None if self.score is None else self.score.in_regions(keys)
+        return replace(self, law=self.law.in_regions(keys), score=score)
+
     def observed_in(self, scenarios: Array | range) -> Array:
         if self.observed is None:
             return np.empty((len(scenarios), 0), np.float32)

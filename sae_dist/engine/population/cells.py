@@ -104,6 +104,7 @@ def _pool(units: Units, segments: Segments, segment: Array, bins: Array) -> Unit
     return Units(
         segments=replace(segments, length=np.bincount(segment[first])),
         area_keys=units.area_keys,
+        region_keys=units.region_keys,
         area_totals=units.area_totals,
         surveyed=units.surveyed,
         has_subareas=units.has_subareas,

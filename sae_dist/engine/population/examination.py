@@ -12,6 +12,7 @@ from sae_dist.engine.population import comparison, faults, strays
 from sae_dist.engine.population.gauge import Gauge, RoughFit
 from sae_dist.engine.population.pieces import Areas, match_areas, plan_pieces, shared_files
 from sae_dist.engine.population.population import Population
+from sae_dist.engine.population.regions import with_regions
 from sae_dist.engine.population.rows import Piece, Problems
 from sae_dist.engine.population.scan import PieceScan, ScanOrder, refuse_identifier, scan_piece
 from sae_dist.engine.population.spec import ReadSpec
@@ -122,6 +123,10 @@ class _Examination:
             problems.add(each.problems)
             if piece.survey_rows is not None:
                 np.add.at(links, piece.survey_rows.places[each.links], 1)
+        if spec.regions:
+            with found.faults.gathering():
+                regions = [each.regions for each in results]
+                pieces = with_regions(pieces, regions, job, survey, found.areas, notes)
         dropped = faults.check_rows(problems, job, survey, found.areas, found.faults, notes)
         fitted = [each.fitted[self._place] for each in results] if self._gauge else []
         if any(each.sizes.any() for each in results):

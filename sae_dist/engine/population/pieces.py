@@ -109,6 +109,7 @@ def plan_pieces(survey: Survey, census: Census, spec: ReadSpec, areas: Areas) ->
                     unlabelled=unlabelled[here],
                     survey_area=survey_area[here],
                     survey_rows=survey_rows if sees_survey else None,
+                    region_keys=np.zeros((0, totals.size), np.uint64),
                 )
             )
     return pieces
@@ -124,6 +125,18 @@ def shared_files(
 
 def _keys(labels: list[tuple[str, ...]]) -> Array:
     return label_keys(map("\0".join, labels))
+
+
+def region_keys(labels: Sequence[tuple[str, ...]], levels: int) -> Array:
+    """Shaped (levels, labels). They agree between files which write 7, 007 and 7.0.
+
+    A finer region's key rests on its coarser labels too, and no area's key begins as these do.
+    """
+    place = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    plain = [("\1region", *map(canonical, label)) for label in place]
+    keys = [_keys([label[: level + 2] for label in plain]) for level in range(levels)]
+    by_level = np.array(keys, np.uint64).reshape(levels, len(place))
+    return by_level[:, [place[label] for label in labels]]
 
 
 def _survey_table(
@@ -173,9 +186,9 @@ def _ids(survey: Survey, name: str, stored: ColumnInfo) -> pa.Table:
 
 def survey_groups(survey: Survey, areas: Areas) -> EffectGroups:
     """The surveyed areas or subareas, with the keys that the census's of those names have."""
-    keys = areas.survey_keys
+    keys, regions = areas.survey_keys, region_keys(survey.area_regions, len(survey.regions))
     if survey.subarea is None:
-        return EffectGroups(keys, np.ones(keys.size, bool), np.arange(keys.size), None)
+        return EffectGroups(keys, np.ones(keys.size, bool), np.arange(keys.size), None, regions)
     area, labels = survey.subarea_area, [label[-1] for label in survey.subareas]
     own = subarea_keys(keys[area], np.arange(area.size), labels)
-    return EffectGroups(keys, np.ones(keys.size, bool), area, own)
+    return EffectGroups(keys, np.ones(keys.size, bool), area, own, regions)

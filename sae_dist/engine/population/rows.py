@@ -37,6 +37,7 @@ class Piece:
     unlabelled: Array  # areas that hold the rows whose area is missing
     survey_area: Array  # each area's place among the survey's, or -1
     survey_rows: SurveyRows | None
+    region_keys: Array  # (levels of regions, areas), with no levels until the scan has found them
 
     @property
     def description(self) -> str:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sae_dist.census.formats import PartitionFile
 from sae_dist.engine.population.gauge import Gauge
+from sae_dist.engine.population.regions import RegionsFound, find_regions
 from sae_dist.engine.population.rows import Piece, Problems, Rows, read_table
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.engine.population.strays import FittedValues
@@ -43,6 +44,7 @@ class PieceScan:
     enclosing: Array
     links: Array  # the survey rows found, by their place in the piece's
     subareas: Array  # the keys of those in surveyed areas
+    regions: RegionsFound
     covariates: CovariateSums
     fitted: list[FittedValues]  # under each gauge
 
@@ -61,6 +63,7 @@ def _scan(table: pa.Table, piece: Piece, order: ScanOrder) -> PieceScan:
     _refuse_identifiers(rows, spec)
     _count_undefined(rows.x, spec, problems)
     units, labels = group_rows(rows, piece, spec)
+    regions = find_regions(rows, piece, spec)
     del rows  # `units` may be a copy
     segments, areas = units.segments, piece.area_rows.size
     count, length = areas + sum(map(len, labels)), segments.length
@@ -90,6 +93,7 @@ def _scan(table: pa.Table, piece: Piece, order: ScanOrder) -> PieceScan:
         enclosing=np.where(first == last, first, -1).astype(np.int64),
         links=units.link[units.link >= 0],
         subareas=np.unique(segments.subarea[units.surveyed[segments.area]]),
+        regions=regions,
         covariates=CovariateSums.of(units, spec, with_people=order.with_totals),
         fitted=[FittedValues.of(units, gauge, count) for gauge in order.gauges],
     )

@@ -30,6 +30,7 @@ class ReadSpec:
     needs_links: bool  # every survey row must be found in the census
     counts_hold_survey: bool  # survey rows that are added must first be taken off the counts
     stored_names: dict[str, str]  # where the census calls a column something else
+    regions: list[str]  # from coarse to fine
     subarea: str | None
     scale_design: Design | None  # its columns follow the design's in every `x`
     conditioning: Conditioning  # of the design's columns, so that single precision suffices
@@ -48,6 +49,7 @@ class ReadSpec:
             needs_links=survey.kept_in_census,
             counts_hold_survey=not job.census_excludes_survey,
             stored_names=dict(zip(as_list(job.area), stored_area(job, census), strict=True)),
+            regions=as_list(job.region),
             subarea=job.subarea,
             scale_design=survey.scale_design,
             conditioning=Conditioning.of(survey.x, centred=True),
@@ -73,7 +75,7 @@ class ReadSpec:
     @property
     def level_columns(self) -> list[str]:
         """Those whose labels each row keeps."""
-        names = [*(name for level in self.levels for name in level), self.subarea]
+        names = [*(name for level in self.levels for name in level), *self.regions, self.subarea]
         return [name for name in dict.fromkeys(names) if name]
 
     @property

@@ -49,6 +49,7 @@ class EffectGroups:
     surveyed: Array  # for each area
     area: Array  # of each group
     subarea_keys: Array | None  # likewise
+    region_keys: Array  # (levels of regions, areas), from coarse to fine
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Units:
 
     segments: Segments
     area_keys: Array
+    region_keys: Array  # (levels of regions, areas)
     area_totals: Array  # the positions in each whole area
     surveyed: Array  # for each area
     has_subareas: bool
@@ -76,11 +78,10 @@ class Units:
     @property
     def groups(self) -> EffectGroups:
         """The areas, or if they have subareas the segments."""
+        area, subarea = np.arange(self.area_keys.size), None
         if self.has_subareas:
-            return EffectGroups(
-                self.area_keys, self.surveyed, self.segments.area, self.segments.subarea
-            )
-        return EffectGroups(self.area_keys, self.surveyed, np.arange(self.area_keys.size), None)
+            area, subarea = self.segments.area, self.segments.subarea
+        return EffectGroups(self.area_keys, self.surveyed, area, subarea, self.region_keys)
 
     @property
     def segment_group(self) -> Array:
@@ -230,6 +231,7 @@ def _as_units(rows: Rows, piece: Piece, spec: ReadSpec) -> Units:
     return Units(
         segments=Segments(*[nothing] * 8),
         area_keys=piece.area_keys,
+        region_keys=piece.region_keys,
         area_totals=totals,
         surveyed=piece.survey_area >= 0,
         has_subareas=spec.subarea is not None,

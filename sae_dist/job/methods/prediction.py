@@ -66,7 +66,7 @@ def _check_eb(job: Any) -> None:
 
 
 _OWN = [key for key in PredictionKeys.model_fields if key != "fast_sample"]
-_EB = (*MODEL_OPTIONS, *FUZZY_OPTIONS, *_OWN)
+_EB = (*MODEL_OPTIONS, "region", *FUZZY_OPTIONS, *_OWN)
 _ESTIMATOR = "sae_dist.methods.eb.estimator:"
 METHODS = {
     "census-eb": Method(

@@ -54,7 +54,11 @@ class DirectTargets:
     def warn_of_clusters(self, job: Job, fitted: FittedSurvey, mse: Array, notes: Notes) -> None:
         """The bootstrap draws surveys from the model, which knows no clusters but its subareas."""
         survey = self._survey
-        if not job.cluster or job.cluster in (*as_list(job.area), job.subarea):
+        if not job.cluster or job.cluster in (
+            *as_list(job.region),
+            *as_list(job.area),
+            job.subarea,
+        ):
             return
         clusters, weights = Clusters.of(survey, job), survey.weight * survey.size
         rows = np.full((1, weights.size), -1)

@@ -50,9 +50,9 @@ def _shares_of_variance(fitted: FittedSurvey, k: Array) -> FitRecord:
     centred = predicted - np.average(predicted, weights=weight)
     explained = float(np.average(centred**2, weights=weight))
     errors = fit.sigma2_e * float(np.average(k**2, weights=weight))
-    random = fit.sigma2_u + fit.sigma2_b + errors
+    random = fit.variances.effects + errors
     return {
-        "icc": fit.sigma2_u / random,
+        "icc": (fit.sigma2_u + sum(fit.variances.regions)) / random,
         "r2_marginal": explained / (explained + random),
         "r2_conditional": 1 - errors / (explained + random),
     }

@@ -67,6 +67,7 @@ def leverage_and_distance(fitted: FittedSurvey) -> tuple[Array, Array]:
     distance[leverage > 1 - _ALONE] = np.inf
 
     areas, of_areas = Grouping(survey.area), np.empty((2, len(survey.areas)))
+    x = precision.less_regions(x)
     for size in np.unique(areas.sizes):
         alike = np.flatnonzero(areas.sizes == size)
         rows = areas.starts[alike, None] + np.arange(size)

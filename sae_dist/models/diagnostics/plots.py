@@ -45,7 +45,10 @@ class ModelCharts:
             raise InputError("The variance of the area effects is estimated as 0, so all are 0.")
         if all(effect is None for effect in effects["effect"]):
             raise InputError("Every surveyed area is withheld, and so is its effect.")
-        return self._qualified(diagnostics.effects_chart(effects), is_own=True)
+        chart = diagnostics.effects_chart(effects)
+        if "regions" in self.record:
+            chart = replace(chart, caption=f"{chart.caption} The regions' effects come on top.")
+        return self._qualified(chart, is_own=True)
 
     def influence(self, of: str) -> Chart:
         _check_choice(of, ["areas", "households"])

@@ -8,12 +8,12 @@ import numpy as np
 from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.survey import Survey, known_scale
 from sae_dist.inputs.values.columns import natural_key
-from sae_dist.job import Job
+from sae_dist.job import Job, as_list
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
 from sae_dist.models.nested_error.moments import Ratios
 from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.models.nested_error.variance_model import AlphaModel
-from sae_dist.models.record import ErrorScaleRecord, FitRecord
+from sae_dist.models.record import ErrorScaleRecord, FitRecord, RegionRecord
 from sae_dist.models.transforms.families import Family, Parametric, skewness
 from sae_dist.models.transforms.table import TRANSFORMS
 from sae_dist.models.transforms.transform import Transform
@@ -40,8 +40,15 @@ class FittedSurvey:
             terms = list(survey.design.columns)
             # Not yet scaled by a variance model, though by known k.
             self._unscaled = NestedError(
-                survey.x, survey.area, terms, job.fit, subarea=survey.subarea, weight=weight
+                survey.x,
+                survey.area,
+                terms,
+                job.fit,
+                subarea=survey.subarea,
+                weight=weight,
+                regions=survey.region,
             )
+            warn_of_idle_regions(self._unscaled.idle_regions, survey, job, notes)
             if survey.scale_x is not None and survey.scale_design is not None:
                 if known_scale(job):
                     self._known = ErrorScale(np.ones(1))
@@ -152,12 +159,23 @@ class FittedSurvey:
     def _warn_of_zero_variances(self, notes: Notes) -> None:
         fit = self.fit
         if fit.sigma2_u == 0:
-            alone, both = Notice("the covariates alone"), Notice("the covariates and the subareas")
+            rest = Notice("the covariates alone")
+            if any(fit.variances.regions):
+                rest = Notice("the covariates and the other effects")
+            elif fit.sigma2_b:
+                rest = Notice("the covariates and the subareas")
             notes.warn(
                 "The variance of the area effects (sigma2_u) is estimated as 0. The estimates then "
                 "rest on {rest}, and their bootstrap MSE is likely too small.",
-                rest=both if fit.sigma2_b else alone,
+                rest=rest,
             )
+        for place, name in enumerate(as_list(self._job.region)):
+            if fit.regions[place].sigma2 == 0 and place not in self.solver.idle_regions:
+                notes.warn(
+                    "The variance of the effects of {name!r} is estimated as 0, so the model is "
+                    "the same as without it in `region`.",
+                    name=name,
+                )
         if fit.subareas is not None and fit.sigma2_b == 0:
             notes.warn(
                 "The variance of the subarea effects (sigma2_b) is estimated as 0, so the model is "
@@ -174,6 +192,24 @@ class FittedSurvey:
                 left=left,
                 alternatives=_ALTERNATIVES,
             )
+
+
+def warn_of_idle_regions(idle: list[int], survey: Survey, job: Job, notes: Notes) -> None:
+    """`idle` are the places in `region` of the levels that `NestedError` holds at 0."""
+    counts = [*map(len, survey.regions), len(survey.areas)]
+    for place in idle:
+        reason = Notice("the formula's terms leave nothing by which to tell its effects")
+        if counts[place] == 1:
+            reason = Notice("the survey has only one of its regions")
+        elif counts[place] == counts[place + 1]:
+            inner = Notice("area") if place + 2 == len(counts) else Notice("finer region")
+            reason = Notice("each of its regions has one surveyed {inner}", inner=inner)
+        notes.warn(
+            "{name!r} gets no effect, as {reason}. The model is the same as without it in "
+            "`region`.",
+            name=as_list(job.region)[place],
+            reason=reason,
+        )
 
 
 def _warn_of_bound(transform: Parametric, job: Job, notes: Notes, *, lower: bool) -> None:
@@ -198,7 +234,10 @@ def without_tables(job: Job) -> Job:
 
 def describe_fit(survey: Survey, fit: Fit, job: Job) -> FitRecord:
     terms = list(survey.design.columns)
-    order = sorted(range(len(survey.areas)), key=lambda d: list(map(natural_key, survey.areas[d])))
+    order = _natural_order(survey.areas)
+    effect, variance = fit.effect, fit.effect_variance
+    if fit.regions:
+        effect, variance = fit.own_effects()[len(fit.regions)]
     record: FitRecord = {
         "formula": job.formula,
         "fit": job.fit,
@@ -216,16 +255,40 @@ def describe_fit(survey: Survey, fit: Fit, job: Job) -> FitRecord:
         "area_effects": {
             "area": [":".join(survey.areas[d]) for d in order],
             "n_survey": np.bincount(survey.area)[order].tolist(),
-            "effect": fit.effect[order].tolist(),
-            "variance": fit.effect_variance[order].tolist(),
+            "effect": effect[order].tolist(),
+            "variance": variance[order].tolist(),
         },
     }
+    if fit.regions:
+        record["regions"] = describe_regions(survey, fit, job)
     if fit.subareas is not None:
         record |= {"subarea": job.subarea, "n_subareas": len(survey.subareas)}
         record["sigma2_b"] = fit.sigma2_b
     if fit.scale is not None:
         record["error_scale"] = _describe_scale(survey, fit.scale, job)
     return record
+
+
+def describe_regions(survey: Survey, fit: Fit, job: Job) -> list[RegionRecord]:
+    records, effects = list[RegionRecord](), fit.own_effects()
+    for place, name in enumerate(as_list(job.region)):
+        labels, (effect, variance) = survey.regions[place], effects[place]
+        order = _natural_order(labels)
+        records.append(
+            {
+                "column": name,
+                "sigma2": fit.regions[place].sigma2,
+                "region": [":".join(labels[j]) for j in order],
+                "n_survey": np.bincount(survey.region[place])[order].tolist(),
+                "effect": effect[order].tolist(),
+                "variance": variance[order].tolist(),
+            }
+        )
+    return records
+
+
+def _natural_order(labels: list[tuple[str, ...]]) -> list[int]:
+    return sorted(range(len(labels)), key=lambda place: list(map(natural_key, labels[place])))
 
 
 def _describe_scale(survey: Survey, scale: ErrorScale, job: Job) -> ErrorScaleRecord:

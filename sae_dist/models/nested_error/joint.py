@@ -11,6 +11,7 @@ from sae_dist.job import Job
 from sae_dist.job.model import TRANSFORM_OPTIONS
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.moments import ratio
 from sae_dist.support.arrays import Array
 
 _STRONGEST = 0.999
@@ -34,7 +35,7 @@ class Correlation:
     """Between transformed welfare and the transformed score."""
 
     errors: float
-    effects: float
+    effects: float  # of areas, and of regions, which are often too few for one of their own
 
     @classmethod
     def of(cls, models: list[FittedSurvey], fits: list[Fit], responses: list[Array]) -> Self:
@@ -48,7 +49,9 @@ class Correlation:
             within.append((left - mean[group]) / k)
         errors = within[0] @ within[1] / np.sqrt((within[0] @ within[0]) * (within[1] @ within[1]))
         effects = 0.0
-        if fits[0].sigma2_u > 0 and fits[1].sigma2_u > 0:
+        if fits[0].regions:
+            effects = _pooled_over_levels(fits[0], fits[1], errors)
+        elif fits[0].sigma2_u > 0 and fits[1].sigma2_u > 0:
             # A predicted effect is part true effect and part mean error, so theirs mix the two.
             signal, noise = _shares(fits[0], fits[1])
             spread = signal * np.sqrt(fits[0].sigma2_u * fits[1].sigma2_u)
@@ -56,15 +59,53 @@ class Correlation:
             effects = signal @ (product - noise * errors) / max(signal @ signal, 1e-300)
         return cls(*np.clip([errors, effects], -_STRONGEST, _STRONGEST).tolist())
 
-    def given_survey(self, first: Fit, second: Fit) -> Array:
-        """By surveyed area, the correlation of what is drawn round the two predicted effects.
+    def given_survey(self, first: Fit, second: Fit) -> list[Array]:
+        """The correlation of what is drawn round the two predicted effects: in the surveyed
+        regions of each level, and last in the surveyed areas.
 
         Each is predicted from its own outcome alone, so the predictions' covariance is not the
         effects'. This makes up the difference, or the two indices would overlap by too much.
         """
-        signal, noise = _shares(first, second)
-        predicted = signal * (signal * self.effects + noise * self.errors)
-        return np.clip((self.effects - predicted) / np.maximum(noise, 1e-9), -1, 1)
+        found = []
+        for signal, noise, of_effects, of_errors in _mixtures(first, second):
+            predicted = signal * (of_effects * self.effects + of_errors * self.errors)
+            found.append(np.clip((self.effects - predicted) / np.maximum(noise, 1e-9), -1, 1))
+        return found
+
+
+def _mixtures(first: Fit, second: Fit) -> list[tuple[Array, Array, Array, Array]]:
+    """For each level down to the areas, by group: its `_shares`, and how much the correlations of
+    the effects and of the errors count in that of its two mean residuals."""
+    if not first.regions:
+        return [(*_shares(first, second), *_shares(first, second))]
+    found: list[tuple[Array, Array, Array, Array]] = []
+    of_effects, of_errors = np.zeros(1), np.ones(1)
+    for place in range(len(first.regions), -1, -1):
+        one, other = first.levels[place], second.levels[place]
+        signal = np.sqrt(one.gamma * other.gamma)
+        noise = np.sqrt((1 - one.gamma) * (1 - other.gamma))
+        own = signal + noise * of_effects, noise * of_errors
+        found.insert(0, (signal, noise, *own))
+        # A region's noise is the mean of what its groups hold.
+        of_effects, of_errors = (np.bincount(one.parent, v) / np.bincount(one.parent) for v in own)
+    return found
+
+
+def _pooled_over_levels(first: Fit, second: Fit, errors: float) -> float:
+    """The effects' correlation, by least squares on the products of standardised predictions."""
+    top = bottom = 0.0
+    standardised = [
+        [
+            ratio(effect, np.sqrt(np.maximum(level.sigma2 - variance, 0)))
+            for level, (effect, variance) in zip(fit.levels, fit.own_effects(), strict=True)
+        ]
+        for fit in (first, second)
+    ]
+    for mixture, one, other in zip(_mixtures(first, second), *standardised, strict=False):
+        signal, _, of_effects, of_errors = mixture
+        top += signal @ (one * other - of_errors * errors)
+        bottom += signal @ of_effects
+    return top / max(bottom, 1e-300)
 
 
 def _shares(first: Fit, second: Fit) -> tuple[Array, Array]:

@@ -27,12 +27,12 @@ class Precision:
         for step, tier in reversed([*zip(nesting.steps, shrink.tiers, strict=False)]):
             above = (1 - tier.gamma) ** 2 * pulls[0][step.of]
             pulls.insert(0, ratio(tier.gamma, tier.totals) + above)
-        # P's diagonal, and its sums over the rows and columns of each nest, area and region.
+        above, (nests, areas) = shrink.above(pulls), shrink.tiers[:2]
+        self._pull_of_regions = above[1]
+        # P's diagonal, and its sums over the rows and columns of each nest, and of each area.
         self.of_rows = g - g**2 * pulls[0][nesting.nests.of]
-        self.of_nests, self.of_areas, *self.of_regions = (
-            tier.weight - tier.weight**2 * pull
-            for tier, pull in zip(shrink.tiers, shrink.above(pulls), strict=True)
-        )
+        self.of_nests = nests.weight - nests.weight**2 * above[0]
+        self.of_areas = areas.weight - areas.weight**2 * above[1]
         self.errors = self.times(fitted.y - fitted.survey.x @ fit.beta)  # P (y - X beta)
         self.scores = self.errors / math.sqrt(fit.sigma2_e)  # under the model, of covariance P
 
@@ -41,6 +41,20 @@ class Precision:
         nests = self._nesting.nests
         effects = self._shrink.joint_effects(ratio(nests.sums(self._g * values), self._totals))[0]
         return self._g * (values - effects[nests.of])
+
+    def less_regions(self, columns: Array) -> Array:
+        """Columns over the rows, less their regions' effects as the other areas predict them.
+
+        In each area's rows, P's own block times this is P times the columns.
+        """
+        nesting, shrink, pull = self._nesting, self._shrink, self._pull_of_regions
+        if not nesting.regions:
+            return columns
+        shares = ratio(self._g, self._totals[nesting.nests.of])
+        means = shrink.means(nesting.nests.weighted_sums(columns, shares))
+        above, own = shrink.above(shrink.effects(means))[1], pull * shrink.tiers[1].weight
+        of_others = above - (own / (1 - own))[:, None] * (means[1] - above)
+        return columns - of_others[nesting.areas.of[nesting.nests.of]]
 
     def standardised(self) -> dict[str, Array | None]:
         """Each residual and effect over its own standard deviation. Otherwise unequal areas would

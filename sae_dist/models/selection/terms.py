@@ -127,7 +127,7 @@ def assign_folds(survey: Survey, job: Job) -> Array:
 
 class _Tests:
     """Wald's F tests of the terms. One that is constant within areas has only the areas' degrees of
-    freedom, and likewise for subareas."""
+    freedom, and likewise for subareas and regions."""
 
     def __init__(self, candidates: Candidates, fitted: FittedSurvey) -> None:
         self._candidates, survey, fit = candidates, fitted.survey, fitted.fit
@@ -139,6 +139,10 @@ class _Tests:
         for group in (survey.subarea, survey.area):
             if group is not None:
                 self._units[~changes[group[1:] == group[:-1]].any(axis=0)] = group.max() + 1
+        for place, region in reversed([*enumerate(survey.region)]):
+            if place not in fitted.solver.idle_regions:
+                first = survey.x[np.unique(region, return_index=True)[1], 1:]
+                self._units[(survey.x[:, 1:] == first[region]).all(axis=0)] = len(first)
 
     def p_values(self) -> dict[str, float]:
         p = {}
