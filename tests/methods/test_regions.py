@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
 import sae_dist as sae
 from sae_dist import engine
@@ -225,8 +225,8 @@ def test_the_mse_is_that_of_a_simulation_with_dense_predictors(kind):
         expected = (pd.DataFrame(errors).groupby(by).mean() ** 2).mean(axis=1).to_numpy()
         ratio = column(result, "fgt0", level, "mse") / expected
         # One ratio's standard error is about the root of 2/1000 + 2/2000, or 0.055.
-        # A wild survey's errors are the area's own eight residuals, so only areas' mean is known.
-        if (kind, level) != ("wild", "area"):
+        # A wild survey's errors are each domain's own few residuals, so only the mean is known.
+        if kind == "parametric" or level == "national":
             assert 0.78 < ratio.min() <= ratio.max() < 1.32
         assert level == "national" or 0.95 < ratio.mean() < 1.12
 
@@ -289,6 +289,30 @@ def test_two_outcomes_effects_keep_their_correlation_at_every_level(tmp_path):
         for law, purpose in ((one, "one"), (replace(other, first=first), "other"))
     ]
     assert np.corrcoef([each.ravel() for each in drawn])[0, 1] == pytest.approx(0.7, abs=0.08)
+
+
+@pytest.mark.slow
+def test_the_score_has_region_effects_of_its_own():
+    rng = np.random.default_rng(5)
+    noisy = np.log(SURVEY.income).to_numpy() + rng.normal(0, 0.4, (3, len(SURVEY)))
+    items = dict(zip("abc", np.digitize(noisy, [2.2, 2.8, 3.4]), strict=True))
+    names = ["fuzzy_monetary", "fuzzy_supplementary", "fuzzy_manifest"]
+    keys = {"deprivation": {"home": list(items)}, "indicators": names, "bootstrap": 3, "draws": 40}
+    result = run(survey=SURVEY.assign(**items), **keys)
+    score = result.model.to_dict()["score"]
+    assert score["regions"][0]["sigma2"] > 0
+    assert score["correlation"]["effects"] < -0.7
+    assert np.isfinite(result.table["mse"]).all()
+    unsurveyed = ~np.isin(np.arange(72), SURVEY.area)
+    assert np.corrcoef([column(result, name)[unsurveyed] for name in names[:2]])[0, 1] > 0.7
+
+
+def test_selection_gives_a_term_of_whole_regions_their_degrees_of_freedom():
+    survey = SURVEY.assign(z=SURVEY.state % 3)
+    keys = job(survey=survey, formula="income ~ x + z", region="state")
+    model, kept = sae.fit(**keys), sae.select(**keys, keep=["x", "z"]).kept
+    t = model.beta["z"] / model.se["z"]
+    assert kept["p"]["z"] == pytest.approx(2 * stdtr(7 - 2, -abs(t)))
 
 
 @pytest.mark.parametrize("keys", [{}, {"subarea": "village"}])
