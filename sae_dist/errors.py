@@ -80,7 +80,8 @@ class Notes:
     def warn(self, template: str, /, **values: object) -> None:
         self.add(Notice(template, **values))
 
-    def add(self, *notices: Notice) -> None:
+    def add(self, *notices: Notice, aside: Notice | None = None) -> None:
+        """An `aside` is shown after each, and is never kept."""
         for notice in notices:
             if self._subject:
                 notice = Notice("{subject}: {notice}", subject=self._subject, notice=notice)
@@ -88,7 +89,7 @@ class Notes:
                 self._said.add(text)
                 self.notices.append(notice)
                 if self._shown:
-                    warnings.warn(text, InputWarning, stacklevel=3)
+                    warnings.warn(f"{text} {aside}" if aside else text, InputWarning, stacklevel=3)
 
 
 class Faults:

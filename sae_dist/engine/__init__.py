@@ -4,6 +4,7 @@ This is its whole interface: no other package imports its modules.
 """
 
 from sae_dist.engine.execution.graph import Request, evaluate
+from sae_dist.engine.execution.pooled import PooledEstimate
 from sae_dist.engine.execution.saved import is_open_file
 from sae_dist.engine.laws.effects import (
     FirstOutcome,

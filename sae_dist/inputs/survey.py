@@ -65,6 +65,7 @@ class Survey:
     added_to_census: bool  # the census lacks these rows, or holds them unmarked in its counts
     dropped: dict[str, dict[str, int]]  # rows left out, by column and area
     left_out: pa.Table  # those rows, which remain part of the sampling design
+    file_row: Array  # each row's number in the file, from 1. No saved file may hold it
 
     def column(self, name: str) -> Array:
         return np.asarray(numbers(self.table[name])[0], float)
@@ -168,6 +169,7 @@ def prepare_survey(file: TableFile, job: Job, notes: Notes, needs: Needs) -> Sur
         added_to_census=added,
         dropped=dropped,
         left_out=file.table.filter(~complete),
+        file_row=np.flatnonzero(complete)[order] + 1,
     )
 
 

@@ -47,7 +47,8 @@ class ClippedShare(Expectation):
         if count >= 1 and (fate := population.gauge.transform.clipping_fate()):
             notes.warn(
                 "About {count:,.0f} of the values in {draws:,} simulated censuses ({percent:.2g}% "
-                "of people) {fate}. Under 'log-shift' or 'dual' none would.",
+                "of people) {fate}. Under 'log-shift' or 'dual' none would, and method = "
+                '"adaptive-eb" needs no `transform`.',
                 count=count,
                 draws=draws,
                 percent=100 * share,

@@ -1,23 +1,27 @@
-"""`review.json`: what the figures need beside the estimates, digested from the survey.
+"""A run's review: its check against direct estimates, and in `review.json` what the figures need.
 
-It is made only when a figure or the output folder asks for it. Until then it holds on to the
+That file is made only when a figure or the output folder asks for it. Until then it holds on to the
 survey and its fit, but not to the census or the cluster.
 
 Under "direct" and "models" each method has its entry, or the label of an earlier method that has
 the same. An entry's "otherwise" says why whatever it lacks is not there.
 """
 
+import contextlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sae_dist.engine import Request
 from sae_dist.errors import InputError
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.job import Job
+from sae_dist.methods.direct.agreement import Agreement
 from sae_dist.methods.direct.comparator import direct_job, direct_record
+from sae_dist.methods.direct.verdict import Verdict
 from sae_dist.methods.estimator import Estimator, Shown
 from sae_dist.models.diagnostics.influence import INFLUENCE
 from sae_dist.models.model import Model, with_evidence
@@ -34,9 +38,54 @@ Parts = dict[str, Callable[[], Entry] | str]
 
 _FAILED = {
     "direct": "There are no direct estimates to compare with",
+    "check": "The estimates were not checked against direct ones",
     "models": "The model's diagnostics could not be made",
 }
 _ADVICE = {"direct": " Add the method 'direct' to the job for the details."}
+
+
+class DirectChecks:
+    """Each model against the direct estimates. No failure here may cost a run its results."""
+
+    def __init__(self, estimators: dict[str, Estimator]) -> None:
+        self._estimators = {k: each for k, each in estimators.items() if not each.traits.is_direct}
+        self._agreements: dict[str, Agreement] = {}
+        self._failures: dict[str, str] = {}
+
+    def requests(self, label: str, own: list[Request]) -> list[Request]:
+        """What the check wants of the census, given what the method does."""
+        if label in self._estimators and own:
+            with self._attempt(label):
+                self._agreements[label] = Agreement(
+                    self._estimators[label], own[0].population.domains, own
+                )
+        return self._agreements[label].requests if label in self._agreements else []
+
+    def conclude(self, estimates: dict[str, Estimates], withholding: Withholding) -> None:
+        """Warn, and add each method's record to its details."""
+        levels = withholding.domains.items()
+        hidden = {level: own | withholding.direct[level] for level, own in levels}
+        for label, estimator in self._estimators.items():
+            own, warning = estimates[label], None
+            if estimator.given_estimates(hidden):  # a table of areas has no households
+                continue
+            with self._attempt(label):
+                agreement = self._agreements.get(label) or Agreement(estimator, own.domains, [])
+                gaps = agreement.gaps(own, hidden)
+                verdict = Verdict(estimator, gaps, set[str]().union(*hidden.values()))
+                own.details["direct_check"], warning = verdict.record(), verdict.warning(label)
+            if label in self._failures:
+                own.details["direct_check"] = {"otherwise": self._failures[label]}
+            elif warning:
+                estimator.notes.add(warning)
+
+    @contextlib.contextmanager
+    def _attempt(self, label: str) -> Iterator[None]:
+        try:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                yield
+        except Exception as error:
+            self._failures[label] = _why("check", error)
 
 
 def review_files(
@@ -82,11 +131,15 @@ def _attempt(part: Callable[[], Entry] | str, group: str) -> Entry | str:
 
 
 def _failure(group: str, error: Exception) -> Entry:
+    return {"otherwise": _why(group, error)}
+
+
+def _why(group: str, error: Exception) -> str:
     """Without the error's details, which could quote survey rows."""
     if not isinstance(error, InputError):
-        return {"otherwise": f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."}
+        return f"{_FAILED[group]}, because of an unexpected {type(error).__name__}."
     problem = str(error).split(": ")[0].split(". ")[0].rstrip(".")
-    return {"otherwise": f"{_FAILED[group]}. {problem}.{_ADVICE.get(group, '')}"}
+    return f"{_FAILED[group]}. {problem}.{_ADVICE.get(group, '')}"
 
 
 def _direct_parts(

@@ -27,7 +27,7 @@ from sae_dist.results.stored.folder import FORMAT_VERSION, Contents
 from sae_dist.results.stored.record import LevelRecord, MethodRecord, RunRecord
 from sae_dist.results.withholding import publishable
 from sae_dist.workflow.resuming import Resumption
-from sae_dist.workflow.review import fitted_model, review_files
+from sae_dist.workflow.review import DirectChecks, fitted_model, review_files
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.steps import check, scan_for, start
 
@@ -85,10 +85,12 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         boundaries.check(_areas(census, next(iter(estimators.values()))))
         clock.finished("check")
         kept = {k: resumption.of(e, census) for k, e in estimators.items()} if resumption else {}
-        estimates = _estimate(estimators, kept, cluster, clock)
+        checks = DirectChecks(estimators)
+        estimates = _estimate(estimators, checks, kept, cluster, clock)
         cluster.begin("Reviewing the results")
         populations = {label: each.population for label, each in findings.items()}
         withholding = choose_withheld(job, estimators, estimates, populations)
+        checks.conclude(estimates, withholding)
         attachments = review_files(estimators, estimates, withholding)
         attachments |= boundaries.files([each.domains for each in estimates.values()])
 
@@ -128,6 +130,7 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
 
 def _estimate(
     estimators: dict[str, Estimator],
+    checks: DirectChecks,
     checkpoints: dict[str, Checkpoints],
     cluster: Cluster,
     clock: _Stopwatch,
@@ -140,12 +143,15 @@ def _estimate(
     def evaluate_for(label: str, requests: Iterable[Request], title: str) -> None:
         evaluate(with_checkpoints(label, requests), cluster, title)
 
-    requests, estimates = {}, {}
+    requests, estimates, in_graph = {}, {}, []
     for label, estimator in estimators.items():
         cluster.begin(f"Estimating by {label}")
         requests[label] = with_checkpoints(label, estimator.requests())
+        in_graph += requests[label] + with_checkpoints(
+            label, checks.requests(label, requests[label])
+        )
     clock.finished("refit")
-    evaluate([request for own in requests.values() for request in own], cluster, "Estimating")
+    evaluate(in_graph, cluster, "Estimating")
     for label, estimator in estimators.items():
         cluster.begin(f"Estimating by {label}")
         own = estimates[label] = estimator.estimate(functools.partial(evaluate_for, label))

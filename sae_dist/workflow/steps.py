@@ -12,10 +12,14 @@ from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, method_of
 from sae_dist.job.job import check_size
 from sae_dist.methods.estimator import Estimator
+from sae_dist.models.diagnostics.suspects import log_residuals, warn_of_suspects
 
 
 def start(run: Job, file: TableFile, notes: Notes) -> Estimator:
-    return pkgutil.resolve_name(method_of(run).estimator)(run, file, notes)
+    estimator: Estimator = pkgutil.resolve_name(method_of(run).estimator)(run, file, notes)
+    if not estimator.traits.is_design_based:
+        warn_of_suspects(estimator.survey, log_residuals(estimator.survey), notes)
+    return estimator
 
 
 def scan_for(

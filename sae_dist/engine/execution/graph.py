@@ -36,6 +36,7 @@ class Request:
     take: Callable[[Array, list[int], Any], None]
     extendable: bool = True  # a longer bootstrap would begin with these very scenarios
     checkpoints: Checkpoints | None = None
+    estimands: Estimands | None = None  # if the planner chose its routes
 
     @classmethod
     def planned(
@@ -46,7 +47,8 @@ class Request:
         finish: Callable[..., Any],
         take: Callable[[Array, list[int], Any], None],
     ) -> Self:
-        return cls(estimands.population, stage, sets, plan_routes(estimands, sets), finish, take)
+        routes = plan_routes(estimands, sets)
+        return cls(estimands.population, stage, sets, routes, finish, take, estimands=estimands)
 
 
 def evaluate(requests: Sequence[Request], cluster: Cluster, title: str) -> None:

@@ -47,7 +47,8 @@ class Reads:
         return self._made[key]
 
     def cells(self, population: int, pieces: tuple[int, ...], before: list[TaskRef]) -> TaskRef:
-        graph, key = self._graph, ("cells", population, pieces, *(task.key for task in before))
+        graph, gauge = self._graph, self._populations[population].gauge
+        key = "cells", id(gauge), pieces, *(task.key for task in before)
         if key not in self._made:
             rows = np.sum([self._populations[0].pieces[n].area_rows for n in pieces], axis=0)
             step = tasks.condense if len(pieces) > 1 else tasks.condense_whole

@@ -55,9 +55,10 @@ class Scenarios(Streams):
     score: "Scenarios | None" = None  # the deprivation score of the same households
     # By outcome and draw, what the first pass of national ranks found.
     distributions: dict[tuple[int, int], Distribution] = field(default_factory=dict)
+    most: int | None = None  # only so many of the law's scenarios count
 
     def __len__(self) -> int:
-        return len(self.law.mean)
+        return min(len(self.law.mean), self.most or len(self.law.mean))
 
     @property
     def realised(self) -> bool:

@@ -10,16 +10,19 @@ from sae_dist.engine.routes.integration import Integration
 from sae_dist.engine.routes.planned import Assignment, Estimands, PlannedRoute
 from sae_dist.engine.routes.simulation import MovingLines, Simulation, UserFunctions
 from sae_dist.engine.routes.smoothing import Smoothing
+from sae_dist.support.arrays import Array
 
 # In the order in which they are asked. The first three serve measures that no other does.
 _ROUTES: list[type[PlannedRoute]]
 _ROUTES = [Fuzzy, MovingLines, UserFunctions, Integration, Smoothing, Simulation]
 
 
-def plan_routes(estimands: Estimands, sets: Sequence[Scenarios]) -> list[PlannedRoute]:
-    """Routes that between them serve every measure in every domain, once, in all the sets."""
+def plan_routes(
+    estimands: Estimands, sets: Sequence[Scenarios], wanted: Array | bool = True
+) -> list[PlannedRoute]:
+    """Routes that between them serve each measure in each `wanted` domain once, in all the sets."""
     population, measures, routes = estimands.population, estimands.measures, []
-    left = [(list(range(len(measures))), np.ones(len(population.domains), bool))]
+    left = [(list(range(len(measures))), np.full(len(population.domains), wanted))]
     for kind in (*estimands.own_routes, *_ROUTES):
         is_allowed = kind.draws_households or not estimands.plain_monte_carlo
         if not (is_allowed and all(map(kind.serves_law, sets))):

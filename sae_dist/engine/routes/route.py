@@ -9,6 +9,7 @@ import numpy as np
 
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.population.gauge import Gauge
+from sae_dist.engine.population.pools import Pools
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.nation import Nation
 from sae_dist.engine.routes.summaries import Summary, Tally, Values
@@ -73,6 +74,7 @@ class Route(ABC):
     _: KW_ONLY
     nation: Nation | None = None  # where a first pass must rank the whole country
     on_cells: bool = False
+    pools: Pools | None = None  # where it serves those, and none of the job's own domains
 
     @property
     def width(self) -> int:
@@ -123,6 +125,7 @@ class Route(ABC):
         self, units: Units, sets: Sequence[Scenarios], blocks: Sequence[range]
     ) -> NodeState:
         """Evaluate one block of draws of each set of scenarios on one piece."""
+        units = self.pools.regrouped(units) if self.pools else units
         units = units.select(self.needed[units.segments.domains].max(axis=1, initial=0) > 0)
         local = self._local(units)
         others = np.flatnonzero(~local.whole)

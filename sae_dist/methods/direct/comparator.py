@@ -37,6 +37,13 @@ def direct_job(run: Job) -> Job:
     return run.model_copy(update=defaults | keys)
 
 
+def direct_rows(job: Job, rows: Survey) -> Survey:
+    """Another method's rows, with the weights and the design that it may have left unread."""
+    file = TableFile(rows.table, frozenset())
+    survey = direct_survey(file, job, Notes(shown=False), covariates=False)
+    return replace(survey, left_out=pa.concat_tables([survey.left_out, rows.left_out]))
+
+
 def direct_record(
     job: Job, rows: Survey, domains: Domains, withheld: dict[str, set[str]]
 ) -> DirectRecord:
@@ -44,8 +51,7 @@ def direct_record(
     placement = domains.place(rows)
     unknown = placement.unknown_levels
     job, notes = job.model_copy(update={"levels": placement.by_columns}), Notes(shown=False)
-    survey = direct_survey(TableFile(rows.table, frozenset()), job, notes, covariates=False)
-    survey = replace(survey, left_out=pa.concat_tables([survey.left_out, rows.left_out]))
+    survey = direct_rows(job, rows)
     direct = DirectSurvey(job, survey, domains, domains.place(survey).of_row, notes)
     found = direct.estimate(move_lines=True, keep_errors=False)
     lines = [line.text for line in survey.lines]
@@ -86,7 +92,7 @@ def by_level(
                 {
                     "indicator": measure.indicator.name,
                     "line": lines[measure.line] if measure.line >= 0 else None,
-                    "estimate": rounded(estimate[own, place], 3 if _picks_a_row(measure) else 6),
+                    "estimate": rounded(estimate[own, place], digits_of(measure)),
                 }
                 | {name: rounded(values[own, place], 5) for name, values in errors.items()}
                 for place, measure in enumerate(measures)
@@ -95,9 +101,10 @@ def by_level(
     return record
 
 
-def _picks_a_row(measure: Measure) -> bool:
+def digits_of(measure: Measure) -> int:
     """A sample's quantile is one household's own welfare, and so may a user's function be."""
-    return any(
+    picks_a_row = any(
         isinstance(each, Custom) or (isinstance(each, Rank) and each.kind == codes.QUANTILE)
         for each in measure.indicator.statistics
     )
+    return 3 if picks_a_row else 6

@@ -6,9 +6,10 @@ import numpy as np
 
 from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.values.columns import numbers
-from sae_dist.job import Job
+from sae_dist.job import Job, method_of
 from sae_dist.models.diagnostics.influence import INFLUENCE, ROW, measure_influence
 from sae_dist.models.diagnostics.normality import describe_shape
+from sae_dist.models.diagnostics.remedies import remedy_for_shape
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.precision import Precision
 from sae_dist.models.record import FitRecord
@@ -34,7 +35,8 @@ def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> FitRecord:
             for name, values in precision.standardised().items()
         }
         freedom = precision.of_rows @ precision.k**2  # the rows, less what the effects absorb
-        _warn_of_heavy_tails(record["normality"]["residuals"], freedom, notes)
+        if not method_of(job).traits.learns_shape:
+            _warn_of_heavy_tails(record["normality"]["residuals"], freedom, job, notes)
         ignored = None if job.pseudo_eb else job.survey_weight
         if ignored and (test := _test_weights(fitted, ignored, precision)):
             record["weights_test"] = test
@@ -58,7 +60,9 @@ def _shares_of_variance(fitted: FittedSurvey, k: Array) -> FitRecord:
     }
 
 
-def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: Notes) -> None:
+def _warn_of_heavy_tails(
+    shape: dict[str, float] | None, freedom: float, job: Job, notes: Notes
+) -> None:
     if shape is None or shape["tail_ratio"] < _LEAST_TAIL_RATIO:
         return
     # Measured on the ratio's reciprocal, whose law is nearer to normal.
@@ -66,8 +70,8 @@ def _warn_of_heavy_tails(shape: dict[str, float] | None, freedom: float, notes: 
         notes.warn(
             "The residuals are heavy-tailed enough to bias estimates that assume normal errors: "
             "their kurtosis is {kurtosis:.1f} (normal is 3), and outliers inflate their standard "
-            "deviation by {excess:.0%}. Try another `transform`, an `error_scale`, or method "
-            "'m-quantile'; and for the MSE, bootstrap_type = \"wild\".",
+            "deviation by {excess:.0%}. {remedy}",
+            remedy=remedy_for_shape(job),
             kurtosis=shape["kurtosis"],
             excess=shape["tail_ratio"] - 1,
         )
@@ -105,8 +109,13 @@ def _test_weights(
     return {"shift": round(float(shift), 6), "z": round(float(total / math.sqrt(variance)), 4)}
 
 
+def are_informative(test: dict[str, float]) -> bool:
+    """Whether the weights are, by a record's `weights_test`."""
+    return abs(test["z"]) > _LEAST_Z and test["shift"] * math.copysign(1, test["z"]) > _LEAST_SHIFT
+
+
 def _warn_of_weights(test: dict[str, float], column: str, notes: Notes) -> None:
-    if abs(test["z"]) > _LEAST_Z and test["shift"] * math.copysign(1, test["z"]) > _LEAST_SHIFT:
+    if are_informative(test):
         effect = Notice("poorer than it predicts, so poverty will come out too low")
         if test["shift"] > 0:
             effect = Notice("richer than it predicts, so poverty will come out too high")

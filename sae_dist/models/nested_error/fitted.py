@@ -9,6 +9,7 @@ from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.survey import Survey, known_scale
 from sae_dist.inputs.values.columns import natural_key
 from sae_dist.job import Job
+from sae_dist.models.diagnostics.remedies import remedy_for_shape
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
 from sae_dist.models.nested_error.likelihood import Ratios
 from sae_dist.models.nested_error.solver import NestedError
@@ -20,10 +21,6 @@ from sae_dist.models.transforms.transform import Transform
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _MOST_ROUNDS, _SETTLED = 8, 3e-3
-_ALTERNATIVES = Notice(
-    "Look for outliers and for many equal values such as zeros; try `bottom_code`, a `shift`, or "
-    'another of "box-cox", "log-shift", "dual" and "ordernorm".'
-)
 
 
 class FittedSurvey:
@@ -169,16 +166,18 @@ class FittedSurvey:
         if is_criterion and abs(left := skewness(self.residuals)) > 0.02:
             notes.warn(
                 "No {name} transformation in the searched range removes the residuals' skewness: "
-                "{left:.2f} remains. {alternatives}",
+                "{left:.2f} remains. {remedy}",
                 name=self.transform.name,
                 left=left,
-                alternatives=_ALTERNATIVES,
+                remedy=remedy_for_shape(self._job),
             )
 
 
 def _warn_of_bound(transform: Parametric, job: Job, notes: Notes, *, lower: bool) -> None:
     value = transform.parameter(job.shift)
-    outcome = Notice(", so the residuals may be far from normal. {more}", more=_ALTERNATIVES)
+    outcome = Notice(
+        ", so the residuals may be far from normal. {more}", more=remedy_for_shape(job)
+    )
     if value == 0:
         outcome = Notice('. That is the plain log, so transform = "log" fits as well.')
     notes.warn(

@@ -111,7 +111,9 @@ class Log(Transform):
             raise InputError(
                 f"{self.subject} needs positive values, but welfare{shifted} is not positive in "
                 f"{plural(int(rows), 'survey row')}; the lowest welfare is {welfare.min():.6g}. "
-                f'Set `shift` above {0.0 - welfare.min():.6g}, or let transform = "log-shift" '
+                'Use method = "adaptive-eb", which takes zeros and negatives and needs no '
+                "`transform`. To keep this method: "
+                f'set `shift` above {0.0 - welfare.min():.6g}, or let transform = "log-shift" '
                 'choose a shift, or set `bottom_code`, for example to "15% median", or use '
                 'transform = "none".'
             )

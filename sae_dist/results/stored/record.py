@@ -24,7 +24,28 @@ class DefinedShare(TypedDict):
     share: float
 
 
+class GapRecord(TypedDict):
+    """It has no figures in a run that withholds any domain."""
+
+    level: str
+    domain: str
+    indicator: str
+    line: str | None
+    model: float | None
+    direct: float | None
+    allowed: float | None
+    flagged: bool
+
+
+class DirectCheck(TypedDict, total=False):
+    level: str
+    compared: int
+    gaps: list[GapRecord]
+    otherwise: str  # why there is none
+
+
 class MethodDetails(TypedDict, total=False):
+    direct_check: DirectCheck
     paths: dict[str, list[PathRecord]]  # by stage
     outside_domain: dict[str, float]
     benchmark_targets: dict[str, list[float | None]]
