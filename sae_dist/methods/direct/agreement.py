@@ -21,9 +21,9 @@ from sae_dist.methods.estimator import Estimator
 from sae_dist.results.estimates import Estimates
 from sae_dist.support.arrays import Array
 
-# The chance of any false alarm in a run, for the nation and for the level. Each is shared out
-# among its comparisons.
-_CHANCE_OF_NATION, _CHANCE_OF_LEVEL = 0.0075, 0.0025
+# The chance of a false alarm, which each group shares out: the nation's linear indicators, its
+# others, and the level. The model was fitted to the same survey, so the true chances are smaller.
+_CHANCE_OF_LINEAR, _CHANCE_OF_OTHERS, _CHANCE_OF_LEVEL = 0.01, 0.002, 0.0015
 # Smaller samples have laws too skewed to judge by.
 _FEWEST_ROWS, _FEWEST_IN_A_DOMAIN = 50, 100
 _LEAST_GAP = 0.02  # of the direct estimate: a huge survey finds gaps that matter to nobody
@@ -89,9 +89,8 @@ class Agreement:
         chance = Chance(job, self._survey, direct, estimates.estimate[self._area])
         model, variance = self._model(estimates)
         asked = judged[:, None] & np.isfinite(model + chance.direct) & ~self._benchmarked()
-        tail = np.full((self._count, 1), _CHANCE_OF_LEVEL / 2 / max(asked[1:].sum(), 1))
-        tail[0] = _CHANCE_OF_NATION / 2 / max(asked[0].sum(), 1)
-        reach = np.maximum(chance.reach(model, variance, tail), _LEAST_GAP * np.abs(chance.direct))
+        reach = chance.reach(model, variance, _tails(asked, estimates.measures))
+        reach = np.maximum(reach, _LEAST_GAP * np.abs(chance.direct))
         reach[~asked] = np.nan
         return Gaps(self._level, names, estimates.measures, model, chance.direct, reach)
 
@@ -169,6 +168,16 @@ class Agreement:
             settled[:] = len(np.unique(pairs, axis=0)) == len(domains.labels[run.benchmark])
             settled[0] = True
         return settled & [each.indicator.linear for each in self._estimator.measures]
+
+
+def _tails(asked: Array, measures: list[Measure]) -> Array:
+    """Bonferroni's, on one side. One line's linear indicators move together, and count once."""
+    linear = np.array([each.indicator.linear for each in measures])
+    lines = {each.line for each in measures if each.indicator.linear}
+    chances = np.full(asked.shape, _CHANCE_OF_LEVEL / max(asked[1:].sum(), 1))
+    chances[0, linear] = _CHANCE_OF_LINEAR / max(len(lines), 1)
+    chances[0, ~linear] = _CHANCE_OF_OTHERS / max(asked[0, ~linear].sum(), 1)
+    return chances / 2
 
 
 def _largest_level(run: Job, domains: Domains) -> str:

@@ -43,15 +43,16 @@ class Chance:
         """The gap that is passed on one side with the chance `tail`, or NaN if none can be told.
 
         A sample that misses the very poor or the very rich has too low an estimate, and too low a
-        variance with it. So the variance is taken at the model's value where that is the larger.
+        variance with it. So the variance is raised towards what the model's value implies.
         """
         direct, measures = self.direct, self._measures
         yes_no = is_yes_no(self._survey.welfare)
         is_share = np.array([_is_share(each, yes_no) for each in measures])
         is_total = is_share | [each.line >= 0 and each.indicator.linear for each in measures]
         share = np.clip(model, 0, 1)
-        growth = np.where(is_total, model / direct, (model / direct) ** 2)
-        growth = np.where(is_share, share * (1 - share) / (direct * (1 - direct)), growth)
+        growth = np.where(is_share, share * (1 - share) / (direct * (1 - direct)), model / direct)
+        # For counts of the poor this is the test on the root's scale, where their law is normal.
+        growth = np.where(is_total, (1 + np.sqrt(growth)) / 2, growth) ** 2
         variance = self._variance * np.where(np.isfinite(growth), np.maximum(growth, 1), 1)
         # What rests on the poor alone is only as sure as the clusters that have any.
         freedom = np.minimum(self._freedom, self._poor_clusters() - 1)

@@ -108,8 +108,9 @@ class Verdict:
                 advice.append(
                     Notice('benchmark = "{level}" makes means and FGT agree there.', level=level)
                 )
-        if not job.survey_weight:
-            advice.append(Notice("If the survey has weights, set `survey_weight`."))
+        if unset := [f"`{key}`" for key in ("survey_weight", "cluster") if not getattr(job, key)]:
+            keys = joined(" and ", unset)
+            advice.append(Notice("First set {keys}, if the survey has any.", keys=keys))
         return advice
 
     def _line(self, measure: Measure) -> str | None:
