@@ -24,6 +24,7 @@ from sae_dist.engine.laws.errors import (
     WildErrors,
 )
 from sae_dist.engine.laws.law import Effects, Errors, Households, Law, LinearMean, Mean
+from sae_dist.engine.laws.mixture import ClusterEffects, MixtureErrors
 from sae_dist.engine.laws.scenarios import Scenarios, Subsample, Wanted
 from sae_dist.engine.laws.source import split
 from sae_dist.engine.laws.streams import Sampling, Streams

@@ -36,8 +36,7 @@ def qq_chart(digest: Digest, what: str) -> Chart:
     caption = (
         f"The {digest['n']:,} {what} in order, against what a normal distribution gives. Points "
         "should follow the line. Ends that turn away from it show heavy or light tails, and a bow "
-        "shows skewness: try another transformation. In a large survey, even harmless departures "
-        f"leave the band.{grouped}"
+        f"shows skewness. In a large survey, even harmless departures leave the band.{grouped}"
     )
     return Chart(f"qq-{what.replace(' ', '-')}", f"Are the {what} normal?", caption, draw)
 

@@ -76,6 +76,12 @@ class Survey:
         return np.asarray(numbers(self.table[name])[0], float)
 
     @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each column that the formula reads as numbers."""
+        columns = {name: self.column(name) for name in self.design.numeric_columns}
+        return {name: (float(own.min()), float(own.max())) for name, own in columns.items()}
+
+    @cached_property
     def subarea_area(self) -> Array:
         """Each subarea's place in `areas`."""
         assert self.subarea is not None

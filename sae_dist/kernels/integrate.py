@@ -1,4 +1,4 @@
-"""Expectations of linear indicators' terms under a normal law in the engine's frame."""
+"""Expectations of linear indicators' terms under normal laws and their mixtures."""
 
 import math
 from typing import NamedTuple
@@ -42,10 +42,33 @@ class Normals(NamedTuple):
     inverse: Inverse
 
 
+class Components(NamedTuple):
+    """Row i's own error is s times a mixture of normals, in place of s times a standard one.
+
+    s is the root of `own_variance`, times exp(spread + node spread_sd).
+    """
+
+    shares: Array  # (scenarios, components)
+    means: Array
+    variances: Array
+    nodes: Array  # (components,)
+    spread: Array  # (scenarios, groups)
+    spread_sd: Array
+    further_variance: Array  # (scenarios, rows) that s does not scale, or no columns
+
+
 @scalar
 def _tail(distance: f32) -> f32:
     """The chance that a standard normal lies beyond this distance."""
     return f32(0.5 * math.erfc(distance * math.sqrt(0.5))) if distance < 9 else f32(0)
+
+
+@scalar
+def _lognormal_below(mean: float, sd: float, edge: float) -> float:
+    """E[exp(y); y < edge] for a normal y."""
+    distance = (mean + sd * sd - edge) / sd
+    share = 0.5 * math.erfc(distance * math.sqrt(0.5)) if distance > -6 else 1.0
+    return share * math.exp(min(mean + sd * sd / 2, 700.0))
 
 
 @loop
@@ -65,6 +88,16 @@ def _mean_moments(
     if inverse.kind == codes.IDENTITY:
         for i in range(count):
             first[i], variance[i] = mean[i] - shift, sd[i] * sd[i]
+        return
+    if inverse.kind == codes.LOGARITHM and own[CAP] < BEYOND:
+        top = float(own[CAP]) + shift
+        edge = math.log(top)
+        for i in range(count):
+            middle, width = float(origin + unit * mean[i]), float(unit * sd[i])
+            capped = top * _tail(f32((edge - middle) / width))
+            expected = _lognormal_below(middle, width, edge) + capped
+            square = _lognormal_below(2 * middle, 2 * width, 2 * edge) + capped * top
+            first[i], variance[i] = expected - shift, max(square - expected * expected, 0.0)
         return
     if inverse.kind == codes.LOGARITHM:
         for i in range(count):
@@ -205,12 +238,61 @@ def _poverty_moments(
                 variance[term, i] = max(variance[term, i] - first[term, i] * first[term, i], f32(0))
 
 
+@loop
+def _fill_component(
+    tiling: Tiling,
+    tile: int,
+    law: Normals,
+    components: Components,
+    scenario: int,
+    component: int,
+    mean: Array,
+    sd: Array,
+) -> None:
+    """The normal law of each of a tile's rows."""
+    base, node = tile * TILE, components.nodes[component]
+    own, further = law.own_variance[scenario], components.further_variance[scenario]
+    for run in range(tiling.first_run[tile], tiling.first_run[tile + 1]):
+        group = tiling.group[tiling.run_segment[run]]
+        effect, shared = law.effect[scenario, group], law.variance[scenario, group]
+        start, stop = u64(tiling.run_start[run]), u64(tiling.run_start[run + 1])
+        for row in range(start, stop):
+            mean[row - u64(base)] = law.mean[scenario, row] + effect
+            sd[row - u64(base)] = shared
+        if own.size:
+            spread = components.spread[scenario, group]
+            size = exp32(spread + node * components.spread_sd[scenario, group])
+            moved = size * components.means[scenario, component]
+            widened = size * size * components.variances[scenario, component]
+            for row in range(start, stop):
+                mean[row - u64(base)] += moved * np.sqrt(own[row])
+                sd[row - u64(base)] += widened * own[row]
+    more = further[base : base + TILE]
+    for i in range(more.size):
+        sd[i] += more[i]
+    for i in range(tiling.run_start[tiling.first_run[tile + 1]] - base):
+        sd[i] = np.sqrt(sd[i])
+
+
+@loop
+def _mix_in(share: f32, one: Array, mixed: Array, count: int) -> None:
+    """Both are (2, terms, rows), the means and the variances. `one` makes this share of the new."""
+    rest = f32(1) - share
+    for term in range(one.shape[1]):
+        for i in range(count):
+            away = one[0, term, i] - mixed[0, term, i]
+            mixed[0, term, i] += share * away
+            own = one[1, term, i] + rest * away * away
+            mixed[1, term, i] = rest * mixed[1, term, i] + share * own
+
+
 @kernel
 def integrate(
     tiling: Tiling,
     weights: Array,
     squared_weights: Array,
     law: Normals,
+    components: Components,
     terms: Terms,
     rules: tuple[Array, Array],
 ) -> Array:
@@ -222,7 +304,7 @@ def integrate(
     n_terms, n_lines, inverse = terms.kind.size, tiling.lines.shape[1], law.inverse
     result = np.zeros((2, tiling.group.size, law.mean.shape[0], n_terms))
     mean, sd, scratch = np.empty(TILE, f32), np.empty(TILE, f32), np.empty((7, TILE), f32)
-    first, variance = np.empty((n_terms, TILE), f32), np.empty((n_terms, TILE), f32)
+    mixed, later = np.empty((2, n_terms, TILE), f32), np.empty((2, n_terms, TILE), f32)
     lines, seen = np.empty((n_lines, TILE), f32), np.ones(TILE, f32)
 
     for tile in range(tiling.first_run.size - 1):
@@ -231,40 +313,38 @@ def integrate(
         weight, squared_weight = weights[base:], squared_weights[base:]
         fill_lines(tiling, tile, lines)
         for scenario in range(law.mean.shape[0]):
-            any_observed = False
-            for run in range(first_run, last_run):
-                group = tiling.group[tiling.run_segment[run]]
-                effect, shared = law.effect[scenario, group], law.variance[scenario, group]
-                start, stop = u64(tiling.run_start[run]), u64(tiling.run_start[run + 1])
-                for row in range(start, stop):
-                    mean[row - u64(base)] = law.mean[scenario, row] + effect
-                    sd[row - u64(base)] = shared
-                if law.observed.shape[1] and tiling.linked[tiling.run_segment[run]]:
-                    any_observed = True
-                    for row in range(start, stop):
-                        seen[row - u64(base)] = law.observed[scenario, tiling.link[row]]
-            own = law.own_variance[scenario, base : base + TILE]
-            for i in range(own.size):
-                sd[i] += own[i]
-            for i in range(count):
-                sd[i] = np.sqrt(sd[i])
+            so_far = f32(0)
+            for component in range(components.nodes.size):
+                _fill_component(tiling, tile, law, components, scenario, component, mean, sd)
+                one = later if component else mixed
+                first, variance = one[0], one[1]
+                for line in range(n_lines):
+                    if _is_used(terms, line):
+                        _poverty_moments(
+                            inverse, scenario, terms, line, lines, rules[0],
+                            mean, sd, first, variance, scratch, count,
+                        )  # fmt: skip
+                for term in range(n_terms):
+                    if terms.kind[term] == codes.WELFARE:
+                        _mean_moments(
+                            inverse, scenario, rules[1],
+                            mean, sd, first[term], variance[term], scratch, count,
+                        )  # fmt: skip
+                    elif terms.kind[term] == codes.CLIPPED:
+                        _clipped_moments(
+                            inverse, scenario, mean, sd, first[term], variance[term], count
+                        )
+                so_far += components.shares[scenario, component]
+                if component:
+                    _mix_in(components.shares[scenario, component] / so_far, later, mixed, count)
 
-            for line in range(n_lines):
-                if _is_used(terms, line):
-                    _poverty_moments(
-                        inverse, scenario, terms, line, lines, rules[0],
-                        mean, sd, first, variance, scratch, count,
-                    )  # fmt: skip
+            any_observed = False
+            for run in range(first_run, last_run if law.observed.shape[1] else 0):
+                if tiling.linked[tiling.run_segment[run]]:
+                    any_observed = True
+                    for row in range(u64(tiling.run_start[run]), u64(tiling.run_start[run + 1])):
+                        seen[row - u64(base)] = law.observed[scenario, tiling.link[row]]
             for term in range(n_terms):
-                if terms.kind[term] == codes.WELFARE:
-                    _mean_moments(
-                        inverse, scenario, rules[1],
-                        mean, sd, first[term], variance[term], scratch, count,
-                    )  # fmt: skip
-                elif terms.kind[term] == codes.CLIPPED:
-                    _clipped_moments(
-                        inverse, scenario, mean, sd, first[term], variance[term], count
-                    )
                 if any_observed:
                     fill_term(terms, term, seen, lines, scratch[0], count)
                 for run in range(first_run, last_run):
@@ -273,8 +353,8 @@ def integrate(
                     if any_observed and tiling.linked[segment]:
                         result[0, segment, scenario, term] += dot(weight, scratch[0], i, j)
                     else:
-                        result[0, segment, scenario, term] += dot(weight, first[term], i, j)
+                        result[0, segment, scenario, term] += dot(weight, mixed[0, term], i, j)
                         result[1, segment, scenario, term] += dot(
-                            squared_weight, variance[term], i, j
+                            squared_weight, mixed[1, term], i, j
                         )
     return result

@@ -43,8 +43,9 @@ def fill_welfare(inverse: Inverse, scenario: int, y: Array, welfare: Array, coun
         for i in range(count):
             welfare[i] = y[i] - shift
     elif inverse.kind == codes.LOGARITHM:
+        cap = own[CAP]
         for i in range(count):
-            welfare[i] = exp32(origin + unit * y[i]) - shift
+            welfare[i] = min(exp32(origin + unit * y[i]) - shift, cap)
     elif inverse.kind == codes.BOX_COX:
         factor, cap, per_power = own[FACTOR], own[CAP], f32(1) / power
         outside = cap if power < 0 else -shift

@@ -1,4 +1,4 @@
-"""From the bootstrap's replicates to an MSE."""
+"""From replicates to an MSE."""
 
 from collections.abc import Callable
 from functools import partial
@@ -64,6 +64,35 @@ class SquaredErrors:
                     self.replicates.put(numbers, range(error.shape[1]), error)
             self._apart = []
         return self._mse
+
+
+class PosteriorErrors:
+    """The errors of one estimate, in censuses that are drawn given the survey."""
+
+    def __init__(self, estimands: Estimands, truths: Scenarios) -> None:
+        self._truths = Replicates(*estimands.shape, len(truths))
+        take = partial(_take, None, self._truths)
+        self.request = Request.planned(estimands, "bootstrap", [truths], _means, take)
+
+    def around(
+        self, estimate: Array, adjust: Benchmarking | None = None
+    ) -> tuple[Array, Replicates]:
+        """Once the answers are in: the MSE, and each truth less the estimate."""
+        truths, shape = self._truths, self._truths.shape
+        mse, offsets, adjusted = np.empty(shape[:2]), Replicates(*shape), Replicates(*shape)
+        places, numbers = range(shape[1]), np.arange(shape[0])
+        if adjust:
+            for domains in truths.chunks():
+                adjusted.put(
+                    numbers[domains], places, estimate[domains, :, None].repeat(shape[2], 2)
+                )
+            adjust(adjusted, truths)
+        for domains in truths.chunks():
+            own = adjusted.get(domains) if adjust else estimate[domains, :, None]
+            own = truths.get(domains).astype(float) - own
+            mse[domains] = finite_mean(own**2)
+            offsets.put(numbers[domains], places, own)
+        return mse, offsets
 
 
 def double_bootstrap(first: Array, second: Array) -> Array:

@@ -12,7 +12,8 @@ from sae_dist.models.nested_error.fitted import FittedSurvey
 def ranked_outcomes(
     gauge: Gauge, survey: Survey, fuzzy: FuzzySurvey, score: FittedSurvey | None, notes: Notes
 ) -> dict[int, RankedOutcome]:
-    if fuzzy.monetary_alpha and gauge.transform.lowest_welfare < 0 and survey.bottom_code is None:
+    has_floor = gauge.floor > 0 or survey.bottom_code is not None
+    if fuzzy.monetary_alpha and gauge.transform.lowest_welfare < 0 and not has_floor:
         notes.warn(
             "The model can give negative welfare, which the fuzzy indices count as 0. Set "
             "`bottom_code` to choose that floor, or use the log with no shift."

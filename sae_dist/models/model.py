@@ -1,5 +1,6 @@
 """The fitted model, as users see it."""
 
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -113,6 +114,7 @@ class Model(ModelPlots, Printed):
         paragraphs = [
             f"{summary.title}{', with survey weights' * summary.is_weighted}: {summary.formula}\n"
             f"{size and size + '; '}transform {summary.transform}",
+            "\n".join(map(_wrapped, summary.choices.items())),
             _printed(summary.coefficients),
             "\n".join(f"{label:<30} {value}" for label, value in summary.estimates.items()),
             self._error_scale(),
@@ -144,6 +146,11 @@ def with_evidence(model: Model, evidence: Callable[[], ModelEvidence]) -> Model:
     """`evidence` is called whenever a figure needs it."""
     model._evidence = evidence
     return model
+
+
+def _wrapped(choice: tuple[str, str]) -> str:
+    part, words = choice
+    return textwrap.fill(words, 100, initial_indent=f"{part + ':':<8}", subsequent_indent=" " * 8)
 
 
 def _printed(table: Table) -> str:

@@ -48,6 +48,20 @@ class ErrorScaleRecord(TypedDict, total=False):
     k_range: list[float]
 
 
+class AdaptiveRecord(TypedDict):
+    """What adaptive EB chose. A part that it left out is empty or absent."""
+
+    shares: list[float]  # of the mixture's components
+    means: list[float]
+    sds: list[float]
+    knots: list[float]
+    bends: list[float]  # the change of slope at each
+    alpha: NotRequired[ByTerm]  # the coefficients of ln k
+    usual_k: NotRequired[list[float]]  # its 5th and 95th percentiles
+    spread_sds: dict[str, float]  # by level
+    tilt_sds: dict[str, float]
+
+
 class FitRecord(TypedDict, total=False):
     """Every record has `formula`, `fit`, `transform` and `beta`."""
 
@@ -81,7 +95,9 @@ class FitRecord(TypedDict, total=False):
     correlation: dict[str, float]  # in `score`, with welfare
     rho: dict[str, float]  # HB
     cross_validation: dict[str, float | dict[str, list[float]]]
-    n_clusters: int  # ELL
+    adaptive: AdaptiveRecord
+    sigma2_cluster: float
+    n_clusters: int  # also ELL
     sigma2_u_se: float
     indicator: str  # Fay-Herriot
     line: str | None
@@ -103,6 +119,8 @@ class ModelEvidence(TypedDict, total=False):
     influence_areas: Digest | str
     influence_households: Digest
     profile: Digest | str
+    shape: Digest | str  # of adaptive EB
+    residual_note: str  # for the captions of the charts of residuals
     otherwise: str  # the sentence for every chart that has no entry
     note: str  # for the captions
     other_indicators: list["ModelEvidence"]

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from sae_dist.models.adaptive.words import describe_choices
 from sae_dist.models.record import FitRecord
 
 # Each figure's label and format when it is printed, and then in the report's plainer words.
@@ -14,6 +15,7 @@ _REGION_VARIANCE = [("region variance ({})", ".6g"), ("Region variance ({})", ",
 _ESTIMATES = {
     "sigma2_u": [("area variance (sigma2_u)", ".6g"), ("Area variance", ",.4g")],
     "sigma2_b": [("subarea variance (sigma2_b)", ".6g"), ("Subarea variance", ",.4g")],
+    "sigma2_cluster": [("cluster variance", ".6g"), ("Cluster variance", ",.4g")],
     "sigma2_e": [("household variance (sigma2_e)", ".6g"), ("Household variance", ",.4g")],
     "icc": [("intraclass correlation", ".4f"), ("Intraclass correlation", ".3f")],
     "r2_marginal": [("marginal R-squared", ".4f"), ("Explained by covariates (R²)", ".1%")],
@@ -51,6 +53,7 @@ class FitSummary:
             label, form = _REGION_VARIANCE[plain]
             self.estimates[label.format(level["column"])] = format(level["sigma2"], form)
         self.estimates |= _figures(record, _ESTIMATES, plain)
+        self.choices = describe_choices(record)
         self.coefficients, self.normality = _coefficients(record), _normality(record)
 
 

@@ -16,7 +16,7 @@ from sae_dist.figures.estimates import DomainFigures
 from sae_dist.figures.marks import MOST_NAMED, Quantity
 from sae_dist.job.job import NATIONAL
 from sae_dist.models.diagnostics.digests import FEWEST
-from sae_dist.models.diagnostics.plots import ModelCharts
+from sae_dist.models.diagnostics.plots import SHAPES, ModelCharts
 from sae_dist.results.choice import Choice, choose, is_head_count
 from sae_dist.results.maps.shading import is_share
 from sae_dist.results.ranking.ties import rank_order, tied
@@ -29,6 +29,7 @@ from sae_dist.support.arrays import Array
 LineName = str | float | None
 _FIGURES = ["estimate", "lower", "upper", "cv"]
 _DIAGNOSTICS = (  # the methods of `ModelCharts`, with their arguments
+    *(("shape", of) for of in SHAPES),
     ("qq", "residuals"),
     ("residuals",),
     ("qq", "area_effects"),
@@ -276,7 +277,9 @@ def charts_of(
             fits.append(file)
             model = cache(partial((charts if label in labels else Charts(contents)).model, label))
             for name, *arguments in _DIAGNOSTICS:
-                if contents.fits[file].get("sigma2_b") or arguments != ["subarea_effects"]:
+                has_subareas, is_adaptive = map(contents.fits[file].get, ("sigma2_b", "adaptive"))
+                is_expected = has_subareas or arguments != ["subarea_effects"]
+                if is_expected and (is_adaptive or name != "shape"):
                     with attempt("model", label) as add:
                         add(getattr(model(), name)(*arguments))
         if file and record["comparison"] not in comparisons:

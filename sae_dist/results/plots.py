@@ -151,6 +151,12 @@ class Plots:
         """As `Model.plot_influence`. `indicator` and `line` are as in `plot_qq`."""
         return Charts(self._contents, indicator, line).model(method).influence(of).figure(ax)
 
+    def plot_shape(
+        self, of: str = "errors", *, method: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """As `Model.plot_shape`."""
+        return Charts(self._contents).model(method).shape(of).figure(ax)
+
     def plot_profile(self, *, method: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """As `Model.plot_profile`."""
         return Charts(self._contents).model(method).profile().figure(ax)

@@ -188,7 +188,7 @@ def _without_effects(record: Any, chosen: Withholding) -> Any:
         return record
     if not isinstance(record.get("area"), list):
         kept = {key: _without_effects(value, chosen) for key, value in record.items()}
-        for key in ("beta", "se"):
+        for key in ("beta", "se", "alpha"):
             if isinstance(own := kept.get(key), dict):
                 kept[key] = own | dict.fromkeys(own.keys() & chosen.terms)
         # A region's effect is a known multiple of the sum of its areas', and regions' add up to 0.

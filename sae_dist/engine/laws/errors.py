@@ -22,7 +22,7 @@ class NoErrors(Errors):
 
 @dataclass(frozen=True)
 class ScaledErrors(Errors):
-    """What a subclass draws has variance 1, and is multiplied by sigma and k."""
+    """What a subclass draws is multiplied by sigma and k."""
 
     sigma: Array  # (scenarios,)
     scales: tuple[ErrorScale, ...] = field(default=(), kw_only=True)

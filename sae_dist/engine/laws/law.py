@@ -29,6 +29,10 @@ class Part:
         """What a task needs that sees only these surveyed areas and survey rows."""
         return self
 
+    def in_regions(self, keys: Array) -> Self:
+        """What a task needs whose areas have these `region_keys`."""
+        return self
+
     def signature(self, scenarios: range) -> Array:
         """A number for each scenario, by which a checkpoint of other parameters is told apart."""
         return np.zeros(len(scenarios))
@@ -69,10 +73,6 @@ class Effects(Part, ABC):
     def draw(self, streams: Streams, draws: range, groups: EffectGroups) -> Array:
         """Shaped (draws, groups). Drawn from the groups' keys, they are the survey's too."""
 
-    def in_regions(self, keys: Array) -> Self:
-        """What a task needs whose areas have these `region_keys`."""
-        return self
-
 
 @dataclass(frozen=True)
 class Households:
@@ -83,6 +83,7 @@ class Households:
     streams: Streams
     gauge: Gauge
     effects: Array  # (draws, groups), in the engine's frame
+    k: Array  # (the draws' scenarios, rows), with no columns if it is 1
 
     @property
     def places(self) -> tuple[Array, Array]:
@@ -127,7 +128,8 @@ class Law:
         )
 
     def in_regions(self, keys: Array) -> Self:
-        return replace(self, effects=self.effects.in_regions(keys))
+        effects, errors = self.effects.in_regions(keys), self.errors.in_regions(keys)
+        return replace(self, effects=effects, errors=errors)
 
     def rows_in(self, scenarios: range, units: Units, spec: ReadSpec) -> tuple[Array, Array]:
         """The mean, and k (with no columns if it is 1), each shaped (scenarios, rows)."""

@@ -55,7 +55,8 @@ class Source:
                     current = range(numbers[0], numbers[-1] + 1)
                     mean, k = law.rows_in(current, self._all, self._gauge.spec)
                 effect = effects[chunk.start - several.start : chunk.stop - several.start]
-                errors = law.errors.draw(Households(units, chunk, scenarios, self._gauge, effect))
+                households = Households(units, chunk, scenarios, self._gauge, effect, k)
+                errors = law.errors.draw(households)
                 frames = law.transform.take(current)
                 made = Draws(
                     stream=scenarios.stream("errors"),

@@ -8,7 +8,7 @@ from dask.tokenize import tokenize
 
 from sae_dist.census.store import Census
 from sae_dist.cluster import Cluster, Graph
-from sae_dist.engine.population import comparison, faults, strays
+from sae_dist.engine.population import comparison, faults, ranges, strays
 from sae_dist.engine.population.gauge import Gauge, RoughFit
 from sae_dist.engine.population.pieces import Areas, match_areas, plan_pieces, shared_files
 from sae_dist.engine.population.population import Population
@@ -33,6 +33,7 @@ class CensusNeeds:
     survey: Survey
     fit: RoughFit | None = None  # without one, no row is judged or drawn
     totals: bool = False
+    cluster: str | None = None  # a column to read, if the census has it
 
 
 @dataclass
@@ -100,7 +101,9 @@ class _Examination:
 
     def __init__(self, census: Census, needs: CensusNeeds, shared: dict[str, _SharedScan]) -> None:
         job, survey, notes = needs.job, needs.survey, Notes(shown=False)
-        spec, areas = ReadSpec.of(job, survey, census), match_areas(job, survey, census, notes)
+        bending = needs.fit.bending if needs.fit else None
+        spec = ReadSpec.of(job, survey, census, bending, needs.cluster)
+        areas = match_areas(job, survey, census, notes)
         self._census, self._needs, self.found = census, needs, CensusFindings(areas, notes)
         faults.check_areas(areas, self.found.faults, notes)
         pieces = plan_pieces(survey, census, spec, areas)
@@ -132,7 +135,7 @@ class _Examination:
         if any(each.sizes.any() for each in results):
             self._compare(problems)
             with found.faults.gathering():
-                if self._gauge and not +problems.not_finite:
+                if self._gauge and not (spec.bending or +problems.not_finite):
                     strays.refuse_overflow(fitted, self._gauge)
             with found.faults.gathering():
                 if spec.unit_id:
@@ -151,10 +154,15 @@ class _Examination:
         if not links[found.areas.of_survey[survey.area] >= 0].all():
             population = population.with_survey_counts(survey)
         domains, ids = population.domains, population.domain_ids
-        if self._gauge:
+        if gauge := self._gauge:
             whole = strays.FittedValues.joined(fitted, np.concatenate(ids)[:, None], len(domains))
-            strays.warn_of_strays(whole, self._gauge, domains, notes)
-            population = replace(population, gauged=(self._gauge, whole))
+            if spec.bending:  # the scan alone sees the covariates as they are, to compare them
+                gauge = replace(gauge, spec=replace(spec, holds_in_range=True))
+                held = ranges.report_held(problems, population, survey.area.size, notes)
+                population = replace(population, spec=gauge.spec, held=held)
+            else:
+                strays.warn_of_strays(whole, gauge, domains, notes)
+            population = replace(population, gauged=(gauge, whole))
         if spec.size:
             faults.warn_of_outsized(population.largest_household, spec.size, domains, notes)
         if self._needs.totals:

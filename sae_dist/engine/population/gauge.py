@@ -10,6 +10,7 @@ from sae_dist.engine.population.frames import Frames
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.formula.conditioning import least_squares
 from sae_dist.inputs.survey import Survey
+from sae_dist.models.adaptive.bending import Bending
 from sae_dist.models.nested_error.fit import ErrorScale, Fit
 from sae_dist.models.transforms.transform import IDENTITY, Transform
 from sae_dist.support.arrays import Array
@@ -23,6 +24,9 @@ class RoughFit:
     beta: Array
     resolution: float  # the errors' standard deviation, if they are normal
     scale: ErrorScale | None = None
+    # With it, covariates are held within the survey's range, and beta may have the hinges' too.
+    bending: Bending | None = None
+    floor: float = 0.0  # as `Gauge.floor`, if the survey has no bottom code
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -60,8 +64,9 @@ class Gauge:
         frames = Frames.of([transform], transform, median)
         origin, unit = float(frames.origin[0]), float(frames.unit[0])
         scale_x = survey.x[:, :0] if survey.scale_x is None else survey.scale_x
-        fitted = (np.einsum("rt,t->r", survey.x, fit.beta) - origin) / unit
-        is_known = fit.scale is not None and fit.scale.ceiling is None
+        x = fit.bending.extended(survey.x)[:, : fit.beta.size] if fit.bending else survey.x
+        fitted = (np.einsum("rt,t->r", x, fit.beta) - origin) / unit
+        is_known = fit.scale is not None and fit.scale.is_known
         typical_k = float(np.mean(np.exp(2 * scale_x)) ** 0.5) if is_known else 1.0
         return cls(
             spec=spec,
@@ -77,7 +82,7 @@ class Gauge:
             fitted_range=(float(fitted.min()), float(fitted.max())),
             term_range=np.hstack([[x.min(axis=0), x.max(axis=0)] for x in (survey.x, scale_x)]),
             typical_welfare=float(np.abs(survey.welfare).mean()),
-            floor=max(survey.bottom_code or 0.0, 0.0) if transform.reaches_zero else 0.0,
+            floor=max(survey.bottom_code or 0.0, fit.floor) if transform.reaches_zero else 0.0,
         )
 
     def fitted(self, x: Array) -> Array:

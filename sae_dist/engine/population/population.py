@@ -1,12 +1,13 @@
 """On the driver: the census as one method sees it, with its domains numbered and sized."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from sae_dist.census.store import Census, manifest_of
+from sae_dist.engine.population.clusters import count_clusters
 from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.pieces import Areas
 from sae_dist.engine.population.rows import Piece
@@ -44,6 +45,8 @@ class Population:
     sizes: Sizes
     regional_lines: Array  # (domains, lines), NaN where a domain has several values
     largest_household: Array  # by domain
+    area_clusters: Array | None  # how many each area has, if the census's clusters are read
+    held: dict[str, int] = field(default_factory=dict)  # by column, rows beyond the spec's `ranges`
     # These are there only for a method that gave a fit, and for one that asked for totals.
     gauged: tuple[Gauge, FittedValues] | None = None
     summed: tuple[Totals, Totals] | None = None
@@ -80,7 +83,12 @@ class Population:
         )
         lines = np.where(lowest == highest[:, :-1], lowest, np.nan)
         own, largest = [each.sizes[:, 1] for each in scans], highest[:, -1]
-        return cls(census, spec, areas, pieces, domain_ids, own, domains, sizes, lines, largest)
+        found, clusters = [each.clusters for each in scans if each.clusters], None
+        if found:
+            clusters = count_clusters(found, domain_ids, people[: len(domains.areas)])
+        return cls(
+            census, spec, areas, pieces, domain_ids, own, domains, sizes, lines, largest, clusters
+        )
 
     @property
     def of_areas(self) -> slice:
@@ -90,6 +98,15 @@ class Population:
     @property
     def households(self) -> int:
         return int(self.sizes.households[self.of_areas].sum())
+
+    def clusters(self, assumed_size: int) -> Array:
+        """By domain, about how many it has. The size counts if the census names none."""
+        households, areas = self.sizes.households, self.of_areas
+        if self.area_clusters is None:
+            return np.maximum(households / assumed_size, 1)
+        counts = households * (self.area_clusters.sum() / self.households)
+        counts[areas] = self.area_clusters
+        return counts
 
     @property
     def gauge(self) -> Gauge:

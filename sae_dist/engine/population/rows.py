@@ -12,7 +12,10 @@ from sae_dist.census.formats import PartitionFile
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.inputs.formula.expressions import Labelled
 from sae_dist.inputs.values.columns import factorise, numbers
+from sae_dist.kernels.random import label_keys
 from sae_dist.support.arrays import Array
+
+_ROUNDING = 2e-7  # one file may hold a column in single precision
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Problems:
     not_positive: Counter[str] = field(default_factory=Counter)  # by column
     not_finite: Counter[str] = field(default_factory=Counter)  # by term
     overdrawn: Counter[int] = field(default_factory=Counter)  # survey rows beyond their count
+    beyond: Counter[tuple[str, int]] = field(default_factory=Counter)  # `ranges`, likewise by area
+    far_beyond: Counter[str] = field(default_factory=Counter)  # by more than the range's width
 
     def add(self, other: Self) -> None:
         for entry in fields(self):
@@ -74,6 +79,7 @@ class Rows:
     level_codes: Array  # (level columns, rows)
     link: Array | None  # each row's place in the piece's survey rows, or -1
     level_labels: list[list[str]]
+    cluster: Array | None  # a code for its label
 
     def take(self, rows: Array) -> Self:
         taken: dict[str, Any] = {
@@ -121,7 +127,22 @@ def complete_rows(
         ids = None if ids is None else ids.filter(kept)
         values = {name: column[kept] for name, column in values.items()}
         labelled = {name: (codes[kept], labels) for name, (codes, labels) in labelled.items()}
+    if not spec.holds_in_range:
+        _count_beyond(values, area, piece, spec, problems)
     return make_rows(area, position, values, labelled, spec, problems), ids
+
+
+def _count_beyond(
+    values: dict[str, Array], area: Array, piece: Piece, spec: ReadSpec, problems: Problems
+) -> None:
+    for name, (low, high) in spec.ranges.items():
+        column = values[name]
+        slack = _ROUNDING * max(-low, high) if column.dtype.kind == "f" else 0.0
+        rows = np.flatnonzero((column < low - slack) | (column > high + slack))
+        for local, count in zip(*np.unique(area[rows], return_counts=True), strict=True):
+            problems.beyond[name, piece.first_area + int(local)] = int(count)
+        away = np.abs(column[rows] - (low + high) / 2)
+        problems.far_beyond[name] = int(np.count_nonzero(away > 1.5 * (high - low)))
 
 
 def parsed(
@@ -148,8 +169,18 @@ def make_rows(
     for name in filter(None, [*spec.positive_columns, spec.count]):
         if rows and not 0 < values[name].min() <= values[name].max() < np.inf:
             problems.not_positive[name] = int(np.sum((values[name] <= 0) | np.isinf(values[name])))
-    x, own = np.empty((len(spec.terms), rows), np.float32), len(spec.conditioning)
-    spec.conditioning.fill(x[:own], spec.design.evaluated(values, labelled))
+    width, own = len(spec.terms) + len(spec.bending or ()), len(spec.conditioning)
+    x, covariates = np.empty((width, rows), np.float32), dict(values)
+    for name, (low, high) in spec.ranges.items() if spec.holds_in_range and rows else ():
+        if values[name].min() < low or values[name].max() > high:
+            covariates[name] = np.clip(values[name], low, high, dtype=float)
+    spec.conditioning.fill(x[:own], spec.design.evaluated(covariates, labelled))
+    if spec.bending:
+        spec.fill_bending(x)
+    cluster = None
+    if spec.cluster:
+        codes, labels = labelled[spec.cluster]
+        cluster = label_keys(labels).astype(np.uint32)[codes]
     if spec.scale_design:
         spec.scale_conditioning.fill(x[own:], spec.scale_design.evaluated(values, labelled))
 
@@ -166,4 +197,5 @@ def make_rows(
         level_codes=stack([labelled[name][0] for name in spec.level_columns], np.int32),
         link=None,
         level_labels=[labelled[name][1] for name in spec.level_columns],
+        cluster=cluster,
     )

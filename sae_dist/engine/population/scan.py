@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sae_dist.census.formats import PartitionFile
+from sae_dist.engine.population.clusters import ClusterSizes
 from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.regions import RegionsFound, find_regions
 from sae_dist.engine.population.rows import Piece, Problems, Rows, read_table
@@ -45,6 +46,7 @@ class PieceScan:
     links: Array  # the survey rows found, by their place in the piece's
     subareas: Array  # the keys of those in surveyed areas
     regions: RegionsFound
+    clusters: ClusterSizes | None
     covariates: CovariateSums
     fitted: list[FittedValues]  # under each gauge
 
@@ -94,6 +96,7 @@ def _scan(table: pa.Table, piece: Piece, order: ScanOrder) -> PieceScan:
         links=units.link[units.link >= 0],
         subareas=np.unique(segments.subarea[units.surveyed[segments.area]]),
         regions=regions,
+        clusters=ClusterSizes.of(units, piece),
         covariates=CovariateSums.of(units, spec, with_people=order.with_totals),
         fitted=[FittedValues.of(units, gauge, count) for gauge in order.gauges],
     )
@@ -122,6 +125,6 @@ def _count_undefined(x: Array, spec: ReadSpec, problems: Problems) -> None:
         return
     partners, own = [*spec.conditioning.partners], len(spec.conditioning)
     partners += [own + each for each in spec.scale_conditioning.partners]
-    for term, column, earlier in zip(spec.terms, x, partners, strict=True):
+    for term, column, earlier in zip(spec.terms, x[: len(partners)], partners, strict=True):
         first = ~np.isfinite(column) & np.isfinite(x[earlier]).all(axis=0)
         problems.not_finite[term] = int(np.count_nonzero(first))

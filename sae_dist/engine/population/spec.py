@@ -1,7 +1,7 @@
 """How a method reads the census's columns. Methods that read alike share one reading."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import require_columns
 from sae_dist.job import Job, as_list, census_area_columns, levels_of
 from sae_dist.kernels.arithmetic import linear_predictor
+from sae_dist.models.adaptive.bending import Bending
 from sae_dist.models.nested_error.fit import ErrorScale
 from sae_dist.support.arrays import Array
 
@@ -35,9 +36,17 @@ class ReadSpec:
     scale_design: Design | None  # its columns follow the design's in every `x`
     conditioning: Conditioning  # of the design's columns, so that single precision suffices
     scale_conditioning: Conditioning
+    bending: Bending | None = None  # in place of a `scale_design`, its columns come last
+    cluster: str | None = None
+    # By covariate, the survey's least and greatest. Rows beyond are counted, and if so held there.
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    holds_in_range: bool = False
 
     @classmethod
-    def of(cls, job: Job, survey: Survey, census: Census) -> Self:
+    def of(
+        cls, job: Job, survey: Survey, census: Census, bending: Bending | None, cluster: str | None
+    ) -> Self:
+        """`cluster` is read if the census has it."""
         scale_x = survey.x[:, :0] if survey.scale_x is None else survey.scale_x
         spec = cls(
             design=survey.design,
@@ -54,6 +63,9 @@ class ReadSpec:
             scale_design=survey.scale_design,
             conditioning=Conditioning.of(survey.x, centred=True),
             scale_conditioning=Conditioning.of(scale_x, centred=True),
+            bending=bending,
+            cluster=cluster if cluster in census.columns else None,
+            ranges=survey.ranges if bending else {},
         )
         require_columns(census.columns, spec.stored_columns, "The census")
         return spec
@@ -81,7 +93,7 @@ class ReadSpec:
     @property
     def label_columns(self) -> list[str]:
         factors = [name for design in self.designs for name in design.label_columns]
-        return list(dict.fromkeys(factors + self.level_columns))
+        return list(dict.fromkeys(factors + self.level_columns + as_list(self.cluster)))
 
     @property
     def stored_columns(self) -> list[str]:
@@ -94,19 +106,37 @@ class ReadSpec:
 
     @property
     def terms(self) -> list[str]:
-        """The rows of `x`."""
+        """The rows of `x`, before any of `bending`."""
         return [term for design in self.designs for term in design.columns]
 
     def predict(self, x: Array, beta: Array, frames: Frames) -> Array:
         """x'beta (scenarios, rows) in the engine's frame, for conditioned x (terms, rows)."""
-        slopes, constant = self.conditioning.coefficients(beta)
+        slopes, constant = self.slopes(beta)
         offset = (constant - frames.origin) / frames.unit
-        return _linear(x[: len(self.conditioning)], slopes / frames.unit[:, None], offset)
+        return _linear(x[: beta.shape[1]], slopes / frames.unit[:, None], offset)
+
+    def slopes(self, beta: Array) -> tuple[Array, Array]:
+        """Those on the first rows of `x`, and a constant, that give x'beta with any bends."""
+        own = len(self.conditioning)
+        slopes, constant = self.conditioning.coefficients(beta[:, :own])
+        return np.hstack([slopes, beta[:, own:]]), constant
+
+    def fill_bending(self, x: Array) -> None:
+        """Make the last rows of `x` from the first."""
+        assert self.bending is not None
+        slopes, constant = self.slopes(self.bending.beta[None])
+        x[-1] = _linear(x[: len(self.conditioning)], slopes, constant + self.bending.offset)[0]
+        x[len(self.conditioning) : -1] = self.bending.hinges(x[-1])
 
     def error_scales(self, x: Array, scales: Sequence[ErrorScale]) -> Array:
         """k, shaped (scenarios, rows)."""
         alpha = np.array([scale.alpha for scale in scales])
-        k = _linear(x[len(self.conditioning) :], *self.scale_conditioning.coefficients(alpha))
+        if self.bending:
+            own, (slopes, constant) = x[: alpha.shape[1]], self.slopes(alpha)
+        else:
+            own = x[len(self.conditioning) :]
+            slopes, constant = self.scale_conditioning.coefficients(alpha)
+        k = _linear(own, slopes, constant + [scale.offset for scale in scales])
         for row, scale in zip(k, scales, strict=True):
             row[:] = scale.k(row)
         return k

@@ -90,7 +90,7 @@ def _welfare_sums(units: Units, fitted: Array, gauge: Gauge) -> tuple[Array, Arr
 
 def _lift(units: Units, gauge: Gauge) -> Array | None:
     """What a known error scale beyond the survey's adds to the log of expected welfare."""
-    if not gauge.scale or gauge.scale.ceiling is not None or gauge.transform.is_identity:
+    if not (gauge.scale and gauge.scale.is_known) or gauge.transform.is_identity:
         return None
     k = gauge.spec.error_scales(units.x, [gauge.scale])[0].astype(float)
     beyond = np.maximum(k**2 - np.exp(2 * gauge.term_range[1, -1]), 0)
@@ -105,7 +105,7 @@ def _welfare(level: Array, gauge: Gauge) -> Array:
 
 def _blame(x: Array, is_high: Array, lift: Array | None, gauge: Gauge) -> Array:
     conditioning, blame = gauge.spec.conditioning, np.zeros(len(x))
-    for term, beta in enumerate(gauge.beta / gauge.frames.unit[0]):
+    for term, beta in enumerate(gauge.beta[: len(conditioning)] / gauge.frames.unit[0]):
         deviation = conditioning.unit[term] * conditioning.unmixed(x, term).astype(float)
         low, high = gauge.term_range[:, term] - conditioning.centre[term]
         # Where no term is out of its own range, their rare combination is to blame.

@@ -70,6 +70,7 @@ class Units:
     # In a census of counts: each row's households, and the whole number of them to simulate.
     count: Array | None = None
     copies: Array | None = None
+    cluster: Array | None = None  # a code within the area, if the census's clusters are read
 
     def __sizeof__(self) -> int:
         # Dask goes by this when it chooses between moving a task's input and waiting.
@@ -92,7 +93,7 @@ class Units:
         return np.repeat(self.area_keys[self.segments.area], self.segments.length)
 
     def take(self, rows: Array, segments: Segments) -> Self:
-        names = ("x", "weight", "squared_weight", "position", "link", "count", "copies")
+        names = ("x", "weight", "squared_weight", "position", "link", "count", "copies", "cluster")
         arrays = {name: own for name in names if (own := getattr(self, name)) is not None}
         taken: dict[str, Any] = {name: np.take(own, rows, axis=-1) for name, own in arrays.items()}
         return replace(self, segments=segments, **taken)
@@ -244,6 +245,7 @@ def _as_units(rows: Rows, piece: Piece, spec: ReadSpec) -> Units:
         else rows.link.astype(np.int32),
         count=rows.count,
         copies=copies,
+        cluster=rows.cluster,
     )
 
 

@@ -1,7 +1,7 @@
 """The route that integrates linear indicators, household by household or cell by cell."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,24 +9,27 @@ import numpy as np
 
 from sae_dist.engine.laws.effects import NormalEffects
 from sae_dist.engine.laws.errors import NormalErrors
-from sae_dist.engine.laws.law import LinearMean
-from sae_dist.engine.laws.scenarios import Scenarios, Wanted
+from sae_dist.engine.laws.mixture import MixtureErrors
+from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.laws.source import split
 from sae_dist.engine.population.cells import Cells
-from sae_dist.engine.population.gauge import Gauge
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
 from sae_dist.engine.routes.expected import ExpectedSums
+from sae_dist.engine.routes.normal_rows import has_linear_rows, mixed, normal_rows, unmixed
 from sae_dist.engine.routes.planned import Assignment, follows_census
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.indicators.measures import Measure
-from sae_dist.kernels.integrate import Normals, integrate
+from sae_dist.kernels.integrate import integrate
 from sae_dist.support import codes
 from sae_dist.support.arrays import Array
 
 _CALL_VALUES = 1_000_000
-# Under ordernorm an integral takes so many nodes that a larger census is put in cells.
+# Under ordernorm or a mixture an integral takes so many nodes that a larger census is put in cells.
 _MOST_JAGGED = 250_000
+# A mixture's truths are quicker drawn in a domain with fewer households than this in an area. And
+# with fewer clusters than this, their luck is more than that of their mean effect.
+_LEAST_PER_AREA, _LEAST_CLUSTERS = 500, 30
 # Gauss-Legendre nodes. Fractional powers need more, and ordernorm's broken line many more. The
 # bootstrap can do with fewer than the estimate, as its two sides share most of the error.
 _NODES, _NODES_FOR_MEANS, _NODES_IF_ROUGH, _NODES_IF_JAGGED = 20, 28, 64, 512
@@ -35,24 +38,39 @@ _NODES, _NODES_FOR_MEANS, _NODES_IF_ROUGH, _NODES_IF_JAGGED = 20, 28, 64, 512
 @dataclass(frozen=True)
 class Integration(ExpectedSums):
     name, title = "integrate", "exact integration"
+    area_clusters: Array  # how many each area has, if the law draws them
 
     @classmethod
     def serves_law(cls, scenarios: Scenarios) -> bool:
         """A drawn census brings its effects along, which then need not be normal."""
         has_effects = scenarios.realised or type(scenarios.law.effects) is NormalEffects
-        return has_effects and has_normal_rows(scenarios)
+        return has_effects and has_linear_rows(scenarios, NormalErrors, MixtureErrors)
 
     @classmethod
     def serves_measure(cls, measure: Measure, population: Population) -> bool:
         return measure.indicator.linear and not follows_census(measure, population)
 
     @classmethod
+    def serves_domains(cls, population: Population, sets: Sequence[Scenarios]) -> Array:
+        served, sizes = super().serves_domains(population, sets), population.sizes
+        for each in sets:
+            if each.realised and isinstance(errors := each.law.errors, MixtureErrors):
+                served &= sizes.households >= _LEAST_PER_AREA * sizes.areas
+                if errors.clusters:
+                    served &= population.clusters(errors.clusters.assumed_size) >= _LEAST_CLUSTERS
+        return served
+
+    @classmethod
     def planned(cls, task: Assignment) -> Self:
         population = task.estimands.population
         is_large = population.sizes.rows[population.of_areas].sum() > _MOST_JAGGED
-        is_slow = bool(population.gauge.transform.is_table and is_large)
-        # One scenario is cheap enough to integrate household by household.
-        return cls._made(task, on_cells=is_slow or not task.is_single)
+        errors, clusters = task.sets[0].law.errors, np.zeros(0)
+        is_slow = population.gauge.transform.is_table or isinstance(errors, MixtureErrors)
+        if isinstance(errors, MixtureErrors) and errors.clusters and task.sets[0].realised:
+            clusters = population.clusters(errors.clusters.assumed_size)[population.of_areas]
+        # One scenario is cheap enough to integrate household by household. A truth's noise is not.
+        on_cells = bool(is_slow and is_large) or not task.is_single
+        return cls._made(task, on_cells=on_cells, area_clusters=clusters)
 
     def describe(self) -> str:
         return self.title + " over cells" * self.on_cells
@@ -75,8 +93,12 @@ class Integration(ExpectedSums):
                     effect=(mean / unit).astype(np.float32, order="C"),
                     variance=(rows.variance + variance / unit**2).astype(np.float32, order="C"),
                 )
+            if isinstance(law.errors, MixtureErrors):
+                parts = mixed(rows, units, scenarios, chunk, self.area_clusters)
+            else:
+                parts = rows, unmixed(rows)
             weights = units.weight, units.squared_weight
-            sums, variance = integrate(tiling, *weights, rows, terms, rules)
+            sums, variance = integrate(tiling, *weights, *parts, terms, rules)
             if scenarios.realised:
                 sums += np.sqrt(variance) * self._noise(units, scenarios, chunk)
             yield self.chunk_of(chunk, sums, local)
@@ -105,34 +127,3 @@ class Integration(ExpectedSums):
 def _rule(count: int) -> Array:
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return np.array([(nodes + 1) / 2, weights / 2], np.float32)
-
-
-def has_normal_rows(scenarios: Scenarios) -> bool:
-    """Whether `normal_rows` may stand for drawing the households.
-
-    It asks for the very classes, as a subclass could draw anything.
-    """
-    law, in_full = scenarios.law, scenarios.subsample is None
-    is_normal = type(law.mean) is LinearMean and type(law.errors) is NormalErrors
-    return is_normal and in_full and scenarios.wanted is not Wanted.CENSUS
-
-
-def normal_rows(gauge: Gauge, units: Units, scenarios: Scenarios, chunk: range) -> Normals:
-    """The law of each row's y in some scenarios, before the effects."""
-    law = scenarios.law
-    frames, (mean, k) = law.transform.take(chunk), law.rows_in(chunk, units, gauge.spec)
-    error_variance = (law.errors.sigma_in(chunk) / frames.unit)[:, None] ** 2
-    variance = np.repeat(error_variance * (not k.size), units.area_keys.size, axis=1)
-    if isinstance(units, Cells):
-        assert isinstance(law.mean, LinearMean)
-        slopes = gauge.spec.conditioning.coefficients(law.mean.beta[chunk])[0]
-        variance += units.hidden_variance(slopes / frames.unit[:, None])
-    variance = variance[:, units.groups.area].astype(np.float32, order="C")
-    return Normals(
-        mean=mean,
-        effect=np.zeros_like(variance),
-        variance=variance,
-        own_variance=error_variance.astype(np.float32) * k * k,
-        observed=scenarios.observed_in(chunk),
-        inverse=frames.inverse,
-    )

@@ -8,12 +8,13 @@ from typing import Self
 import numpy as np
 
 from sae_dist.engine.laws.effects import NormalEffects
+from sae_dist.engine.laws.errors import NormalErrors
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.laws.source import split
 from sae_dist.engine.population.cells import Cells
 from sae_dist.engine.population.population import Population
 from sae_dist.engine.population.units import Units
-from sae_dist.engine.routes.integration import has_normal_rows, normal_rows
+from sae_dist.engine.routes.normal_rows import has_linear_rows, normal_rows
 from sae_dist.engine.routes.planned import Assignment, PlannedRoute
 from sae_dist.engine.routes.route import Chunk, LocalDomains
 from sae_dist.engine.routes.summaries import Summary
@@ -50,7 +51,7 @@ class Smoothing(PlannedRoute):
         """All of an area's cells need one curve, with no tail heavier than the log-normal."""
         law, effects = scenarios.law, scenarios.law.effects
         is_even = type(effects) is NormalEffects and not (effects.subareas or law.errors.scales)
-        return is_even and law.transform.has_light_tail and has_normal_rows(scenarios)
+        return is_even and law.transform.has_light_tail and has_linear_rows(scenarios, NormalErrors)
 
     @classmethod
     def serves_measure(cls, measure: Measure, population: Population) -> bool:

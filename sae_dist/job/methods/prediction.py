@@ -8,7 +8,7 @@ from sae_dist.errors import InputError
 from sae_dist.indicators.lines import share_of_median
 from sae_dist.job.fuzzy import FUZZY_OPTIONS
 from sae_dist.job.keys import Count, Keys, Switch, Table, as_list
-from sae_dist.job.methods.declaration import LEARNS, Method, Traits
+from sae_dist.job.methods.declaration import LEARNS, Method, ReplicateKind, Traits
 from sae_dist.job.model import MODEL_OPTIONS
 
 
@@ -67,8 +67,27 @@ def _check_eb(job: Any) -> None:
 
 _OWN = [key for key in PredictionKeys.model_fields if key != "fast_sample"]
 _EB = (*MODEL_OPTIONS, "region", *FUZZY_OPTIONS, *_OWN)
+_REFITTING = ("bootstrap_type", "double_bootstrap")
+_ADAPTIVE = (
+    "region",
+    "subarea",
+    "pseudo_eb",
+    *FUZZY_OPTIONS,
+    *(k for k in _OWN if k not in _REFITTING),
+)
 _ESTIMATOR = "sae_dist.methods.eb.estimator:"
 METHODS = {
+    "adaptive-eb": Method(
+        "sae_dist.methods.adaptive.estimator:AdaptiveEb",
+        _ADAPTIVE,
+        Traits(
+            f"{LEARNS}, whatever its shape, and predicts it for the census's households.",
+            ReplicateKind.TRUTH,
+            learns_shape=True,
+            fixed_transform="log",
+        ),
+        check=check_prediction,
+    ),
     "census-eb": Method(
         f"{_ESTIMATOR}CensusEb",
         _EB,

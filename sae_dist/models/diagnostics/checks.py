@@ -6,11 +6,11 @@ import numpy as np
 
 from sae_dist.errors import Notes, Notice
 from sae_dist.inputs.values.columns import numbers
-from sae_dist.job import Job, method_of
+from sae_dist.job import Job
 from sae_dist.models.diagnostics.influence import INFLUENCE, ROW, measure_influence
 from sae_dist.models.diagnostics.normality import describe_shape
 from sae_dist.models.diagnostics.remedies import remedy_for_shape
-from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.fitted import FittedSurvey, SolvedSurvey
 from sae_dist.models.nested_error.precision import Precision
 from sae_dist.models.record import FitRecord
 from sae_dist.support.arrays import Array, one_blas_thread
@@ -35,15 +35,19 @@ def diagnose(fitted: FittedSurvey, job: Job, notes: Notes) -> FitRecord:
             for name, values in precision.standardised().items()
         }
         freedom = precision.of_rows @ precision.k**2  # the rows, less what the effects absorb
-        if not method_of(job).traits.learns_shape:
-            _warn_of_heavy_tails(record["normality"]["residuals"], freedom, job, notes)
-        ignored = None if job.pseudo_eb else job.survey_weight
-        if ignored and (test := _test_weights(fitted, ignored, precision)):
-            record["weights_test"] = test
-            _warn_of_weights(test, ignored, notes)
+        _warn_of_heavy_tails(record["normality"]["residuals"], freedom, job, notes)
+        record |= diagnose_weights(fitted, job, notes)
         if ROW in fitted.survey.table.column_names:
             record[INFLUENCE] = measure_influence(fitted, job.unit_id)
     return record
+
+
+def diagnose_weights(fitted: SolvedSurvey, job: Job, notes: Notes) -> FitRecord:
+    ignored = None if job.pseudo_eb else job.survey_weight
+    if not (ignored and (test := _test_weights(fitted, ignored, Precision(fitted)))):
+        return {}
+    _warn_of_weights(test, ignored, notes)
+    return {"weights_test": test}
 
 
 def _shares_of_variance(fitted: FittedSurvey, k: Array) -> FitRecord:
@@ -78,7 +82,7 @@ def _warn_of_heavy_tails(
 
 
 def _test_weights(
-    fitted: FittedSurvey, column: str, precision: Precision
+    fitted: SolvedSurvey, column: str, precision: Precision
 ) -> dict[str, float] | None:
     """How far weighting moves the mean residual, in standard deviations, and a z for the cause.
 

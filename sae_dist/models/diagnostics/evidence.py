@@ -23,14 +23,14 @@ def nested_error_evidence(fitted: FittedSurvey, job: Job, withheld: Array) -> Mo
     shown = ~withheld & (np.bincount(survey.area) >= FEWEST)
     evidence: ModelEvidence = {
         "unit": "household",
-        "qq_residuals": _qq(residuals, FEWEST),
+        "qq_residuals": qq_digest(residuals, FEWEST),
         "qq_area_effects": "The variance of the area effects is estimated as 0, so all are 0."
         if effects is None
-        else _qq(effects[~withheld], 1 if shown[~withheld].all() else FEWEST),
-        "residuals": _scatter(survey.x @ fitted.fit.beta, residuals, ~withheld[survey.area]),
+        else qq_digest(effects[~withheld], 1 if shown[~withheld].all() else FEWEST),
+        "residuals": scatter_digest(survey.x @ fitted.fit.beta, residuals, ~withheld[survey.area]),
     }
     if (subareas := values.get("subarea_effects")) is not None:
-        evidence["qq_subarea_effects"] = _qq(subareas, FEWEST)
+        evidence["qq_subarea_effects"] = qq_digest(subareas, FEWEST)
     rows, (leverage, distance) = leverage_and_distance(fitted)
     names = np.array([":".join(area) for area in survey.areas], object)
     evidence["influence_areas"] = _area_influence(names, leverage, distance, shown)
@@ -71,9 +71,9 @@ def _area_level_evidence(
     shown = allowed & large
     return {
         "unit": "area",
-        "qq_residuals": _qq(residuals[allowed], 1 if shown[allowed].all() else FEWEST),
+        "qq_residuals": qq_digest(residuals[allowed], 1 if shown[allowed].all() else FEWEST),
         "qq_area_effects": "Fay-Herriot's area effects have the same QQ plot as its residuals.",
-        "residuals": _scatter(fitted, residuals, allowed),
+        "residuals": scatter_digest(fitted, residuals, allowed),
         "influence_areas": _area_influence(names, leverage / terms, distance / terms, shown),
         "otherwise": "Fay-Herriot models areas on a fixed scale, so it has no influence of "
         "households, no subareas and no likelihood profile.",
@@ -87,15 +87,17 @@ def m_quantile_evidence(fit: AreaLines, welfare: Array, shown: Array) -> ModelEv
         "assumes no normal errors, bounds the pull of outliers, and transforms nothing.",
     }
     if fit.spread > 0:
-        evidence["residuals"] = _scatter(welfare - fit.residual, fit.residual / fit.spread, shown)
+        evidence["residuals"] = scatter_digest(
+            welfare - fit.residual, fit.residual / fit.spread, shown
+        )
     return evidence
 
 
-def _qq(values: Array, fewest: int) -> Digest | str:
+def qq_digest(values: Array, fewest: int) -> Digest | str:
     return normal_quantiles(values, fewest) or "There are too few values for a QQ plot."
 
 
-def _scatter(fitted: Array, residuals: Array, shown: Array) -> Digest | str:
+def scatter_digest(fitted: Array, residuals: Array, shown: Array) -> Digest | str:
     """A fitted value can be a withheld area's own mean."""
     if not shown.any():
         return "Every surveyed area is withheld."

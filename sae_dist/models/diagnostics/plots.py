@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from sae_dist.errors import InputError, suggest
-from sae_dist.figures import diagnostics
+from sae_dist.figures import diagnostics, shape
 from sae_dist.figures.chart import Chart
 from sae_dist.models.record import Digest, FitRecord, ModelEvidence
 
@@ -17,6 +17,7 @@ NOT_KEPT = (
     "The residuals, influence and likelihood profile were not kept with this model. Run or fit the "
     "job again to draw them."
 )
+SHAPES = {"errors": shape.errors_chart, "mean": shape.mean_chart, "spread": shape.spread_chart}
 
 
 @dataclass(frozen=True)
@@ -30,12 +31,19 @@ class ModelCharts:
     def qq(self, of: str) -> Chart:
         _check_choice(of, ["residuals", "area_effects", "subarea_effects"])
         digest = self._digest(f"qq_{of}", "The model has no `subarea`, and so no such effects.")
-        return self._qualified(diagnostics.qq_chart(digest, of.replace("_", " ")))
+        chart = diagnostics.qq_chart(digest, of.replace("_", " "))
+        return self._qualified(self._of_residuals(chart) if of == "residuals" else chart)
+
+    def shape(self, of: str) -> Chart:
+        _check_choice(of, list(SHAPES))
+        if "adaptive" not in self.record:
+            raise InputError("Only method 'adaptive-eb' takes its shape from the survey.")
+        return self._qualified(SHAPES[of](self._digest("shape")))
 
     def residuals(self) -> Chart:
         digest, normal = self._digest("residuals"), "qq_residuals" in self.evidence
         chart = diagnostics.residual_chart(digest, self.evidence["unit"], normal=normal)
-        return self._qualified(chart)
+        return self._qualified(self._of_residuals(chart))
 
     def area_effects(self) -> Chart:
         effects = self.record.get("area_effects")
@@ -67,6 +75,10 @@ class ModelCharts:
             raise InputError(digest)
         return digest
 
+    def _of_residuals(self, chart: Chart) -> Chart:
+        note = self.evidence.get("residual_note")
+        return replace(chart, caption=f"{note} {chart.caption}") if note else chart
+
     def _qualified(self, chart: Chart, *, is_own: bool = False) -> Chart:
         """Say which model it is, where that is in doubt."""
         note = None if is_own else self.evidence.get("note")
@@ -86,6 +98,10 @@ class ModelPlots:
     def plot_qq(self, of: str = "residuals", *, ax: "Axes | None" = None) -> "Figure":
         """A normal QQ plot of the "residuals", "area_effects" or "subarea_effects"."""
         return self._charts().qq(of).figure(ax)
+
+    def plot_shape(self, of: str = "errors", *, ax: "Axes | None" = None) -> "Figure":
+        """What adaptive EB chose for the "errors", the "mean" or the "spread"."""
+        return self._charts().shape(of).figure(ax)
 
     def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
         """Standardised residuals against fitted values."""

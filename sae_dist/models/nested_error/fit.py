@@ -23,13 +23,23 @@ class ErrorScale:
 
     Known k is exp(z'alpha). A fitted one is the alpha model of Elbers, Lanjouw and Lanjouw (2003):
     with p = logistic(z'alpha), k^2 = ceiling p (1 + residual_variance (1 - p) (1 - 2 p) / 2).
+    In adaptive EB z is the mean's columns, and ln k is z'alpha + offset, held within `log_range`.
     """
 
     alpha: Array
     ceiling: float | None = None
     residual_variance: float = 0.0
+    offset: float = 0.0
+    log_range: tuple[float, float] | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.ceiling is None and self.log_range is None
 
     def k(self, linear: Array) -> Array:
+        """`linear` includes the offset."""
+        if self.log_range is not None:
+            return np.exp(np.clip(linear, *self.log_range))
         if self.ceiling is None:
             return np.exp(linear)
         if linear.dtype == np.float32:  # census rows, of which every draw may need a new k

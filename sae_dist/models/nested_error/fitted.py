@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -21,6 +22,17 @@ from sae_dist.models.transforms.transform import Transform
 from sae_dist.support.arrays import Array, one_blas_thread
 
 _MOST_ROUNDS, _SETTLED = 8, 3e-3
+
+
+class SolvedSurvey(Protocol):
+    """A response on a survey's rows, with its nested-error fit."""
+
+    survey: Survey
+    solver: NestedError
+    y: Array
+    fit: Fit
+
+    def k(self, fit: Fit) -> Array: ...
 
 
 class FittedSurvey:

@@ -1,5 +1,6 @@
 """The deprivation score's own model, and how its terms correlate with welfare's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,7 +11,7 @@ from sae_dist.inputs.survey import Survey
 from sae_dist.job import Job
 from sae_dist.job.model import TRANSFORM_OPTIONS
 from sae_dist.models.nested_error.fit import Fit
-from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.fitted import FittedSurvey, SolvedSurvey
 from sae_dist.models.nested_error.moments import ratio
 from sae_dist.support.arrays import Array
 
@@ -38,13 +39,13 @@ class Correlation:
     effects: float  # of areas, and of regions, which are often too few for one of their own
 
     @classmethod
-    def of(cls, models: list[FittedSurvey], fits: list[Fit], responses: list[Array]) -> Self:
+    def of(cls, models: Sequence[SolvedSurvey], fits: list[Fit], responses: list[Array]) -> Self:
         """By moments. Each list holds welfare's entry, then the score's."""
         survey = models[0].survey
         group = survey.area if survey.subarea is None else survey.subarea
         within = []
         for model, fit, y in zip(models, fits, responses, strict=True):
-            left, k = y - survey.x @ fit.beta, model.k(fit)
+            left, k = y - model.solver.x @ fit.beta, model.k(fit)
             mean = np.bincount(group, left / k**2) / np.bincount(group, 1 / k**2)
             within.append((left - mean[group]) / k)
         errors = within[0] @ within[1] / np.sqrt((within[0] @ within[0]) * (within[1] @ within[1]))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.fitted import SolvedSurvey
 from sae_dist.models.nested_error.moments import Shrinkage, ratio
 from sae_dist.support.arrays import Array
 
@@ -15,7 +15,7 @@ class Precision:
     With no `weight` it is sigma2_e times the inverse covariance of y.
     """
 
-    def __init__(self, fitted: FittedSurvey, weight: Array | None = None) -> None:
+    def __init__(self, fitted: SolvedSurvey, weight: Array | None = None) -> None:
         fit, nesting = fitted.fit, fitted.solver.nesting
         self._fit, self._nesting, self.k = fit, nesting, fitted.k(fit)
         self._g = g = self.k**-2 if weight is None else weight / weight.mean() / self.k**2
@@ -33,7 +33,7 @@ class Precision:
         self.of_rows = g - g**2 * pulls[0][nesting.nests.of]
         self.of_nests = nests.weight - nests.weight**2 * above[0]
         self.of_areas = areas.weight - areas.weight**2 * above[1]
-        self.errors = self.times(fitted.y - fitted.survey.x @ fit.beta)  # P (y - X beta)
+        self.errors = self.times(fitted.y - fitted.solver.x @ fit.beta)  # P (y - X beta)
         self.scores = self.errors / math.sqrt(fit.sigma2_e)  # under the model, of covariance P
 
     def times(self, values: Array) -> Array:

@@ -103,7 +103,7 @@ class Log(Transform):
         return log
 
     def inverse(self, y: Array) -> Array:
-        return np.exp(y) - self.shift
+        return np.minimum(np.exp(y) - self.shift, self.cap)
 
     def check_domain(self, welfare: Array) -> None:
         if rows := np.count_nonzero(welfare <= self.lowest_welfare):

@@ -23,6 +23,7 @@ class FitSection:
     title: str
     formula: str | None
     facts: dict[str, str]
+    choices: dict[str, str]
     tables: list[Table]
 
 
@@ -47,7 +48,7 @@ def describe_fits(contents: Contents, omissions: Omissions) -> list[FitSection]:
             facts |= fit.counts | fit.estimates
             tables = [fit.coefficients, fit.normality, _means(comparison)]
             tables = [_for_page(table) for table in tables if table.rows]
-            fits.append(FitSection(list(users), fit.title, fit.formula, facts, tables))
+            fits.append(FitSection(list(users), fit.title, fit.formula, facts, fit.choices, tables))
     return fits
 
 

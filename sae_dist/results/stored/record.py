@@ -49,6 +49,8 @@ class MethodDetails(TypedDict, total=False):
     paths: dict[str, list[PathRecord]]  # by stage
     outside_domain: dict[str, float]
     benchmark_targets: dict[str, list[float | None]]
+    held_in_range: dict[str, int]  # census rows, by covariate
+    assumed_cluster_size: int
     fuzzy: FuzzyRecord
     interval: str
     degrees_of_freedom: dict[str, dict[str, int]]  # by level and domain

@@ -1,0 +1,1 @@
+"""Adaptive EB: Census EB under a model whose shape the survey chooses."""
