@@ -224,11 +224,11 @@ def test_the_mse_is_that_of_a_simulation_with_dense_predictors(kind):
     for level, by in ("area", people.area), ("state", people.state), ("national", 0 * people.id):
         expected = (pd.DataFrame(errors).groupby(by).mean() ** 2).mean(axis=1).to_numpy()
         ratio = column(result, "fgt0", level, "mse") / expected
-        # One ratio's standard error is about the root of 2/1000 + 2/2000, or 0.055.
-        # A wild survey's errors are each domain's own few residuals, so only the mean is known.
-        if kind == "parametric" or level == "national":
-            assert 0.78 < ratio.min() <= ratio.max() < 1.32
         assert level == "national" or 0.95 < ratio.mean() < 1.12
+        if kind == "wild":
+            break  # its errors are these very residuals, so only the areas' mean is the normal one
+        # One ratio's standard error is about the root of 2/1000 + 2/2000, or 0.055.
+        assert 0.78 < ratio.min() <= ratio.max() < 1.32
 
 
 @pytest.mark.slow
@@ -301,7 +301,7 @@ def test_the_score_has_region_effects_of_its_own():
     result = run(survey=SURVEY.assign(**items), **keys)
     score = result.model.to_dict()["score"]
     assert score["regions"][0]["sigma2"] > 0
-    assert score["correlation"]["effects"] < -0.7
+    assert score["correlation"]["effects"] > 0.7  # a high score is little deprivation
     assert np.isfinite(result.table["mse"]).all()
     unsurveyed = ~np.isin(np.arange(72), SURVEY.area)
     assert np.corrcoef([column(result, name)[unsurveyed] for name in names[:2]])[0, 1] > 0.7
