@@ -11,7 +11,6 @@ from sae_dist.job import Job
 from sae_dist.job.model import TRANSFORM_OPTIONS
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.models.nested_error.fitted import FittedSurvey
-from sae_dist.models.nested_error.moments import ratio
 from sae_dist.support.arrays import Array
 
 _STRONGEST = 0.999
@@ -50,7 +49,7 @@ class Correlation:
         errors = within[0] @ within[1] / np.sqrt((within[0] @ within[0]) * (within[1] @ within[1]))
         effects = 0.0
         if fits[0].regions:
-            effects = _pooled_over_levels(fits[0], fits[1], errors)
+            effects = _pooled_over_levels(models, fits, responses, errors)
         elif fits[0].sigma2_u > 0 and fits[1].sigma2_u > 0:
             # A predicted effect is part true effect and part mean error, so theirs mix the two.
             signal, noise = _shares(fits[0], fits[1])
@@ -91,21 +90,31 @@ def _mixtures(first: Fit, second: Fit) -> list[tuple[Array, Array, Array, Array]
     return found
 
 
-def _pooled_over_levels(first: Fit, second: Fit, errors: float) -> float:
-    """The effects' correlation, by least squares on the products of standardised predictions."""
-    top = bottom = 0.0
-    standardised = [
-        [
-            ratio(effect, np.sqrt(np.maximum(level.sigma2 - variance, 0)))
-            for level, (effect, variance) in zip(fit.levels, fit.own_effects(), strict=True)
-        ]
-        for fit in (first, second)
-    ]
-    for mixture, one, other in zip(_mixtures(first, second), *standardised, strict=False):
-        signal, _, of_effects, of_errors = mixture
-        top += signal @ (one * other - of_errors * errors)
-        bottom += signal @ of_effects
-    return top / max(bottom, 1e-300)
+def _pooled_over_levels(
+    models: list[FittedSurvey], fits: list[Fit], responses: list[Array], errors: float
+) -> float:
+    """The one correlation of regions' and areas' effects that gives their sums theirs.
+
+    That is the correlation of the areas' mean residuals, less what subareas and errors add.
+    """
+    survey, rows = models[0].survey, np.bincount(models[0].survey.area)
+    pairs = zip(fits, responses, strict=True)
+    means = np.array([np.bincount(survey.area, y - survey.x @ fit.beta) / rows for fit, y in pairs])
+    own = np.array([m.k(fit) * fit.sigma2_e**0.5 for m, fit in zip(models, fits, strict=True)])
+    mates = 0 if survey.subarea is None else np.bincount(survey.subarea)[survey.subarea]
+    of_subareas = np.sqrt([fit.sigma2_b for fit in fits])
+    by_row = own[:, None] * own + np.outer(of_subareas, of_subareas)[..., None] * mates
+    noise = np.add.reduceat(by_row, np.cumsum(rows) - rows, axis=2) / rows**2  # (2, 2, areas)
+    sds = np.sqrt([[fit.sigma2_u, *fit.variances.regions] for fit in fits])
+    shared = sds @ sds.T
+    weight = 1 / ((shared[0, 0] + noise[0, 0]) * (shared[1, 1] + noise[1, 1]))
+    found = (
+        means[:, None] * means - np.array([[1, errors], [errors, 1]])[..., None] * noise
+    ) @ weight
+    if min(shared[0, 1], found[0, 0], found[1, 1]) <= 0:
+        return 0.0
+    of_sums = found[0, 1] / np.sqrt(found[0, 0] * found[1, 1])
+    return float(of_sums * np.sqrt(shared[0, 0] * shared[1, 1]) / shared[0, 1])
 
 
 def _shares(first: Fit, second: Fit) -> tuple[Array, Array]:
