@@ -19,7 +19,7 @@ from sae_dist.engine import Request
 from sae_dist.errors import InputError
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.job import Job
-from sae_dist.methods.direct.agreement import Agreement
+from sae_dist.methods.direct.agreement import ModelAgainstSurvey, comparable
 from sae_dist.methods.direct.comparator import direct_job, direct_record
 from sae_dist.methods.direct.verdict import Verdict
 from sae_dist.methods.estimator import Estimator, Shown
@@ -48,15 +48,19 @@ class DirectChecks:
     """Each model against the direct estimates. No failure here may cost a run its results."""
 
     def __init__(self, estimators: dict[str, Estimator]) -> None:
-        self._estimators = {k: each for k, each in estimators.items() if not each.traits.is_direct}
-        self._agreements: dict[str, Agreement] = {}
+        self._estimators = {
+            k: each
+            for k, each in estimators.items()
+            if not each.traits.is_direct and comparable(each.measures)
+        }
+        self._agreements: dict[str, ModelAgainstSurvey] = {}
         self._failures: dict[str, str] = {}
 
     def requests(self, label: str, own: list[Request]) -> list[Request]:
         """What the check wants of the census, given what the method does."""
         if label in self._estimators and own:
             with self._attempt(label):
-                self._agreements[label] = Agreement(
+                self._agreements[label] = ModelAgainstSurvey(
                     self._estimators[label], own[0].population.domains, own
                 )
         return self._agreements[label].requests if label in self._agreements else []
@@ -70,7 +74,9 @@ class DirectChecks:
             if estimator.given_estimates(hidden):  # a table of areas has no households
                 continue
             with self._attempt(label):
-                agreement = self._agreements.get(label) or Agreement(estimator, own.domains, [])
+                agreement = self._agreements.get(label) or ModelAgainstSurvey(
+                    estimator, own.domains, []
+                )
                 gaps = agreement.gaps(own, hidden)
                 verdict = Verdict(estimator, gaps, set[str]().union(*hidden.values()))
                 own.details["direct_check"], warning = verdict.record(), verdict.warning(label)

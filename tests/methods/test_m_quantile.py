@@ -223,6 +223,7 @@ def test_the_bootstrap_holds_for_skewed_welfare():
     assert_allclose(np.sqrt(np.mean(reported, (0, 1)) / np.mean(squared, (0, 1))), 1, atol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:Welfare looks like an error in 1 survey row")
 def test_an_outlier_spoils_only_its_own_adjusted_mean(country):
     survey = country.survey.copy()
     survey.loc[survey.loc[survey["area"] == "a000", "income"].idxmax(), "income"] = 1e6

@@ -201,7 +201,7 @@ def heard(survey, **keys):
         warnings.simplefilter("always")
         fit(survey, "y ~ x1 + x2", survey_weight="w", **keys)
     text = " ".join(str(each.message) for each in caught)
-    remedies = ("`transform`", "`error_scale`", "'m-quantile'", 'bootstrap_type = "wild"')
+    remedies = ("heavy-tailed", 'method = "adaptive-eb"')
     return "too high" in text and "`pseudo_eb`" in text, all(name in text for name in remedies)
 
 

@@ -202,7 +202,7 @@ def test_cloglog_moves_the_ends_halfway_in():
     [
         (np.exp(Y) + 30, {"transform": "log-shift"}, "at 0, the lower end.*plain log"),
         (np.exp(np.exp(Y / 2)), {"transform": "dual"}, "at 0, the lower end.*plain log"),
-        (Y**0.2, {"transform": "box-cox"}, "at 2, the upper end.*ordernorm"),
+        (Y**0.2, {"transform": "box-cox"}, "at 2, the upper end.*adaptive-eb"),
         (Y, {"transform": "log-shift"}, "upper end"),
     ],
 )

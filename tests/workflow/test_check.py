@@ -103,7 +103,9 @@ def test_a_run_warns_alike_and_keeps_the_comparison(tmp_path):
     with pytest.warns(sae.InputWarning, match=r"'school' averages .* survey's is \d+") as caught:
         sae.estimate(**COUNTRY.job(survey=survey, bootstrap=0)).save(tmp_path, report=False)
     findings, run = check(survey=survey), sae.load(tmp_path).run
-    assert [str(each.message) for each in caught] == findings.warnings
+    *before, gap = (str(each.message) for each in caught)
+    assert before == findings.warnings
+    assert gap.startswith("The model and the survey disagree")  # only a run has estimates
     assert run["methods"]["census-eb"]["comparison"] == findings.means.to_dict("index")
     assert run["tasks"] >= 3
 

@@ -91,8 +91,7 @@ def test_the_allowed_gap_of_a_mean_is_students_for_the_clusters_residuals():
         {"method": "hb", "bootstrap": 200},
         {"method": "ell", "bootstrap": 200},
         {"method": "m-quantile"},
-        {"poverty_line": "60% median", "relative_line": "census"},
-        {"indicators": ["gini", "fuzzy_monetary", "rmpg", "qsr"], "levels": ["region"]},
+        {"indicators": ["gini", "theil", "rmpg", "qsr"], "levels": ["region"]},
         {"method": "percentile-adjusted", "draws": 200, "indicators": ["mean", "fgt0"]},
         {
             "method": "fay-herriot",
@@ -109,10 +108,22 @@ def test_each_method_is_checked_with_no_national_level_and_no_number_moves(keys,
     result = sae.estimate(**job)
     assert list(nation(result).index) == job["indicators"]
     assert "national" not in set(result.table["level"])
-    monkeypatch.setattr(review, "Agreement", None)
+    monkeypatch.setattr(review, "ModelAgainstSurvey", None)
     unchecked = sae.estimate(**job)
     assert "unexpected TypeError" in check_of(unchecked)["otherwise"]
     pd.testing.assert_frame_equal(result.table, unchecked.table, check_exact=True)
+
+
+def test_national_ranks_are_compared_only_if_the_survey_stands_for_the_nation():
+    keys = {"poverty_line": "60% median", "relative_line": "census", "bootstrap": 0, "draws": 8}
+    job = COUNTRY.job(indicators=["mean", "fgt0", "fuzzy_monetary", lambda y, w: y.max()], **keys)
+    assert list(nation(sae.estimate(**job)).index) == ["mean"]
+    result = sae.estimate(**job | {"survey": COUNTRY.people[::3], "levels": ["national"]})
+    reported = result.table.query("level == 'national'").set_index("indicator")["estimate"]
+    found = nation(result)
+    assert list(found.index) == ["mean", "fgt0", "fuzzy_monetary"]
+    assert_allclose(found["model"][1:], reported[1:3], rtol=1e-4)
+    assert not gaps_told(result)
 
 
 def test_the_hidden_nation_depends_neither_on_partitions_nor_on_counts(tmp_path):

@@ -9,6 +9,8 @@ from sae_dist.engine.execution.graph import Request
 from sae_dist.engine.laws.scenarios import Scenarios
 from sae_dist.engine.population.pools import Pools
 from sae_dist.engine.routes.plan import plan_routes
+from sae_dist.engine.routes.route import Route
+from sae_dist.engine.routes.simulation import Simulation
 from sae_dist.engine.routes.summaries import Values
 from sae_dist.support.arrays import Array
 
@@ -30,7 +32,8 @@ class PooledEstimate:
         estimands = replace(estimands, population=population, measures=measures)
         sets = [_abridged(source.sets[0], pools.count)]
         is_pool = np.arange(len(population.domains)) >= pools.first
-        routes = [replace(each, pools=pools) for each in plan_routes(estimands, sets, is_pool)]
+        planned = plan_routes(estimands, sets, is_pool & (population.sizes.rows > 0))
+        routes = [replace(_binned(each), pools=pools) for each in planned]
         self.request = Request(population, "check", sets, routes, _mean, self._take)
 
     def _take(self, domains: Array, places: list[int], found: Any) -> None:
@@ -45,6 +48,13 @@ def _abridged(scenarios: Scenarios, pools: int) -> Scenarios:
     if scenarios.realised:
         return replace(scenarios, score=None, most=_DRAWS)
     return replace(scenarios, score=None, most=1, draws=_DRAWS, batches=_BATCHES)
+
+
+def _binned(route: Route) -> Route:
+    """Even a small pool is ranked from a histogram, which a checkpoint can hold."""
+    if isinstance(route, Simulation):
+        return replace(route, exact=np.zeros_like(route.exact))
+    return route
 
 
 def _mean(values: Values) -> tuple[Array, Array]:

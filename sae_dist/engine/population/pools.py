@@ -59,7 +59,8 @@ class Pools:
             lowest=extended(fitted.lowest, np.minimum),
             highest=extended(fitted.highest, np.maximum),
         )
-        labels = domains.labels | {_LEVEL: [(str(pool),) for pool in range(self.count)]}
+        labels = dict(domains.labels)
+        labels[_LEVEL] = [(str(pool),) for pool in range(self.count)]
         return replace(
             population,
             domain_ids=ids,

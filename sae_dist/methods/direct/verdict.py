@@ -85,7 +85,9 @@ class Verdict:
         return Notice(
             "At the level {level!r} they disagree on {indicators} in {where}.",
             level=self._gaps.level,
-            indicators=listing(map(self._name, np.flatnonzero(flagged.any(axis=0))), _MOST_QUOTED),
+            indicators=listing(
+                map(self._name, np.flatnonzero(flagged.any(axis=0)).tolist()), _MOST_QUOTED
+            ),
             where=domain_list(names) if names else Notice("some domains"),
         )
 

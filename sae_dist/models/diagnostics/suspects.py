@@ -9,15 +9,12 @@ from sae_dist.inputs.formula.conditioning import least_squares
 from sae_dist.inputs.survey import Survey
 from sae_dist.support.arrays import Array
 
-# Real incomes reach some 45 times what their covariates predict, and six deviations or more.
-_LEAST_FACTOR, _LEAST_DEVIATIONS = 60, 6
+_LEAST_FACTOR = 60  # real incomes reach some 45 times what their covariates predict
 # Its welfare must be unusual in itself too, or else a covariate is what is odd.
 _OF_MEDIAN = 10
-# They also trail off towards 0 with no limit, so low rows must lie this far below all others.
+# Real incomes trail off towards 0 with no limit, so low rows must lie this far below all others.
 _APART = 20
-_MOST_SHARE = 0.05  # more rows than this are a feature of the data
 _MOST_NAMED = 5
-_MAD_TO_SD = 1.4826
 
 
 def log_residuals(survey: Survey) -> Array:
@@ -38,17 +35,20 @@ def suspect_rows(survey: Survey, residuals: Array) -> Array:
     if not known.size:
         return known
     own, size = residuals[known] - np.median(residuals[known]), np.abs(survey.welfare[known])
-    spread, median = _MAD_TO_SD * np.median(np.abs(own)), np.median(size)
-    limit = max(math.log(_LEAST_FACTOR), _LEAST_DEVIATIONS * spread)
+    limit, median = max(math.log(_LEAST_FACTOR), _end_of_tail(own)), np.median(size)
     found = (own > limit) & (size > _OF_MEDIAN * median)
     # Where welfare can be 0, it can be anything near 0.
     if (survey.welfare > max(survey.bottom_code or 0, 0)).all():
         ordered = np.sort(own)
         apart = ordered[:-1][(np.diff(ordered) > math.log(_APART)) & (ordered[:-1] < -limit)]
         found |= (own <= apart.max(initial=-np.inf)) & (size < median / _OF_MEDIAN)
-    if found.sum() > max(_MOST_SHARE * own.size, 1):
-        return known[:0]
     return survey.file_row[known[found][np.argsort(-np.abs(own[found]), kind="stable")]]
+
+
+def _end_of_tail(residuals: Array) -> float:
+    """Pareto's tail through the 80th and 95th percentiles passes this in one survey of 20."""
+    inner, outer = np.quantile(residuals, [0.8, 0.95], method="lower")
+    return float(outer + (outer - inner) / math.log(4) * math.log(residuals.size))
 
 
 def warn_of_suspects(survey: Survey, residuals: Array, notes: Notes) -> None:
