@@ -27,6 +27,7 @@ class RoughFit:
     # With it, covariates are held within the survey's range, and beta may have the hinges' too.
     bending: Bending | None = None
     floor: float = 0.0  # as `Gauge.floor`, if the survey has no bottom code
+    lowest: float = -np.inf  # the survey's welfare was raised to this for the fit
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -78,7 +79,7 @@ class Gauge:
             typical_k=typical_k,
             middle=float(fitted.mean()),
             sigma=fit.resolution * typical_k / unit,
-            spread=float(transform.forward(survey.welfare).std()) / unit,
+            spread=float(transform.forward(np.maximum(survey.welfare, fit.lowest)).std()) / unit,
             fitted_range=(float(fitted.min()), float(fitted.max())),
             term_range=np.hstack([[x.min(axis=0), x.max(axis=0)] for x in (survey.x, scale_x)]),
             typical_welfare=float(np.abs(survey.welfare).mean()),
