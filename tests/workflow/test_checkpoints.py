@@ -53,7 +53,8 @@ def checkpoints_in(out):
 def test_a_run_that_is_stopped_twice_gives_the_bytes_of_a_calm_one(job, keys, tmp_path):
     sae.estimate(**job | keys).save(tmp_path / "calm", report=False)
     stop_after(1, job | keys, tmp_path / "out")
-    stop_after(2, job | keys, tmp_path / "out")
+    # Four of the plain job's nodes hand on households' values, and alone are of no use.
+    stop_after(5 if keys.get("plain_monte_carlo") else 2, job | keys, tmp_path / "out")
     reused, total = counts(run(job | keys, tmp_path / "out"))
     assert 0 < reused < total
     assert numbers_in(tmp_path / "out") == numbers_in(tmp_path / "calm")

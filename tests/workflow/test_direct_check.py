@@ -78,7 +78,7 @@ def test_the_allowed_gap_of_a_mean_is_students_for_the_clusters_residuals():
     expected = survey["area"].map(result.table.set_index("domain")["estimate"])
     means = (survey["income"] - expected).groupby(survey["village"]).mean()
     growth = max(expected.mean() / survey["income"].mean(), 1)
-    allowed = stats.t.ppf(0.995, len(means) - 1) * means.sem() * growth
+    allowed = stats.t.ppf(1 - 0.0075 / 2, len(means) - 1) * means.sem() * growth
     assert_allclose(nation(result)["allowed"], allowed, rtol=1e-4)
 
 

@@ -23,7 +23,7 @@ from sae_dist.support.arrays import Array
 
 # The chance of a false alarm, which each group shares out: the nation's linear indicators, its
 # others, and the level. The model was fitted to the same survey, so the true chances are smaller.
-_CHANCE_OF_LINEAR, _CHANCE_OF_OTHERS, _CHANCE_OF_LEVEL = 0.01, 0.002, 0.0015
+_CHANCE_OF_LINEAR, _CHANCE_OF_OTHERS, _CHANCE_OF_LEVEL = 0.0075, 0.001, 0.0005
 # Smaller samples have laws too skewed to judge by.
 _FEWEST_ROWS, _FEWEST_IN_A_DOMAIN = 50, 100
 _LEAST_GAP = 0.02  # of the direct estimate: a huge survey finds gaps that matter to nobody

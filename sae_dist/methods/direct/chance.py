@@ -15,6 +15,7 @@ from sae_dist.support.arrays import Array
 
 # From this many areas on, their spread reveals clusters that the job does not name.
 _ENOUGH_AREAS = 8
+_MOST_GROWTH = 4  # of an error, or a wild estimate would excuse itself
 
 
 class Chance:
@@ -47,12 +48,17 @@ class Chance:
         """
         direct, measures = self.direct, self._measures
         yes_no = is_yes_no(self._survey.welfare)
-        is_share = np.array([_is_share(each, yes_no) for each in measures])
-        is_total = is_share | [each.line >= 0 and each.indicator.linear for each in measures]
+        is_count = np.array([_is_count(each, yes_no) for each in measures])
+        is_share = is_count | [
+            m.indicator.linear and m.indicator.bounds == (0, 1) for m in measures
+        ]
         share = np.clip(model, 0, 1)
-        growth = np.where(is_share, share * (1 - share) / (direct * (1 - direct)), model / direct)
-        # For counts of the poor this is the test on the root's scale, where their law is normal.
-        growth = np.where(is_total, (1 + np.sqrt(growth)) / 2, growth) ** 2
+        binomial = np.sqrt(share * (1 - share) / (direct * (1 - direct)))
+        # An amount's error grows with it, and faster if it rests on the richest few.
+        ratio = np.maximum(model / direct, 1) ** [1 + _rests_on_the_top(each) for each in measures]
+        ratio = np.where(is_share, ratio, np.minimum(ratio, _MOST_GROWTH))
+        # A count is tested on the root's scale, where it is normal.
+        growth = np.where(is_count, (1 + binomial) / 2, ratio) ** 2
         variance = self._variance * np.where(np.isfinite(growth), np.maximum(growth, 1), 1)
         # What rests on the poor alone is only as sure as the clusters that have any.
         freedom = np.minimum(self._freedom, self._poor_clusters() - 1)
@@ -91,8 +97,17 @@ class Chance:
         return np.column_stack([by_line[each.line] for each in self._measures])
 
 
-def _is_share(measure: Measure, yes_no: bool) -> bool:
-    """Whether it is an average of terms from 0 to 1."""
-    indicator = measure.indicator
-    is_mean = indicator.statistics == (Average(codes.WELFARE),)
-    return (indicator.linear and indicator.bounds == (0, 1)) or (is_mean and yes_no)
+def _is_count(measure: Measure, yes_no: bool) -> bool:
+    """Whether it is an average of 0s and 1s."""
+    statistics = measure.indicator.statistics
+    return statistics == (Average(codes.POOR),) or (
+        yes_no and statistics == (Average(codes.WELFARE),)
+    )
+
+
+def _rests_on_the_top(measure: Measure) -> bool:
+    return any(
+        each.kind == codes.ENTROPY or (each.kind == codes.POWER and each.parameter > 1)
+        for each in measure.indicator.statistics
+        if isinstance(each, Average)
+    )

@@ -112,7 +112,7 @@ class Verdict:
                 )
         if unset := [f"`{key}`" for key in ("survey_weight", "cluster") if not getattr(job, key)]:
             keys = joined(" and ", unset)
-            advice.append(Notice("First set {keys}, if the survey has any.", keys=keys))
+            advice.append(Notice("An unstated design can be the cause: check {keys}.", keys=keys))
         return advice
 
     def _line(self, measure: Measure) -> str | None:

@@ -14,6 +14,7 @@ _LEAST_FACTOR = 60  # real incomes reach some 45 times what their covariates pre
 _OF_MEDIAN = 10
 # Real incomes trail off towards 0 with no limit, so low rows must lie this far below all others.
 _APART = 20
+_NINES = 10.0 ** np.arange(5, 13) - 1  # codes for no answer, which need not lie so far out
 _MOST_NAMED = 5
 
 
@@ -36,7 +37,9 @@ def suspect_rows(survey: Survey, residuals: Array) -> Array:
         return known
     own, size = residuals[known] - np.median(residuals[known]), np.abs(survey.welfare[known])
     limit, median = max(math.log(_LEAST_FACTOR), _end_of_tail(own)), np.median(size)
-    found = (own > limit) & (size > _OF_MEDIAN * median)
+    found = (own > np.where(np.isin(size, _NINES), math.log(_OF_MEDIAN), limit)) & (
+        size > _OF_MEDIAN * median
+    )
     # Where welfare can be 0, it can be anything near 0.
     if (survey.welfare > max(survey.bottom_code or 0, 0)).all():
         ordered = np.sort(own)
@@ -56,11 +59,10 @@ def warn_of_suspects(survey: Survey, residuals: Array, notes: Notes) -> None:
     if not (rows := suspect_rows(survey, residuals)).size:
         return
     notice = Notice(
-        "Welfare looks like an error in {rows}: it is over {factor} times larger or smaller than "
+        "Welfare looks like an error in {rows}: it is far larger or smaller than "
         "the covariates predict. Look for other units, or a code such as 9999999 that means "
         "missing, and correct or blank it. `sae-dist fit` names the rows.",
         rows=plural(rows.size, "survey row"),
-        factor=_LEAST_FACTOR,
     )
     aside = Notice(
         "For the publisher only: see {noun} {rows}{more}, counted from 1 without the header.",
