@@ -7,6 +7,7 @@ from sae_dist.engine.execution.graph import Request, evaluate
 from sae_dist.engine.execution.pooled import PooledEstimate
 from sae_dist.engine.execution.saved import is_open_file
 from sae_dist.engine.laws.effects import (
+    AreaMeans,
     FirstOutcome,
     KnownEffects,
     NormalEffects,

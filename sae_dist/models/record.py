@@ -54,6 +54,7 @@ class AdaptiveRecord(TypedDict):
     shares: list[float]  # of the mixture's components
     means: list[float]
     sds: list[float]
+    interacts: bool  # covariates count differently for the poor and the rich
     knots: list[float]
     bends: list[float]  # the change of slope at each
     alpha: NotRequired[ByTerm]  # the coefficients of ln k

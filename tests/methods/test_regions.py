@@ -146,7 +146,9 @@ def test_draws_have_the_dense_joint_law_in_any_partition(country_scan, sampling)
     assert len(population.pieces) > 1
     for piece in population.pieces:
         surveyed = piece.survey_area >= 0
-        own = effects.restricted(piece.survey_area[surveyed], []).in_regions(piece.region_keys)
+        own = effects.restricted(piece.survey_area[surveyed], []).in_areas(
+            piece.area_keys, piece.region_keys
+        )
         places = np.arange(surveyed.size)
         groups = engine.EffectGroups(piece.area_keys, surveyed, places, None, piece.region_keys)
         drawn.append(own.draw(streams, range(count), groups))

@@ -174,4 +174,6 @@ def _slice(population: Population, sets: Sequence[Scenarios], leaf: Leaf) -> lis
     piece = population.pieces[leaf.pieces[0]]
     rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
     areas = piece.survey_area[piece.survey_area >= 0]
-    return [each.restricted(areas, rows).in_regions(piece.region_keys) for each in sets]
+    return [
+        each.restricted(areas, rows).in_areas(piece.area_keys, piece.region_keys) for each in sets
+    ]

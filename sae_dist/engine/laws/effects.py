@@ -59,6 +59,29 @@ class RegionEffects:
         return _terms_at(self, scenarios, keys)
 
 
+@dataclass(frozen=True)
+class AreaMeans:
+    """What is expected of the census's areas before any survey: a linear function of their own."""
+
+    keys: Array  # (areas,)
+    columns: Array  # (areas, terms)
+    coefficients: Array  # (scenarios, terms)
+
+    def of(self, keys: Array) -> Self:
+        own = np.isin(self.keys, keys)
+        return replace(self, keys=self.keys[own], columns=self.columns[own])
+
+    def at(self, scenarios: Array | range, groups: EffectGroups) -> Array:
+        """Shaped (scenarios, groups)."""
+        (found, place), own = _find(groups.area_keys, self.keys), self.coefficients[scenarios]
+        means = np.zeros((len(own), found.size))
+        means[:, found] = np.einsum("st,at->sa", own, self.columns[place])
+        return means[:, groups.area]
+
+    def reach(self) -> Array:
+        return np.array([np.abs(self.columns @ own).max() for own in self.coefficients])
+
+
 def _terms_at(own: SubareaEffects | RegionEffects, scenarios: Array | range, keys: Array) -> Array:
     result = np.zeros((3, len(scenarios), keys.size), np.float32)
     result[2] = own.unsurveyed_sd[scenarios, None]
@@ -112,6 +135,7 @@ class NormalEffects(Effects):
     first: FirstOutcome | None = None
     regions: tuple[RegionEffects, ...] = ()  # from coarse to fine
     gamma: Array | None = None  # (scenarios, surveyed areas); None is 0
+    means: AreaMeans | None = None  # added to all the rest
 
     @classmethod
     def unconditional(
@@ -138,12 +162,13 @@ class NormalEffects(Effects):
             gamma=None if self.gamma is None else self.gamma[:, areas],
         )
 
-    def in_regions(self, keys: Array) -> Self:
-        own, first = [np.isin(level.keys, keys) for level in self.regions], self.first
+    def in_areas(self, keys: Array, region_keys: Array) -> Self:
+        own, first = [np.isin(level.keys, region_keys) for level in self.regions], self.first
         if first is not None:
             rho = tuple(each[:, kept] for each, kept in zip(first.regions, own, strict=True))
             first = replace(first, regions=rho)
-        return replace(self, regions=tuple(map(RegionEffects.take, self.regions, own)), first=first)
+        regions = tuple(map(RegionEffects.take, self.regions, own))
+        return replace(self, regions=regions, first=first, means=self.means and self.means.of(keys))
 
     def signature(self, scenarios: range) -> Array:
         of_regions = sum(level.unsurveyed_sd[scenarios] for level in self.regions)
@@ -160,7 +185,7 @@ class NormalEffects(Effects):
             gamma, residual, own_sd = self.subareas.at(scenarios, keys)
             effects += gamma * (residual - effects)
             effects += own_sd * self._subarea_normals(streams, draws, keys)
-        return effects
+        return effects + self.means.at(scenarios, groups) if self.means else effects
 
     def moments(self, scenarios: range, groups: EffectGroups) -> tuple[Array, Array]:
         """The mean and variance of each group's whole effect, shaped (scenarios, groups)."""
@@ -172,9 +197,10 @@ class NormalEffects(Effects):
                 above = _moments_below(*above, level.at(scenarios, keys))
             mean, variance = mean + kept * above[0], variance + kept**2 * above[1]
         mean, variance = mean[:, groups.area], variance[:, groups.area]
-        if self.subareas is None or groups.subarea_keys is None:
-            return mean, variance
-        return _moments_below(mean, variance, self.subareas.at(scenarios, groups.subarea_keys))
+        if self.subareas is not None and groups.subarea_keys is not None:
+            terms = self.subareas.at(scenarios, groups.subarea_keys)
+            mean, variance = _moments_below(mean, variance, terms)
+        return mean + self.means.at(scenarios, groups) if self.means else mean, variance
 
     def reach(self) -> Array:
         """By scenario, a bound that no area's effect will pass, with those of its regions."""
@@ -186,7 +212,8 @@ class NormalEffects(Effects):
             bound = np.hstack([surveyed, others]).max(axis=1, keepdims=True)
         kept = bound if self.gamma is None else (1 - self.gamma) * bound
         surveyed = (abs(self.mean) + 6 * self.sd + kept).max(axis=1)
-        return np.maximum(6 * self.unsurveyed_sd + bound[:, 0], surveyed)
+        reach = np.maximum(6 * self.unsurveyed_sd + bound[:, 0], surveyed)
+        return reach + self.means.reach() if self.means else reach
 
     def _of_areas(self, scenarios: Array | range, groups: EffectGroups) -> tuple[Array, Array]:
         mean = by_area(self.mean[scenarios], np.zeros(len(scenarios)), groups)

@@ -29,8 +29,8 @@ class Part:
         """What a task needs that sees only these surveyed areas and survey rows."""
         return self
 
-    def in_regions(self, keys: Array) -> Self:
-        """What a task needs whose areas have these `region_keys`."""
+    def in_areas(self, keys: Array, region_keys: Array) -> Self:
+        """What a task needs whose census areas have these keys, of their own and of regions."""
         return self
 
     def signature(self, scenarios: range) -> Array:
@@ -127,8 +127,11 @@ class Law:
             errors=self.errors.restricted(areas, rows),
         )
 
-    def in_regions(self, keys: Array) -> Self:
-        effects, errors = self.effects.in_regions(keys), self.errors.in_regions(keys)
+    def in_areas(self, keys: Array, region_keys: Array) -> Self:
+        effects, errors = (
+            self.effects.in_areas(keys, region_keys),
+            self.errors.in_areas(keys, region_keys),
+        )
         return replace(self, effects=effects, errors=errors)
 
     def rows_in(self, scenarios: range, units: Units, spec: ReadSpec) -> tuple[Array, Array]:

@@ -44,8 +44,8 @@ class MixtureErrors(ScaledErrors):
     def restricted(self, areas: Array, rows: Array) -> Self:
         return self._with_each(lambda effects: effects.restricted(areas, rows))
 
-    def in_regions(self, keys: Array) -> Self:
-        return self._with_each(lambda effects: effects.in_regions(keys))
+    def in_areas(self, keys: Array, region_keys: Array) -> Self:
+        return self._with_each(lambda effects: effects.in_areas(keys, region_keys))
 
     def _with_each(self, change: Callable[[NormalEffects], NormalEffects]) -> Self:
         own = self.spreads, self.tilts, self.centres

@@ -75,10 +75,10 @@ class Scenarios(Streams):
             score=None if self.score is None else self.score.restricted(areas, rows),
         )
 
-    def in_regions(self, keys: Array) -> Self:
-        """The slice for the areas that have these `region_keys`."""
-        score = None if self.score is None else self.score.in_regions(keys)
-        return replace(self, law=self.law.in_regions(keys), score=score)
+    def in_areas(self, keys: Array, region_keys: Array) -> Self:
+        """The slice for the census areas that have these keys, of their own and of regions."""
+        score = None if self.score is None else self.score.in_areas(keys, region_keys)
+        return replace(self, law=self.law.in_areas(keys, region_keys), score=score)
 
     def observed_in(self, scenarios: Array | range) -> Array:
         if self.observed is None:

@@ -24,7 +24,7 @@ class RoughFit:
     beta: Array
     resolution: float  # the errors' standard deviation, if they are normal
     scale: ErrorScale | None = None
-    # With it, covariates are held within the survey's range, and beta may have the hinges' too.
+    # With it, covariates are held within the survey's range, and beta may have its columns' too.
     bending: Bending | None = None
     floor: float = 0.0  # as `Gauge.floor`, if the survey has no bottom code
     lowest: float = -np.inf  # the survey's welfare was raised to this for the fit

@@ -15,7 +15,7 @@ from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.values.columns import require_columns
 from sae_dist.job import Job, as_list, census_area_columns, levels_of
 from sae_dist.kernels.arithmetic import linear_predictor
-from sae_dist.models.adaptive.bending import Bending
+from sae_dist.models.adaptive.bending import Bending, Linear
 from sae_dist.models.nested_error.fit import ErrorScale
 from sae_dist.support.arrays import Array
 
@@ -116,7 +116,7 @@ class ReadSpec:
         return _linear(x[: beta.shape[1]], slopes / frames.unit[:, None], offset)
 
     def slopes(self, beta: Array) -> tuple[Array, Array]:
-        """Those on the first rows of `x`, and a constant, that give x'beta with any bends."""
+        """Those on the first rows of `x`, and a constant, that give x'beta with any bending."""
         own = len(self.conditioning)
         slopes, constant = self.conditioning.coefficients(beta[:, :own])
         return np.hstack([slopes, beta[:, own:]]), constant
@@ -124,9 +124,14 @@ class ReadSpec:
     def fill_bending(self, x: Array) -> None:
         """Make the last rows of `x` from the first."""
         assert self.bending is not None
-        slopes, constant = self.slopes(self.bending.beta[None])
-        x[-1] = _linear(x[: len(self.conditioning)], slopes, constant + self.bending.offset)[0]
-        x[len(self.conditioning) : -1] = self.bending.hinges(x[-1])
+        own = len(self.conditioning)
+
+        def evaluate(linear: Linear) -> Array:
+            slopes, constant = self.slopes(linear.beta[None])
+            return _linear(x[:own], slopes, constant + linear.offset)[0]
+
+        with np.errstate(all="ignore"):  # an undefined term is an error of its own
+            x[own:] = self.bending.columns(evaluate)
 
     def error_scales(self, x: Array, scales: Sequence[ErrorScale]) -> Array:
         """k, shaped (scenarios, rows)."""

@@ -66,6 +66,16 @@ class CovariateSums:
         return cls(keys[first], summed, households, people, squares, nonzero)
 
 
+def area_means(pieces: Sequence[CovariateSums], domain_ids: Sequence[Array], areas: int) -> Array:
+    """Of the centred columns, over households."""
+    area = np.concatenate(
+        [ids[own.keys[:, :1]] for own, ids in zip(pieces, domain_ids, strict=True)]
+    )
+    both = np.vstack([np.hstack([own.sizes[:, 1:2], own.of_households]) for own in pieces])
+    sums = by_domain(both, area, areas)
+    return sums[:, 1:] / sums[:, :1]
+
+
 @dataclass(frozen=True)
 class Totals:
     """Sums over parts: the sets of households that share their domain at every level."""

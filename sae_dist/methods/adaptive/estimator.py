@@ -19,9 +19,11 @@ from sae_dist.methods.estimator import Evaluate, Evidence, Shown
 from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits, for_both_outcomes
 from sae_dist.methods.mse import PosteriorErrors
 from sae_dist.models.adaptive import checks, groups
+from sae_dist.models.adaptive.context import fit_context
 from sae_dist.models.adaptive.evidence import adaptive_evidence
-from sae_dist.models.adaptive.fitted import EFFECT_PRIOR, AdaptiveFit, Parameters
+from sae_dist.models.adaptive.fitted import EFFECT_PRIOR, AdaptiveFit
 from sae_dist.models.adaptive.hierarchy import Hierarchy
+from sae_dist.models.adaptive.parameters import ParameterLaw, Parameters
 from sae_dist.models.adaptive.record import describe_adaptive
 from sae_dist.models.diagnostics.checks import diagnose_weights
 from sae_dist.models.nested_error.fit import Fit
@@ -38,14 +40,17 @@ class AdaptiveEb(BestPredictor):
         checks.check_welfare(survey.welfare, notes)
         with one_blas_thread():
             self._fit = fit = AdaptiveFit(survey, groups.groups_of(survey, job, notes), weight)
-            self.model = describe_adaptive(fit, job) | diagnose_weights(fit.working, job, notes)
+            self._of_survey = best = ParameterLaw(fit).best
+            self.model = describe_adaptive(fit, best, job) | diagnose_weights(
+                fit.working, job, notes
+            )
         self._floor = checks.floor_for_logs(survey, indicators_of(job), notes)
-        self._fit_score(fit.working, fit.best.fit)
+        self._fit_score(fit.working, best.fit)
 
     def census_needs(self) -> engine.CensusNeeds:
-        fit, best = self._fit, self._fit.best.fit
+        fit, best = self._fit, self._of_survey.fit
         # Cells must be narrow beside the errors of most households, not beside a few outliers'.
-        width = float(np.exp(fit.best.mixture.shares @ np.log(fit.best.mixture.sds)))
+        width = float(np.exp(fit.mixture.shares @ np.log(fit.mixture.sds)))
         rough = engine.RoughFit(
             best.transform, best.beta, width, best.scale, fit.bending, self._floor, fit.lowest
         )
@@ -69,13 +74,15 @@ class AdaptiveEb(BestPredictor):
     def estimate(self, evaluate: Evaluate) -> Estimates:
         estimates = super().estimate(evaluate)
         estimates.details["held_in_range"] = self.population.held
+        if self._context:
+            estimates.details["explained_by_area_means"] = self._context.explained
         if self._assumed_size:
             estimates.details["assumed_cluster_size"] = self._assumed_size
         return estimates
 
     def evidence(self, shown: Shown) -> Evidence:
         withheld = ~shown([":".join(area) for area in self.survey.areas])
-        return partial(adaptive_evidence, self._fit, withheld)
+        return partial(adaptive_evidence, self._fit, self._of_survey.fit, withheld)
 
     def _cluster_size(self) -> int:
         """The usual one, unless the surveyed areas are too small to hold their clusters then."""
@@ -91,15 +98,26 @@ class AdaptiveEb(BestPredictor):
         return FittedLaws(self.job, self.survey, self.population)
 
     def _given_survey(self) -> engine.Scenarios:
+        population = self.population
+        place = {label: number for number, label in enumerate(population.domains.areas)}
+        of_census = np.array([*(place.get(label, -1) for label in population.areas.labels), -1])
+        self._keys = np.empty(len(place), np.uint64)
+        self._keys[of_census[of_census >= 0]] = population.areas.keys[of_census[:-1] >= 0]
+        households, of_survey = population.domains.n_census, of_census[population.areas.of_survey]
+        with one_blas_thread():
+            self._context = fit_context(self._fit, population.area_means, households, of_survey)
+            self._likely = ParameterLaw(self._fit, self._context)
         return self._scenarios(
-            [self._fit.best], [self._score.fit] if self._score else [], "estimate"
+            [self._likely.best], [self._score.fit] if self._score else [], "estimate"
         )
 
     def _replicate(self) -> list[engine.Request]:
         job, key = self.job, int(stream_key(self.job.seed, "truth/parameters"))
         generators = [np.random.default_rng([key, number]) for number in range(job.bootstrap)]
         with one_blas_thread():
-            drawn = self._scenarios(self._fit.drawn(generators), self._scores(generators), "truth")
+            drawn = self._scenarios(
+                self._likely.drawn(generators), self._scores(generators), "truth"
+            )
         once = {"draws": 1, "batches": 1, "sampling": engine.Sampling.INDEPENDENT}
         truths = for_both_outcomes(drawn, wanted=engine.Wanted.TRUTH, **once)
         self._errors = PosteriorErrors(self._estimands, truths)
@@ -128,6 +146,11 @@ class AdaptiveEb(BestPredictor):
         ]
         normal = self._laws.given(surveys, purpose)
         law = with_errors(normal.law, self._fit, parameters, self._laws.groups, self._assumed_size)
+        if self._context:
+            assert isinstance(law.effects, engine.NormalEffects)
+            coefficients = np.array([own.of_context for own in parameters])
+            means = engine.AreaMeans(self._keys, self._context.columns, coefficients)
+            law = replace(law, effects=replace(law.effects, means=means))
         return replace(normal, law=law)
 
     def _measure_error(self, estimate: Array, settled: Array | None) -> MeasuredError:

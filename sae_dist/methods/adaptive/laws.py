@@ -7,8 +7,9 @@ import numpy as np
 
 from sae_dist import engine
 from sae_dist.methods.fitted_laws import effects_given
-from sae_dist.models.adaptive.fitted import AdaptiveFit, Parameters
+from sae_dist.models.adaptive.fitted import AdaptiveFit
 from sae_dist.models.adaptive.mixture import Mixture
+from sae_dist.models.adaptive.parameters import Parameters
 from sae_dist.models.nested_error.fit import Fit
 
 
@@ -20,7 +21,7 @@ def with_errors(
     assumed_size: int,
 ) -> engine.Law:
     """`normal` has the parameters' means, effects and k. The simple model needs no more."""
-    best = fit.best
+    best = parameters[0]
     if fit.is_normal and not (fit.groups.has_clusters or best.spreads or best.tilts):
         return normal
 

@@ -6,15 +6,16 @@ from scipy.special import ndtri
 from sae_dist.models.adaptive.fitted import AdaptiveFit
 from sae_dist.models.diagnostics.digests import FEWEST, rounded, trend
 from sae_dist.models.diagnostics.evidence import qq_digest, scatter_digest
+from sae_dist.models.nested_error.fit import Fit
 from sae_dist.models.record import Digest, ModelEvidence
 from sae_dist.support.arrays import Array
 
 _BINS, _POINTS = 40, 121
 
 
-def adaptive_evidence(fit: AdaptiveFit, withheld: Array) -> ModelEvidence:
+def adaptive_evidence(fit: AdaptiveFit, best: Fit, withheld: Array) -> ModelEvidence:
     """`withheld` marks the survey's areas of which nothing may be shown."""
-    best, area, regions = fit.best.fit, fit.survey.area, fit.groups.regions
+    area, regions = fit.survey.area, fit.groups.regions
     scores = ndtri(np.clip(fit.mixture.cdf(fit.errors), 1e-12, 1 - 1e-12))
     fitted, shown = fit.working.solver.x @ best.beta, ~withheld[area]
     of_areas, *of_subareas = (

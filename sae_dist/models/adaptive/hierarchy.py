@@ -45,7 +45,7 @@ class Hierarchy:
         bounds, options = [_LOG_SDS] * start.size, {"ftol": 0, "gtol": 1e-3, "maxiter": 60}
         found = minimize(self._cost, start, jac="3-point", bounds=bounds, options=options)
         self.mode: Array = found.x  # the logs of the effects' sd over the errors', coarse to fine
-        self.fit = self._solved(self.mode)
+        self.cost, self.fit = float(found.fun), self._solved(self.mode)
 
     @classmethod
     def of_estimates(
@@ -90,7 +90,7 @@ class Hierarchy:
         The variances follow a Metropolis-Hastings chain, whose proposals are independent draws
         from a t law fitted at the mode.
         """
-        at, excess, size = self.mode, self._cost(self.mode), self.mode.size
+        at, excess, size = self.mode, self.cost, self.mode.size
         for generator in generators:
             for _ in range(_PROPOSALS):
                 stretch = (generator.chisquare(_PROPOSAL_FREEDOM) / _PROPOSAL_FREEDOM) ** -0.5

@@ -29,13 +29,14 @@ def describe_choices(record: FitRecord) -> dict[str, str]:
 
 
 def _mean(own: AdaptiveRecord) -> str:
+    more = " Some covariates count differently for the poor and the rich." * own["interacts"]
     if not own["bends"]:
-        return "It is straight, as the survey shows no bend."
+        return f"The survey shows no bend in it.{more}"
     pairs = zip(own["bends"], own["knots"], strict=True)
     changes = _and([f"{bend:+.3f} at {knot:g}" for bend, knot in pairs])
     return (
         "It bends. Along predicted welfare, in standard deviations from the average, its slope "
-        f"changes by {changes}."
+        f"changes by {changes}.{more}"
     )
 
 

@@ -50,6 +50,7 @@ class MethodDetails(TypedDict, total=False):
     outside_domain: dict[str, float]
     benchmark_targets: dict[str, list[float | None]]
     held_in_range: dict[str, int]  # census rows, by covariate
+    explained_by_area_means: float  # a share of the variance between areas
     assumed_cluster_size: int
     fuzzy: FuzzyRecord
     interval: str
