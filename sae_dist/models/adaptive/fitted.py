@@ -22,24 +22,23 @@ from sae_dist.models.adaptive.hierarchy import Hierarchy
 from sae_dist.models.adaptive.mixture import BinnedErrors, Mixture
 from sae_dist.models.adaptive.shift import choose_shift, highest_welfare, lowest_kept
 from sae_dist.models.adaptive.spread import Spread, SpreadDesign
+from sae_dist.models.adaptive.tilts import fit_tilts
 from sae_dist.models.basis import Basis
 from sae_dist.models.nested_error.fit import Fit
+from sae_dist.models.nested_error.fitted import SolvedSurvey
 from sae_dist.models.nested_error.moments import ratio
 from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.models.transforms.transform import Log
 from sae_dist.support.arrays import Array
 
 _ROUNDS, _JUDGING_BENDS, _FINAL_STEPS = 7, 3, 150
-# The priors' scales. Those of the effects and the tilts are over the errors' sd.
-EFFECT_PRIOR, _TILT_PRIOR, _SPREAD_PRIOR = 0.5, 0.15, 0.15
+EFFECT_PRIOR, _SPREAD_PRIOR = 0.5, 0.15  # the priors' scales, the first over the errors' sd
 _CHANCE = 0.005  # of bending a straight mean, while the errors look normal
 _MOST_LEVERAGE = 0.9
 
 
 @dataclass
-class WorkingModel:
-    """The last round's nested-error model."""
-
+class _WorkingModel:
     survey: Survey
     solver: NestedError
     y: Array
@@ -50,12 +49,13 @@ class WorkingModel:
 
 
 class AdaptiveFit:
-    working: WorkingModel
+    working: SolvedSurvey  # the last round's
     residuals: Array  # by row: y less its mean, effects and tilt, stretched to an error's size
     errors: Array  # those over `k`
     mixture: Mixture
     binned: BinnedErrors
     mean: Hierarchy
+    tilts: Hierarchy | None
     unknown_spread: float  # the sd of what a has beyond its prediction
 
     def __init__(self, survey: Survey, groups: Groups, weight: Array | None) -> None:
@@ -79,7 +79,7 @@ class AdaptiveFit:
         self.spreads: Hierarchy | None = None
         self._candidates: list[Mixture] | None = None
         self._fit_in_rounds()
-        self.tilts = self._fit_tilts()
+        self._fit_tilts()
         self.mixture = self.binned.fitted(self.mixture, self.unknown_spread, _FINAL_STEPS)
         if not self.is_normal or self.spreads:
             self.transform = replace(self.transform, cap=highest_welfare(welfare))
@@ -107,7 +107,7 @@ class AdaptiveFit:
         for number in range(_ROUNDS):
             solver = unscaled.scaled(k * np.mean(k**-2) ** 0.5)
             self.mean = Hierarchy(solver, working, EFFECT_PRIOR, start)
-            self.working = WorkingModel(self.survey, solver, working, self.mean.fit)
+            self.working = _WorkingModel(self.survey, solver, working, self.mean.fit)
             located, stretch = self._locate()
             self.residuals = stretch * (self.y - located)
             self.spread = design.fit(self.residuals / np.exp(self._log_spread))
@@ -163,32 +163,14 @@ class AdaptiveFit:
         chi_square = own @ np.linalg.solve(fit.covariance[-count:, -count:], own)
         return bool(chi_square > (chdtri(count, _CHANCE) if self.is_normal else 2 * count))
 
-    def _fit_tilts(self) -> Hierarchy | None:
-        """From each area's score for a slope on the index, net of what the effects absorb."""
-        working, area, groups = self.working, self.survey.area, self.groups
-        of_index = self.mean.levels_of(self.index)
+    def _fit_tilts(self) -> None:
+        groups, of_index = self.groups, self.mean.levels_of(self.index)
         within = self.index - groups.by_row(of_index)[0]
         turning = self.index - groups.by_row(of_index[: groups.known])[0]
-        precision = 1 / (working.fit.sigma2_e * working.solver.k**2)
-        left = (
-            working.y - working.solver.x @ working.fit.beta - groups.by_row(working.fit.levels)[0]
-        )
-        scores, information, sums, squares = (
-            np.bincount(area, self.weights * precision * own)
-            for own in (turning * left, turning * within, within**2, self.weights * within**2)
-        )
-        informs = information > 1e-3 * np.bincount(area, self.weights * precision)
-        if np.count_nonzero(informs) < 2:
-            return None
-        values = informs * ratio(scores, information)
-        precisions, prior = informs * information * ratio(sums, squares), _TILT_PRIOR
-        prior *= working.fit.sigma2_e**0.5
-        areas = groups.down_to_areas()
-        tilts = self._if_needed(Hierarchy.of_estimates(areas, values, precisions, prior))
-        if tilts:
-            self.residuals = self.residuals - within * areas.by_row(tilts.fit.levels)[0]
+        self.tilts = self._if_needed(fit_tilts(self.working, groups, within, turning, self.weights))
+        if self.tilts:
+            self.residuals -= within * groups.down_to_areas().by_row(self.tilts.fit.levels)[0]
             self._fit_mixture()
-        return tilts
 
     def _if_needed(self, effects: Hierarchy | None) -> Hierarchy | None:
         """Households whose errors are not normal are seldom alike otherwise. Effects that the
