@@ -10,7 +10,7 @@ from sae_dist.errors import InputError, InputWarning
 from sae_dist.support.stopping import ClusterError
 
 if TYPE_CHECKING:
-    from sae_dist.api import check, estimate, fit, ingest, select, submit
+    from sae_dist.api import check, estimate, fit, ingest, select, submit, validate
     from sae_dist.census.store import Census, open_census
     from sae_dist.cli.practice import demo_country
     from sae_dist.job import Job
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sae_dist.models.selection.terms import Selection
     from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result, load
+    from sae_dist.results.validation.validation import Validation
     from sae_dist.workflow.background import Run
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ __all__ = [
     "Result",
     "Run",
     "Selection",
+    "Validation",
     "check",
     "demo_country",
     "estimate",
@@ -42,6 +44,7 @@ __all__ = [
     "open_census",
     "select",
     "submit",
+    "validate",
 ]
 
 # Imported on first use, so that `import sae_dist` and `sae-dist --help` are quick.
@@ -53,6 +56,7 @@ _HOMES = {
     "Result": "results.result",
     "Run": "workflow.background",
     "Selection": "models.selection.terms",
+    "Validation": "results.validation.validation",
     "check": "api",
     "demo_country": "cli.practice",
     "estimate": "api",
@@ -62,6 +66,7 @@ _HOMES = {
     "open_census": "census.store",
     "select": "api",
     "submit": "api",
+    "validate": "api",
 }
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sae_dist.models.selection.terms import Selection
     from sae_dist.results.findings import Findings
     from sae_dist.results.result import Result
+    from sae_dist.results.validation.validation import Validation
     from sae_dist.workflow.background import Run
 
 
@@ -138,6 +139,38 @@ def select(
     with Cluster(client, threads) as cluster, Sources(alone, cluster, notes) as sources:
         survey = sources.survey(run)
     return select_terms(survey, run, as_list(keep), max_p, max_vif, notes)
+
+
+def validate(
+    job: Job | None = None,
+    /,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    client: "Given" = None,
+    threads: int | None = None,
+    **keys: Any,
+) -> "Validation":
+    """Score the job's methods on held-out parts of the survey, and say which is best.
+
+    Give a `Job`, its keys, or a job and keys to change. Only `census_means` reads the census. With
+    `out` it is saved in that folder, where the report of the same job shows it. `client` and
+    `threads` are as in `estimate`.
+    """
+    whole = _job_from(job, keys)
+
+    from sae_dist.cluster import Cluster
+    from sae_dist.results.validation.saving import check_folder
+    from sae_dist.results.validation.validation import Validation
+    from sae_dist.storage.location import open_folder
+    from sae_dist.workflow.validation.run import validate_job
+
+    if out is not None:
+        check_folder(open_folder(out))
+    with Cluster(client, threads) as cluster:
+        validation = Validation(validate_job(whole, cluster))
+    if out is not None:
+        validation.save(out)
+    return validation
 
 
 def estimate(

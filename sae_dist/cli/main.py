@@ -159,6 +159,19 @@ def select(job: str, keep: Repeated, settings: Repeated, **options: Any) -> None
 
 @commands.command()
 @click.argument("job")
+@click.option("--out", metavar="DIR", help="Save it there, for the report of the same job.")
+@_settings_option
+@cluster_options
+def validate(job: str, settings: Repeated, **options: Any) -> None:
+    """Score a job's methods on held-out parts of its survey.
+
+    Prints which is best and why. Only `census_means` reads the census.
+    """
+    click.echo(sae_dist.validate(_read_job(job, settings), **options))
+
+
+@commands.command()
+@click.argument("job")
 @click.option("--out", required=True, metavar="DIR", help="Where to write the results.")
 @_settings_option
 @click.option("--no-report", is_flag=True, help="Write no report.html.")
@@ -215,7 +228,12 @@ def report(
     from sae_dist.results.maps.boundaries import with_shapes
     from sae_dist.results.report.omissions import Omissions
     from sae_dist.results.report.page import render_page
-    from sae_dist.results.stored.folder import open_folder, read_folder, write_report
+    from sae_dist.results.stored.folder import (
+        open_folder,
+        read_folder,
+        with_validation,
+        write_report,
+    )
 
     if shapes_key and not shapes:
         raise InputError("--shapes-key names a column of --shapes, so give that file too.")
@@ -224,7 +242,7 @@ def report(
         changed["cv_thresholds"] = Job(cv_thresholds=list(cv_thresholds)).cv_thresholds
     folder = open_folder(directory)
     saved = read_folder(folder)
-    shown = with_shapes(saved, shapes, list(shapes_key) or None)
+    shown = with_shapes(with_validation(saved, folder), shapes, list(shapes_key) or None)
     shown = replace(shown, run=shown.run | {"job": shown.run["job"] | changed})
     # Unlike a run, which must go on, this fails outright and so keeps the page that is there.
     omissions = Omissions()

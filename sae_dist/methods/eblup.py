@@ -5,6 +5,7 @@ import numpy as np
 from sae_dist.engine import CensusNeeds, Population, RoughFit
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.indicators.sample import Members
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
 from sae_dist.inputs.values.columns import combine_codes
@@ -14,6 +15,7 @@ from sae_dist.methods.estimator import Estimator, Evaluate
 from sae_dist.methods.placement import needs_for_placing, place_and_warn, prepare_for_placing
 from sae_dist.models.nested_error.fit import Fit
 from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.predictive import normal_cdf
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.support.arrays import Array, one_blas_thread
@@ -37,6 +39,11 @@ class _MeanFromTotals(Estimator):
         self.survey = prepare_for_placing(file, job, notes, Needs())
         self.fitted = FittedSurvey(self.survey, job, notes)
         self.model = self.fitted.record
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array:
+        return normal_cdf(
+            self.fitted.fit, rows, amounts, given_survey=self.traits.adds_area_effects
+        )
 
     def census_needs(self) -> CensusNeeds:
         return needs_for_placing(self.job, self.survey, RoughFit.of(self.fitted.fit), totals=True)

@@ -9,6 +9,7 @@ from sae_dist.engine import CensusNeeds, Population, Request
 from sae_dist.errors import Notes
 from sae_dist.indicators.measures import Measure, measures_of
 from sae_dist.inputs.domains import Label
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.survey import Survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, indicators_of, method_of
@@ -71,6 +72,11 @@ class Estimator(ABC):
     @abstractmethod
     def estimate(self, evaluate: Evaluate) -> Estimates:
         """Step 5, with the answers in. Requests that rest on answers may follow here."""
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array | None:
+        """For `validate`'s likelihood: the chance that each new household's welfare is below each
+        of these ascending amounts, given the survey, shaped (rows, amounts)."""
+        return None
 
     def evidence(self, shown: Shown) -> Evidence:
         """What its model's diagnostics are drawn from. It must not hold on to the census."""

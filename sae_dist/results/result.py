@@ -14,7 +14,13 @@ from sae_dist.results.choice import choose
 from sae_dist.results.plots import Plots
 from sae_dist.results.ranking.targeting import difference, ranks_of, require_replicates
 from sae_dist.results.stored.domains import split_name
-from sae_dist.results.stored.folder import Contents, read_folder, write_folder, write_report
+from sae_dist.results.stored.folder import (
+    Contents,
+    read_folder,
+    with_validation,
+    write_folder,
+    write_report,
+)
 from sae_dist.results.stored.reviewed import evidence_of
 from sae_dist.results.summary import summary
 from sae_dist.storage.location import open_folder
@@ -151,7 +157,8 @@ class Result(Plots):
         destination = open_folder(folder)
         write_folder(destination, self._contents)
         if report:
-            write_report(destination, build_report(self._contents), of=self._contents)
+            page = build_report(with_validation(self._contents, destination))
+            write_report(destination, page, of=self._contents)
 
     def __repr__(self) -> str:
         shown = self._preview().to_string(index=False, na_rep="", float_format="{:.5g}".format)

@@ -23,13 +23,14 @@ from sae_dist.models.model import Model
 from sae_dist.results.estimates import Estimates, long_table, report_undefined
 from sae_dist.results.maps.boundaries import Boundaries
 from sae_dist.results.result import Result
-from sae_dist.results.stored.folder import FORMAT_VERSION, Contents
+from sae_dist.results.stored.folder import BASIS, FORMAT_VERSION, Contents
 from sae_dist.results.stored.record import LevelRecord, MethodRecord, RunRecord
 from sae_dist.results.withholding import publishable
 from sae_dist.workflow.resuming import Resumption
 from sae_dist.workflow.review import fitted_model, review_files
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.steps import check, scan_for, start
+from sae_dist.workflow.validation.basis import basis_of
 
 _LIBRARIES = ("dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy", "zarr")
 
@@ -110,6 +111,7 @@ def run_job(job: Job, cluster: Cluster, resumption: Resumption | None = None) ->
         "fingerprints": {
             "survey": next(iter(estimators.values())).survey.fingerprint,
             "census": None if census is None else fingerprint(census),
+            BASIS: basis_of(job, sources),
         },
         "read": sources.detected(),
         "seconds": clock.seconds,

@@ -4,6 +4,8 @@ import contextlib
 from functools import cached_property
 from typing import Any, Self
 
+import pyarrow as pa
+
 from sae_dist.census.automatic import census_of, may_have_labels
 from sae_dist.census.store import Census, manifest_of
 from sae_dist.census.views import renamed
@@ -40,6 +42,11 @@ class Sources:
     @property
     def census(self) -> Census | None:
         return self._with_means[1] or self._census
+
+    def survey_columns(self, names: list[str]) -> dict[str, pa.ChunkedArray]:
+        """Those that it has or is given, as they were before the census had a say in labels."""
+        tables = self._with_means[0].table, self._survey_file.table
+        return {name: own[name] for own in tables for name in names if name in own.column_names}
 
     def detected(self) -> dict[str, Any]:
         """How each file was read, by the job's key and the file's name."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from sae_dist import engine
 from sae_dist.errors import Notes
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
@@ -20,6 +21,7 @@ from sae_dist.methods.fitted_laws import FittedLaws
 from sae_dist.methods.ranked import ranked_outcomes
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.nested_error.fit import Fit
+from sae_dist.models.nested_error.predictive import normal_cdf
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.record import MethodDetails
 from sae_dist.results.stored.replicates import Replicates
@@ -48,6 +50,9 @@ class DrawnCensuses(Estimator):
     @abstractmethod
     def typical(self, laws: FittedLaws) -> engine.Scenarios:
         """One scenario at `fit`, for the share of values that the transformation clips."""
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array | None:
+        return normal_cdf(self.fit, rows, amounts, given_survey=self.traits.adds_area_effects)
 
     def census_needs(self) -> engine.CensusNeeds:
         return engine.CensusNeeds(self.job, self.survey, engine.RoughFit.of(self.fit))

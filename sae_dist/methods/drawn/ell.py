@@ -6,13 +6,14 @@ import numpy as np
 
 from sae_dist import engine
 from sae_dist.errors import InputError, Notes
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
 from sae_dist.methods.drawn.censuses import DrawnCensuses
 from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits
 from sae_dist.models.nested_error.cluster_model import ClusterModel
 from sae_dist.models.nested_error.fitted import FittedSurvey, describe_fit
-from sae_dist.support.arrays import one_blas_thread
+from sae_dist.support.arrays import Array, one_blas_thread
 
 # Areas that differ by this many standard errors more than their clusters explain have effects.
 _LEAST_Z = 4
@@ -76,6 +77,9 @@ class Ell(DrawnCensuses):
                 "on the clusters alone, where they average out. Its variance is then far too "
                 "small. Remove `subarea`, or use the two-fold model of 'census-eb'."
             )
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array | None:
+        return super().predictive_cdf(rows, amounts) if self.job.ell_errors == "normal" else None
 
     def typical(self, laws: FittedLaws) -> engine.Scenarios:
         return replace(

@@ -7,6 +7,7 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Estimands, Population, Request, RoughFit, Subsample
 from sae_dist.errors import Notes
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.survey import Needs, prepare_survey
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job, levels_of
@@ -22,6 +23,7 @@ from sae_dist.models.diagnostics.checks import diagnose
 from sae_dist.models.fuzzy import FuzzySurvey, with_fuzzy_needs
 from sae_dist.models.nested_error.fitted import FittedSurvey
 from sae_dist.models.nested_error.joint import Correlation, fit_score
+from sae_dist.models.nested_error.predictive import normal_cdf
 from sae_dist.results.estimates import Estimates
 from sae_dist.results.stored.record import MethodDetails
 from sae_dist.support.arrays import Array, one_blas_thread
@@ -105,6 +107,9 @@ class CensusEb(Estimator):
             error_measure=f"{kind} MSE" if rounds else "none",
             details=details,
         )
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array:
+        return normal_cdf(self._models[0].fit, rows, amounts)
 
     def _subsample(self) -> Subsample | None:
         return None

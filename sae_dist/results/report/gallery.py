@@ -11,6 +11,8 @@ from sae_dist.results.charts import charts_of
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.report.views import View
 from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.validation import ValidationRecord
+from sae_dist.results.validation.charts import validation_charts
 
 MOST_FIGURES = 24
 _STYLED_TAG = re.compile(r'(<\w+[^<>]*?) style="([^"<>]*)"')
@@ -24,7 +26,7 @@ class Section:
 
 class Gallery:
     def __init__(self) -> None:
-        self.sections = {"sure": Section(), "model": Section()}
+        self.sections = {"sure": Section(), "model": Section(), "validation": Section()}
         self._styles: dict[str, int] = {}
 
     def fill(self, contents: Contents, lead: View, omissions: Omissions) -> None:
@@ -43,6 +45,10 @@ class Gallery:
             with omissions.attempt("the figure {title!r}", title=chart.title):
                 svg = self._with_classes(chart.svg())
                 self.sections[chart.section].figures.append((chart, svg))
+
+    def add_validation(self, record: ValidationRecord) -> None:
+        for chart in validation_charts(record):
+            self.sections["validation"].figures.append((chart, self._with_classes(chart.svg())))
 
     @property
     def style_sheet(self) -> str:

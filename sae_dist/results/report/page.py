@@ -21,6 +21,7 @@ from sae_dist.results.report.recipe import job_as_toml
 from sae_dist.results.report.views import choose_views, encode
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import cv_thresholds
+from sae_dist.results.validation.account import Account
 
 _PACKAGE = "sae_dist.results.report"
 _STYLES = ("page", "where", "tables", "print")
@@ -34,6 +35,9 @@ def render_page(contents: Contents, omissions: Omissions) -> bytes:
         drawn = outlines(contents)
     with omissions.attempt("the figures"):
         gallery.fill(contents, views[0], omissions)
+    if contents.validation:
+        with omissions.attempt("the validation's figures"):
+            gallery.add_validation(contents.validation)
     data = encode(views, contents) | {
         "map": drawn and drawn.for_script({view.level for view in views if view.whole}),
         "greys": {"none": NO_ESTIMATE, "withheld": WITHHELD},
@@ -50,6 +54,7 @@ def render_page(contents: Contents, omissions: Omissions) -> bytes:
         thresholds=cv_thresholds(contents),
         sections=gallery.sections,
         fits=describe_fits(contents, omissions),
+        validation=contents.validation and Account(contents.validation),
         job=job_as_toml(contents),
         omissions=omissions,
         data=data,

@@ -6,7 +6,7 @@ import re
 import sys
 from collections import UserDict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +31,13 @@ from sae_dist.results.stored.ownership import SHAPES as SHAPES
 from sae_dist.results.stored.record import RunRecord, method_tables
 from sae_dist.results.stored.replicates import Replicates
 from sae_dist.results.stored.swap import CSV, REPLICATES, RUN, State
+from sae_dist.results.stored.validation import ValidationRecord, read_validation
 from sae_dist.storage.location import Folder, open_folder, partial_name
 from sae_dist.storage.obstacles import folder_obstacle, is_replaceable
 from sae_dist.support.urls import is_web, public_url
 
 FORMAT_VERSION = 1
+BASIS = "methods"  # among the fingerprints, that of the methods and the columns that they read
 
 
 class Attachments(UserDict[str, Any]):
@@ -61,10 +63,14 @@ class Contents:
     replicates: dict[str, Replicates]  # by method label
     attachments: dict[str, bytes] | Attachments = field(default_factory=dict)  # further files
     store: str | None = field(default=None, repr=False)  # the run's census store; never saved
+    validation: ValidationRecord | None = None  # for the report; it is saved on its own
 
     @property
     def area_level(self) -> str:
         return next(iter(self.run["levels"]))
+
+    def is_judged_by(self, validation: ValidationRecord) -> bool:
+        return self.run.get("fingerprints", {}).get(BASIS) == validation["basis"]
 
     def keys_of(self, label: str) -> dict[str, Any]:
         """The job's keys, with the `name` and the own keys of one of its methods."""
@@ -76,10 +82,16 @@ class Contents:
         return METHODS[name]
 
 
+def with_validation(contents: Contents, folder: Folder) -> Contents:
+    """With the folder's validation, if that is of the same survey and methods."""
+    found = read_validation(folder)
+    return replace(contents, validation=found if found and contents.is_judged_by(found) else None)
+
+
 def check_destination(folder: Folder | Path, job: Mapping[str, Any] | None = None) -> list[str]:
     """The files of an earlier result that writing here would replace. Others are never touched."""
     folder = open_folder(folder)
-    _check_writable(folder)
+    check_writable(folder)
     earlier = swap.steadily(folder, lambda state: ownership.replaceable(state, job or {}))
     _check_not_in_use(swap.state_of(folder), earlier)
     if not folder.local:  # only trying tells
@@ -99,7 +111,7 @@ def check_store_is_outside(folder: Folder, store: str | None) -> None:
 
 def write_folder(folder: Folder, contents: Contents, report: bytes | None = None) -> None:
     """Readers get the whole earlier result or the whole new one, whatever happens meanwhile."""
-    _check_writable(folder)
+    check_writable(folder)
     if contents.store and folder.holds(contents.store) and is_store(contents.store):
         Notes().warn(
             "{folder} also holds the census store {store}, whose rows are confidential. Move that "
@@ -132,7 +144,7 @@ def write_folder(folder: Folder, contents: Contents, report: bytes | None = None
 
 def write_report(folder: Folder, report: bytes, of: Contents | None = None) -> Folder:
     """Add or replace the report, and say where it is. It must be `of` the result now there."""
-    _check_writable(folder)
+    check_writable(folder)
     swap.steadily(folder, _record)  # before anything is made there
     with swap.swapping(folder, OURS) as saving:
         run, files = _record(saving.state)
@@ -207,7 +219,7 @@ def _record(state: State) -> tuple[RunRecord, dict[str, Any]]:
     return run, files
 
 
-def _check_writable(folder: Folder) -> None:
+def check_writable(folder: Folder) -> None:
     if is_web(folder.url):
         raise InputError(f"Cannot write the results to {folder}: a web server is only read from.")
     if obstacle := folder.local and folder_obstacle(folder.local):

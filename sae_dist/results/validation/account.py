@@ -1,0 +1,204 @@
+"""A validation in plain words and in tables of text, for a terminal, a notebook and the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sae_dist.errors import plural
+from sae_dist.figures.marks import number
+from sae_dist.models.summary import Table
+from sae_dist.results.maps.shading import is_share
+from sae_dist.results.report.wording import wording_of
+from sae_dist.results.stored.validation import MeasureScore, ValidationRecord
+
+_LEAST_BIAS = 0.02  # that is worth a sentence, however sure
+_LOW_COVERAGE = 0.9
+_VERDICTS = {"close": "cannot be told from the best"}
+
+
+class Account:
+    def __init__(self, record: ValidationRecord) -> None:
+        self._record, self._reach = record, record["reach"]
+        self.methods = sorted(record["methods"], key=lambda each: each.get("excess", float("inf")))
+        self.methods.sort(key=lambda each: each["method"] != record["best"])
+
+    @property
+    def headline(self) -> str:
+        best, close = self._record["best"], self._with_verdict("close")
+        if not close and not self._with_verdict("worse"):
+            return f"{best!r} is the only method that could be ranked, so it is compared with none."
+        if not close:
+            return f"{best!r} is the best method."
+        names = _joined([repr(each["method"]) for each in close], "or")
+        return f"{best!r} did best, but this survey cannot tell it from {names}."
+
+    @property
+    def findings(self) -> list[str]:
+        """Paragraphs that say why."""
+        reasons = [
+            f"{m['method']!r} is not judged. {m['reason']}" for m in self.methods if "reason" in m
+        ]
+        found = [self._errors(), *self._biases(), self._coverage(), self._likelihood(), *reasons]
+        return [*filter(None, found), *self._record["remarks"]]
+
+    @property
+    def design(self) -> str:
+        record = self._record
+        counts = f"{plural(record['households'], 'household')} in {plural(record['areas'], 'area')}"
+        units = "households"
+        if record["clusters"]:
+            units = f"whole clusters, of which there are {record['clusters']:,}"
+        text = (
+            f"Each method was fitted to a part of the survey's {counts}, and predicted the rest. "
+            f"{plural(record['folds'], 'fold')} held out {units}."
+        )
+        if record["area_folds"]:
+            text += (
+                f" {record['area_folds']} more held out whole areas, as if they had no survey, and "
+                "these count for a third."
+            )
+        if not record["clusters"]:
+            text += " If the survey was drawn in clusters, name them in `cluster`."
+        return f"{text} A figure after ± is the reach of a 95% interval."
+
+    @property
+    def legend(self) -> str:
+        return (
+            "The error is the root mean square over an area's held-out households taken together, "
+            "and for amounts of welfare it is relative. It includes those few households' own "
+            "noise, so a map's errors are smaller, and methods differ by more in them. Bias is "
+            "predicted over observed, less 1. Coverage is how often a method's own 95% interval "
+            "for such a group held what was observed. The likelihood is the mean log chance given "
+            "to a household's welfare, less the highest method's."
+        )
+
+    @property
+    def overview(self) -> Table:
+        rows = [
+            [
+                each["method"],
+                "" if each["verdict"] == "best" else self._figure(each, "excess", "+.1%"),
+                self._figure(each, "likelihood", ".3f")
+                if each.get("likelihood") != 0
+                else "highest",
+                self._figure(each, "coverage", ".1%"),
+                _VERDICTS.get(each["verdict"], each["verdict"]),
+            ]
+            for each in self.methods
+        ]
+        header = ["Method", "Extra squared error", "Likelihood", "Coverage", "Verdict"]
+        return _without_empty_columns("Methods", header, rows)
+
+    @property
+    def details(self) -> Table:
+        methods = [each["method"] for each in self.methods]
+        measures = list(dict.fromkeys(map(measure_in_words, self._record["table"])))
+        scores = sorted(
+            self._record["table"],
+            key=lambda row: (measures.index(measure_in_words(row)), methods.index(row["method"])),
+        )
+        rows = []
+        for row in scores:
+            form = ".1%" if row["relative"] or is_share(row["indicator"]) else ".3g"
+            figures = [("rmse", form), ("bias", "+.1%"), ("coverage", ".0%")]
+            texts = [self._figure(row, *each) for each in figures]
+            rows.append([measure_in_words(row), row["method"], *texts])
+        header = ["Indicator", "Method", "Error", "Bias", "Coverage"]
+        return _without_empty_columns("Each indicator and line", header, rows)
+
+    def _with_verdict(self, verdict: str) -> list[Any]:
+        return [each for each in self.methods if each["verdict"] == verdict]
+
+    def _figure(self, row: Mapping[str, Any], name: str, form: str) -> str:
+        if name not in row:
+            return ""
+        return f"{row[name]:{form}} ± {self._reach * row[f'{name}_se']:{form.lstrip('+')}}"
+
+    def _errors(self) -> str:
+        compared = self._record["compared_on"]
+        names = dict.fromkeys(wording_of(str(name)).name for name, _ in compared)
+        text = (
+            f"It has the lowest squared error on held-out households, over the {_joined([*names])}."
+        )
+        clauses = {
+            "worse": " The error is higher beyond chance for {}.",
+            "close": " It is higher, but within chance, for {}.",
+        }
+        others = ""
+        for verdict, clause in clauses.items():
+            each = [
+                f"{m['method']!r} (by {self._figure(m, 'excess', '.1%')})"
+                for m in self._with_verdict(verdict)
+            ]
+            others += clause.format(_joined(each)) if each else ""
+        return others and text + others
+
+    def _biases(self) -> list[str]:
+        """Each method's largest that is beyond chance. Many are looked at, so the bar is high."""
+        sentences = []
+        for label in (each["method"] for each in self.methods):
+            rows = [
+                row for row in self._record["table"] if row["method"] == label and "bias" in row
+            ]
+            sure = [
+                row
+                for row in rows
+                if abs(row["bias"]) > max(1.3 * self._reach * row["bias_se"], _LEAST_BIAS)
+            ]
+            if sure:
+                row = max(sure, key=lambda row: abs(row["bias"]))
+                size = self._figure({**row, "bias": abs(row["bias"])}, "bias", ".0%")
+                more = f", and is biased in {plural(len(sure) - 1, 'other figure')} too"
+                sentences.append(
+                    f"{label!r} {'overstates' if row['bias'] > 0 else 'understates'} the "
+                    f"{measure_in_words(row)} by {size}{more * (len(sure) > 1)}."
+                )
+        return [" ".join(sentences) or "No method shows a bias that is clearly beyond chance."]
+
+    def _coverage(self) -> str:
+        low = [
+            f"{each['method']!r} ({each['coverage']:.0%})"
+            for each in self.methods
+            if "coverage" in each
+            and each["coverage"] + self._reach * each["coverage_se"] < _LOW_COVERAGE
+        ]
+        if low:
+            return f"The 95% intervals cover too seldom for {_joined(low)}."
+        if not any("coverage" in each for each in self.methods):
+            return (
+                "Coverage is not tested: it needs a method with an MSE, and areas with at least 10 "
+                "held-out households."
+            )
+        return ""
+
+    def _likelihood(self) -> str:
+        scored = [each for each in self.methods if "likelihood" in each]
+        if not scored:
+            return ""
+        top = max(scored, key=lambda each: each["likelihood"])["method"]
+        if top == self._record["best"]:
+            return f"{top!r} also has the highest likelihood."
+        return (
+            f"{top!r} has the highest likelihood. That judges single households, so it does not "
+            "decide which map is best."
+        )
+
+
+def measure_in_words(row: MeasureScore) -> str:
+    name, line = wording_of(row["indicator"]).name, row["line"]
+    return f"{name} at {line_in_short(line)}" if line else name
+
+
+def line_in_short(line: str) -> str:
+    try:
+        return number(float(line), 6)
+    except ValueError:
+        return line
+
+
+def _without_empty_columns(title: str, header: list[str], rows: list[list[str]]) -> Table:
+    kept = [place for place in range(len(header)) if any(row[place] for row in rows)]
+    return Table(title, [header[p] for p in kept], [[row[p] for p in kept] for row in rows])
+
+
+def _joined(parts: list[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
