@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def error_chart(methods: Sequence[str], excess: Array, reach: Array, is_worse: Array) -> Chart:
+def error_chart(methods: Sequence[str], excess: Array, lower: Array, upper: Array) -> Chart:
+    is_worse = lower > 0
+
     def draw(ax: "Axes") -> None:
         rows = np.arange(len(methods))
         kinds = (~is_worse, BLUE, "best, or close to it", "o"), (is_worse, ORANGE, "worse", "D")
         for own, colour, label, shape in kinds:
-            bars(ax, rows[own], (excess - reach)[own], (excess + reach)[own], colour)
+            bars(ax, rows[own], lower[own], upper[own], colour)
             dots(ax, excess[own], rows[own], colour, label, marker=shape, markersize=6)
         marks.rule(ax, x=0, color=marks.INK)
         marks.name_rows(ax, methods)

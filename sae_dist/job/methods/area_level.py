@@ -110,11 +110,11 @@ METHODS = {
     "eblup": Method(
         "sae_dist.methods.eblup:Eblup",
         ("fit", "bootstrap", "census_excludes_survey"),
-        Traits(f"{LEARNS}, and predicts each area's mean."),
+        Traits(f"{LEARNS}, and predicts each area's mean.", needs_survey_in_census=True),
     ),
     "synthetic": Method(
         "sae_dist.methods.eblup:Synthetic",
         ("fit", "census_excludes_survey"),
-        Traits(UNCORRECTED, adds_area_effects=False),
+        Traits(UNCORRECTED, adds_area_effects=False, needs_survey_in_census=True),
     ),
 }

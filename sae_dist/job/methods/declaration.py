@@ -23,6 +23,7 @@ class Traits:
     is_area_level: bool = False  # it is fitted to areas' direct estimates and census means
     rests_on_survey_rows: bool = False  # a domain is made of those, and not of census households
     adds_area_effects: bool = True  # an estimate is moved by the area's own predicted effect
+    needs_survey_in_census: bool = False  # it takes the census to hold the surveyed households
     fixed_transform: str = "none"  # of welfare, unless `transform` is among its options
 
     @property

@@ -58,7 +58,9 @@ METHODS = {
     "percentile-adjusted": Method(
         "sae_dist.methods.adjusted.percentile:PercentileAdjusted",
         (*_ADJUSTED, "census_excludes_survey"),
-        Traits(_STRETCHED, ReplicateKind.RESAMPLE, fixed_transform="log"),
+        Traits(
+            _STRETCHED, ReplicateKind.RESAMPLE, needs_survey_in_census=True, fixed_transform="log"
+        ),
         check=_check_adjustment,
     ),
     "frequency-calibrated": Method(

@@ -10,7 +10,7 @@ from sae_dist.support.arrays import Array
 
 def normal_cdf(fit: Fit, rows: NewRows, amounts: Array, *, given_survey: bool = True) -> Array:
     """P(welfare < amount), shaped (rows, amounts). The parameters are taken as known."""
-    effect, variance = 0.0, fit.sigma2_u + fit.sigma2_b
+    effect, variance = np.zeros(1), np.array([fit.sigma2_u + fit.sigma2_b])
     if given_survey:
         effect, variance = _effects(fit, rows)
     k = np.ones(len(rows.x))

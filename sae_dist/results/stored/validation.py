@@ -22,7 +22,8 @@ class MethodScore(TypedDict):
     verdict: str  # "best", "close", "worse" or "not judged"
     reason: NotRequired[str]
     excess: NotRequired[float]
-    excess_se: NotRequired[float]
+    excess_lower: NotRequired[float]
+    excess_upper: NotRequired[float]
     likelihood: NotRequired[float]
     likelihood_se: NotRequired[float]
     coverage: NotRequired[float]
@@ -80,7 +81,7 @@ def name_in(folder: Folder) -> str:
     return usable[0]
 
 
-def write_validation(folder: Folder, record: ValidationRecord) -> Folder:
+def write_validation(folder: Folder, record: ValidationRecord) -> None:
     content = json.dumps({**record, "checksum": _checksum(record)}, indent=2, ensure_ascii=False)
     with locked(folder):
         name = name_in(folder)
@@ -95,7 +96,6 @@ def write_validation(folder: Folder, record: ValidationRecord) -> Folder:
                 second_name=name,
             )
         folder.write(name, f"{content}\n".encode())
-    return folder.child(name)
 
 
 def _ours(folder: Folder, name: str) -> ValidationRecord | None:

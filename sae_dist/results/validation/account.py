@@ -8,7 +8,7 @@ from sae_dist.figures.marks import number
 from sae_dist.models.summary import Table
 from sae_dist.results.maps.shading import is_share
 from sae_dist.results.report.wording import wording_of
-from sae_dist.results.stored.validation import MeasureScore, ValidationRecord
+from sae_dist.results.stored.validation import MeasureScore, MethodScore, ValidationRecord
 
 _LEAST_BIAS = 0.02  # that is worth a sentence, however sure
 _LOW_COVERAGE = 0.9
@@ -58,13 +58,13 @@ class Account:
             )
         if not record["clusters"]:
             text += " If the survey was drawn in clusters, name them in `cluster`."
-        return f"{text} A figure after ± is the reach of a 95% interval."
+        return f"{text} Each ± and each range is a 95% interval."
 
     @property
     def legend(self) -> str:
         return (
             "The error is the root mean square over an area's held-out households taken together, "
-            "and for amounts of welfare it is relative. It includes those few households' own "
+            "in points for a rate and relative for an amount. It includes those few households' "
             "noise, so a map's errors are smaller, and methods differ by more in them. Bias is "
             "predicted over observed, less 1. Coverage is how often a method's own 95% interval "
             "for such a group held what was observed. The likelihood is the mean log chance given "
@@ -76,7 +76,7 @@ class Account:
         rows = [
             [
                 each["method"],
-                "" if each["verdict"] == "best" else self._figure(each, "excess", "+.1%"),
+                _excess(each),
                 self._figure(each, "likelihood", ".3f")
                 if each.get("likelihood") != 0
                 else "highest",
@@ -98,14 +98,14 @@ class Account:
         )
         rows = []
         for row in scores:
-            form = ".1%" if row["relative"] or is_share(row["indicator"]) else ".3g"
+            form = ".1%" if row["relative"] or is_share(row["indicator"]) else ".3f"
             figures = [("rmse", form), ("bias", "+.1%"), ("coverage", ".0%")]
             texts = [self._figure(row, *each) for each in figures]
             rows.append([measure_in_words(row), row["method"], *texts])
         header = ["Indicator", "Method", "Error", "Bias", "Coverage"]
         return _without_empty_columns("Each indicator and line", header, rows)
 
-    def _with_verdict(self, verdict: str) -> list[Any]:
+    def _with_verdict(self, verdict: str) -> list[MethodScore]:
         return [each for each in self.methods if each["verdict"] == verdict]
 
     def _figure(self, row: Mapping[str, Any], name: str, form: str) -> str:
@@ -114,23 +114,15 @@ class Account:
         return f"{row[name]:{form}} ± {self._reach * row[f'{name}_se']:{form.lstrip('+')}}"
 
     def _errors(self) -> str:
-        compared = self._record["compared_on"]
-        names = dict.fromkeys(wording_of(str(name)).name for name, _ in compared)
-        text = (
-            f"It has the lowest squared error on held-out households, over the {_joined([*names])}."
+        names = dict.fromkeys(wording_of(str(name)).name for name, _ in self._record["compared_on"])
+        text = ""
+        for verdict, how in ("worse", "beyond chance"), ("close", "but within chance"):
+            own = [f"{m['method']!r} ({m['excess']:+.1%})" for m in self._with_verdict(verdict)]
+            text += f" The error is higher, {how}, for {_joined(own)}." if own else ""
+        return text and (
+            f"{self._record['best']!r} has the lowest squared error on held-out households, over "
+            f"the {_joined([*names])}.{text}"
         )
-        clauses = {
-            "worse": " The error is higher beyond chance for {}.",
-            "close": " It is higher, but within chance, for {}.",
-        }
-        others = ""
-        for verdict, clause in clauses.items():
-            each = [
-                f"{m['method']!r} (by {self._figure(m, 'excess', '.1%')})"
-                for m in self._with_verdict(verdict)
-            ]
-            others += clause.format(_joined(each)) if each else ""
-        return others and text + others
 
     def _biases(self) -> list[str]:
         """Each method's largest that is beyond chance. Many are looked at, so the bar is high."""
@@ -181,6 +173,12 @@ class Account:
             f"{top!r} has the highest likelihood. That judges single households, so it does not "
             "decide which map is best."
         )
+
+
+def _excess(score: MethodScore) -> str:
+    if score["verdict"] == "best" or "excess" not in score:
+        return ""
+    return f"{score['excess']:+.1%} ({score['excess_lower']:+.1%} to {score['excess_upper']:+.1%})"
 
 
 def measure_in_words(row: MeasureScore) -> str:

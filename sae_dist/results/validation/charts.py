@@ -8,6 +8,7 @@ from sae_dist.figures.validation import bias_chart, error_chart
 from sae_dist.results.report.wording import wording_of
 from sae_dist.results.stored.validation import ValidationRecord
 from sae_dist.results.validation.account import Account, line_in_short
+from sae_dist.support.arrays import Array
 
 _MOST_LINES = 4
 
@@ -17,13 +18,12 @@ def validation_charts(record: ValidationRecord) -> list[Chart]:
     ranked = [each for each in Account(record).methods if "excess" in each][:MOST_NAMED]
     labels, reach, charts = [each["method"] for each in ranked], record["reach"], []
     if len(ranked) > 1:
-        excess, se = np.array([[each["excess"], each["excess_se"]] for each in ranked]).T
-        is_worse = np.array([each["verdict"] == "worse" for each in ranked])
-        charts.append(error_chart(labels, excess, reach * se, is_worse))
+        figures = [[each["excess"], each["excess_lower"], each["excess_upper"]] for each in ranked]
+        charts.append(error_chart(labels, *np.transpose(figures)))
     rows = [row for row in record["table"] if "bias" in row and row["method"] in labels]
     if rows:
         names = [row["indicator"] for row in rows]
-        lead, lines = "fgt0" if "fgt0" in names else names[0], {}
+        lead, lines = "fgt0" if "fgt0" in names else names[0], dict[str | None, Array]()
         for row in (row for row in rows if row["indicator"] == lead):
             line = row["line"] and line_in_short(row["line"])
             own = lines.setdefault(line, np.full((2, len(labels)), np.nan))

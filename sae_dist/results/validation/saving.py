@@ -8,7 +8,12 @@ from sae_dist.errors import InputError, Notes
 from sae_dist.results.report import build_report
 from sae_dist.results.stored import folder as stored
 from sae_dist.results.stored.swap import state_of
-from sae_dist.results.stored.validation import ValidationRecord, name_in, write_validation
+from sae_dist.results.stored.validation import (
+    ValidationRecord,
+    name_in,
+    read_validation,
+    write_validation,
+)
 from sae_dist.storage.location import Folder
 
 
@@ -17,45 +22,43 @@ def check_folder(folder: Folder) -> None:
     name_in(folder)
 
 
-def save_validation(folder: Folder, record: ValidationRecord) -> Folder:
+def save_validation(folder: Folder, record: ValidationRecord) -> None:
     check_folder(folder)
-    try:
-        before = stored.with_validation(stored.read_folder(folder), folder)
-    except InputError as error:
-        before, fault = None, error
-    file = write_validation(folder, record)
-    try:
-        if before is not None:
-            _redraw(folder, before, record)
-        elif state_of(folder).written:
-            raise fault
-    except InputError as error:
-        Notes().warn("The validation is saved, but is not in the report. {error}", error=str(error))
-    return file
+    earlier = read_validation(folder)
+    write_validation(folder, record)
+    if state_of(folder).written:
+        try:
+            _redraw(folder, record, earlier)
+        except InputError as error:
+            Notes().warn("The validation is saved, but is not in the report. {why}", why=str(error))
 
 
-def _redraw(folder: Folder, before: stored.Contents, record: ValidationRecord) -> None:
-    if not before.is_judged_by(record):
+def _redraw(folder: Folder, record: ValidationRecord, earlier: ValidationRecord | None) -> None:
+    contents = stored.read_folder(folder)
+    if not contents.is_judged_by(record):
         print(
             f"The result in {folder} is of another survey or other methods, or of an earlier "
             "release, so its report does not show this validation.",
             file=sys.stderr,
         )
-        return
-    if (report := stored.find_report(folder)) is None:
-        return
-    page = _content(folder, report)
-    if page != build_report(before):
-        copy = f"earlier-{hashlib.sha256(page).hexdigest()[:8]}-{stored.REPORT}"
-        if not folder.exists(copy):
-            folder.write(copy, page)
+    elif report := stored.find_report(folder):
+        shown = earlier if earlier and contents.is_judged_by(earlier) else None
+        _keep_if_special(folder, report, replace(contents, validation=shown))
+        stored.write_report(folder, build_report(replace(contents, validation=record)), of=contents)
+
+
+def _keep_if_special(folder: Folder, report: Folder, contents: stored.Contents) -> None:
+    """`report --shapes` draws what the folder alone cannot give again."""
+    page = folder.read(report.url.removeprefix(f"{folder.url}/"))
+    digest = hashlib.sha256(page).hexdigest()
+    is_edited = digest.encode() not in (state_of(folder).run or b"")  # any save keeps that
+    if not is_edited and page != build_report(contents):
+        copy = f"earlier-{digest[:8]}-{stored.REPORT}"
+        while folder.exists(copy) and folder.read(copy) != page:
+            copy = f"earlier-{copy}"
+        folder.write(copy, page)
         Notes().warn(
-            "{report} was edited, or drawn with other options, so it is kept as {copy}.",
+            "{report} was drawn with other options or by another release, and is kept as {copy}.",
             report=report,
             copy=copy,
         )
-    stored.write_report(folder, build_report(replace(before, validation=record)), of=before)
-
-
-def _content(folder: Folder, file: Folder) -> bytes:
-    return folder.read(file.url.removeprefix(f"{folder.url}/"))

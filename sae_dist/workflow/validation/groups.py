@@ -54,8 +54,8 @@ class Groups:
                 asked.setdefault((name, line), Measure(own.indicator, place))
         group, areas, count = np.full((len(folds), survey.area.size), -1), [], 0
         for row, fold in zip(group, folds, strict=True):
-            own_areas, place = np.unique(survey.area[fold.scored], return_inverse=True)
-            row[fold.scored], count = count + place, count + own_areas.size
+            own_areas, of_row = np.unique(survey.area[fold.scored], return_inverse=True)
+            row[fold.scored], count = count + of_row, count + own_areas.size
             areas.append(own_areas)
         members, people = Members(group, count), survey.weight * survey.size
         values = np.empty((len(lines), people.size))

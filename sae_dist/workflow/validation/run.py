@@ -8,7 +8,7 @@ from sae_dist.derived.names import Uses
 from sae_dist.errors import InputError, Notes, listing, plural
 from sae_dist.job import Job, method_of, require, runs_of, with_keys
 from sae_dist.kernels.random import stream_key
-from sae_dist.results.stored.validation import FORMAT_VERSION, ValidationRecord
+from sae_dist.results.stored.validation import FORMAT_VERSION, MethodScore, ValidationRecord
 from sae_dist.support.arrays import Array
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.validation.basis import basis_of
@@ -18,9 +18,7 @@ from sae_dist.workflow.validation.groups import Answers, Groups, bin_edges, log_
 from sae_dist.workflow.validation.scores import Scores
 from sae_dist.workflow.validation.trial import HeldOut, Prediction, predict
 
-_MOST_FAILURES = (
-    0.25  # of the folds. Fewer cost all methods those folds, and more cost it its place
-)
+_MOST_FAILURES = 0.25  # of the folds, beyond which the method is left out, and not the folds
 
 
 def validate_job(job: Job, cluster: Cluster) -> ValidationRecord:
@@ -54,7 +52,7 @@ def validate_job(job: Job, cluster: Cluster) -> ValidationRecord:
             "No indicator of the job both exists and varies among the held-out households, so no "
             "method can be told from another. Is the poverty line in the units of welfare?"
         )
-    methods = []
+    methods: list[MethodScore] = []
     for label in runs_of(job):
         if label not in answers:
             methods.append({"method": label, "verdict": "not judged", "reason": reasons[label]})

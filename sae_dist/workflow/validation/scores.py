@@ -11,13 +11,13 @@ import numpy as np
 
 from sae_dist.models.sampling.intervals import is_yes_no, student
 from sae_dist.results.stored.validation import MeasureScore, MethodScore
-from sae_dist.support.arrays import Array
+from sae_dist.support.arrays import Array, Index
 from sae_dist.workflow.validation.groups import Answers, Groups
 
 UNSURVEYED = 1 / 3  # the weight of the folds of whole areas; the survey cannot tell the true share
 FEWEST_TO_COVER = 10  # households in a group, for its error to be near normal
 _MOSTLY = 0.9  # of the groups, in which a method must give a measure to be judged on it
-_LEAST_SCALE = 0.1  # of typical welfare, that a relative error is divided by
+_LEAST_SCALE = 0.25  # of typical welfare, that a relative error is divided by
 
 
 class Figure(NamedTuple):
@@ -66,7 +66,8 @@ class Scores:
             gap = _less(self._log_error(label), self._log_error(best))
             apart = "worse" if gap.value > self.reach * gap.se else "close"
             score["verdict"] = "best" if label == best else apart
-            score |= _entries("excess", np.expm1(gap.value), np.exp(gap.value) * gap.se)
+            for name, side in ("excess", 0), ("excess_lower", -1), ("excess_upper", 1):
+                score |= _entries(name, np.expm1(gap.value + side * self.reach * gap.se))
         chances = {
             name: self._mean(each.log_chance, self._weight)
             for name, each in self._answers.items()
@@ -117,11 +118,11 @@ class Scores:
                 scale[:, q] = np.maximum(np.median(own, axis=0), _LEAST_SCALE * typical)
         return scale
 
-    def _error(self, label: str, q: int) -> Array:
+    def _error(self, label: str, q: Index) -> Array:
         error = self._answers[label].estimate[:, q] - self._groups.observed[:, q]
         return np.where(self._counts[:, q], error, np.nan)
 
-    def _squared_error(self, label: str, q: int, weight: Array) -> Figure:
+    def _squared_error(self, label: str, q: Index, weight: Array) -> Figure:
         # Few draws are noisy in a small group, as they are not in a census's area.
         squared = self._error(label, q) ** 2 - self._answers[label].mc_variance[:, q]
         return self._mean(squared / self._scale[:, q] ** 2, weight)
@@ -132,7 +133,7 @@ class Scores:
         parts = np.mean([each.parts / each.value for each in own], axis=0)
         return Figure(float(np.mean(np.log([each.value for each in own]))), parts)
 
-    def _bias(self, label: str, q: int) -> Figure:
+    def _bias(self, label: str, q: Index) -> Figure:
         """As a share of what was observed. Both together would give a direct estimate away."""
         people = self._groups.people * (~self._groups.of_areas & self._counts[:, q])
         error = self._mean(self._error(label, q), people)
@@ -142,7 +143,7 @@ class Scores:
         bias = error.value / observed.value
         return Figure(bias, (error.parts - bias * observed.parts) / observed.value)
 
-    def _covered(self, label: str, q: int) -> tuple[Array, Array]:
+    def _covered(self, label: str, q: Index) -> tuple[Array, Array]:
         """Whether each group's interval holds what was observed, and whether that is tested."""
         own, error = self._answers[label], self._error(label, q)
         tried = np.isfinite(error + own.mse[:, q]) & (self._groups.households >= FEWEST_TO_COVER)

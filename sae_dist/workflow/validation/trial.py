@@ -13,7 +13,8 @@ from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.new_rows import NewRows, places
 from sae_dist.inputs.survey import label_rows
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, as_list
+from sae_dist.inputs.values.columns import match_labels, numbers
+from sae_dist.job import Job, as_list, method_of
 from sae_dist.methods.estimator import Estimator
 from sae_dist.results.estimates import Estimates
 from sae_dist.storage.scratch import scratch_folder
@@ -23,6 +24,7 @@ from sae_dist.workflow.validation.candidates import FILE_ROW, gist
 
 # In the survey a household's size, and in the held-out census its size times its weight.
 _PEOPLE = "(people)"
+_PART, _HELD = "(part)", "held out"
 
 
 @dataclass(frozen=True)
@@ -55,26 +57,38 @@ def predict(job: Job, file: TableFile, held: HeldOut) -> Prediction | str:
 
 def _predict(job: Job, file: TableFile, held: HeldOut) -> Prediction:
     table, area = file.table, as_list(job.area)
-    size = table[job.household_size] if job.household_size else pa.array(np.ones(len(table)))
-    training = table.append_column(_PEOPLE, size).filter(held.training)
-    untyped = file.untyped | ({_PEOPLE} if job.household_size in file.untyped else set())
-    job = job.model_copy(update={"household_size": _PEOPLE})
-    estimator = start(job, replace(file, table=training, untyped=untyped), Notes(shown=False))
+    size = np.ones(len(table))
+    if job.household_size:
+        size = numbers(table[job.household_size])[0].astype(float)
+    training = _with_marks(table, size, np.zeros(size.size, bool)).filter(held.training)
+    level, is_mixed = ":".join(area), method_of(job).traits.needs_survey_in_census
+    if is_mixed:
+        level += f":{_PART}"
+    job = job.model_copy(update={"household_size": _PEOPLE, "levels": [*job.levels, level]})
+    estimator = start(job, replace(file, table=training), Notes(shown=False))
 
     table = table.drop_columns(parse_formula(str(job.formula)).response)
-    new, rows, people = table.take(held.rows), held.rows, held.people
-    if (places(new, area, estimator.survey.areas) < 0).all():
-        # A census must share an area with its survey. This household's area is not scored.
-        anchor = estimator.survey.table[FILE_ROW][0].as_py()
-        rows, people = np.append(rows, anchor), np.append(people, 1)
-    estimates = _estimate(estimator, table.take(rows).append_column(_PEOPLE, pa.array(people)))
+    new, others = table.take(held.rows), estimator.survey.table[FILE_ROW].to_numpy()
+    if not is_mixed:  # one is enough, where the census would share no area with its survey
+        others = others[: int((places(new, area, estimator.survey.areas) < 0).all())]
+    rows, people = np.append(held.rows, others), np.append(held.people, size[others])
+    census = _with_marks(table.take(rows), people, np.arange(rows.size) < held.rows.size)
+    estimates = _estimate(estimator, census)
 
-    place = {label: number for number, label in enumerate(estimates.domains.areas)}
-    areas = [place[label] for label in label_rows(new, area)[1]]
+    domains = estimates.domains
+    wanted = [(*label, *[_HELD] * is_mixed) for label in label_rows(new, area)[1]]
+    found = match_labels(wanted, domains.labels[level])
+    assert (found >= 0).all()
+    own = domains.of_level(level).start + found
     mc_se = np.broadcast_to(np.nan_to_num(estimates.mc_se), estimates.estimate.shape)
     with one_blas_thread():
         cdf = estimator.predictive_cdf(NewRows.of(new, estimator.survey, job), held.amounts)
-    return Prediction(estimates.estimate[areas], estimates.mse[areas], mc_se[areas] ** 2, cdf)
+    return Prediction(estimates.estimate[own], estimates.mse[own], mc_se[own] ** 2, cdf)
+
+
+def _with_marks(table: pa.Table, people: Array, is_held: Array) -> pa.Table:
+    part = pa.array(np.where(is_held, _HELD, "surveyed"))
+    return table.append_column(_PEOPLE, pa.array(people)).append_column(_PART, part)
 
 
 def _estimate(estimator: Estimator, rows: pa.Table) -> Estimates:
