@@ -28,7 +28,9 @@ class FitSection:
 
 def describe_fits(contents: Contents, omissions: Omissions) -> list[FitSection]:
     records = []
-    for file, record in contents.fits.items():
+    # In the methods' order, which a saved folder's files do not have.
+    for file in dict.fromkeys(own["fit"] for own in contents.run["methods"].values() if own["fit"]):
+        record = contents.fits[file]
         users = {label: own for label, own in contents.run["methods"].items() if own["fit"] == file}
         records += [(users, each) for each in (record, *record.get("other_indicators", ()))]
     if len(records) > _MOST_MODELS:

@@ -21,7 +21,7 @@ from sae_dist.results.report.recipe import job_as_toml
 from sae_dist.results.report.views import choose_views, encode
 from sae_dist.results.stored.folder import Contents
 from sae_dist.results.summary import cv_thresholds
-from sae_dist.results.validation.account import Account
+from sae_dist.results.validation.narrative import Narrative
 
 _PACKAGE = "sae_dist.results.report"
 _STYLES = ("page", "where", "tables", "print")
@@ -54,7 +54,7 @@ def render_page(contents: Contents, omissions: Omissions) -> bytes:
         thresholds=cv_thresholds(contents),
         sections=gallery.sections,
         fits=describe_fits(contents, omissions),
-        validation=contents.validation and Account(contents.validation),
+        validation=contents.validation and Narrative(contents.validation),
         job=job_as_toml(contents),
         omissions=omissions,
         data=data,

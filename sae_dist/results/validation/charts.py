@@ -7,7 +7,7 @@ from sae_dist.figures.marks import MOST_NAMED
 from sae_dist.figures.validation import bias_chart, error_chart
 from sae_dist.results.report.wording import wording_of
 from sae_dist.results.stored.validation import ValidationRecord
-from sae_dist.results.validation.account import Account, line_in_short
+from sae_dist.results.validation.narrative import Narrative, line_in_short
 from sae_dist.support.arrays import Array
 
 _MOST_LINES = 4
@@ -15,7 +15,7 @@ _MOST_LINES = 4
 
 def validation_charts(record: ValidationRecord) -> list[Chart]:
     """The errors, if there are methods to compare, and the bias of the leading indicator."""
-    ranked = [each for each in Account(record).methods if "excess" in each][:MOST_NAMED]
+    ranked = [each for each in Narrative(record).methods if "excess" in each][:MOST_NAMED]
     labels, reach, charts = [each["method"] for each in ranked], record["reach"], []
     if len(ranked) > 1:
         figures = [[each["excess"], each["excess_lower"], each["excess_upper"]] for each in ranked]

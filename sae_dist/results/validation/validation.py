@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_dist.models.summary import Table
 from sae_dist.results.stored.validation import MeasureScore, MethodScore, ValidationRecord
-from sae_dist.results.validation.account import Account
+from sae_dist.results.validation.narrative import Narrative
 from sae_dist.results.validation.saving import save_validation
 from sae_dist.storage.location import open_folder
 from sae_dist.support.console import printable
@@ -36,24 +36,26 @@ class Validation:
     @property
     def methods(self) -> pd.DataFrame:
         """A row for each method, the best first: its `verdict`, `excess` error and `likelihood`."""
-        return _frame(Account(self._record).methods, list(MethodScore.__annotations__))
+        return _frame(Narrative(self._record).methods, list(MethodScore.__annotations__))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `validation.json`. The report of the same job in that folder then shows it."""
         save_validation(open_folder(folder), self._record)
 
     def __repr__(self) -> str:
-        account = Account(self._record)
-        parts = [_wrapped(account.headline), _printed(account.overview, 1)]
-        parts += [*map(_wrapped, account.findings), _printed(account.details, 2)]
-        return printable("\n\n".join([*parts, _wrapped(account.design), _wrapped(account.legend)]))
+        narrative = Narrative(self._record)
+        parts = [_wrapped(narrative.headline), _printed(narrative.overview, 1)]
+        parts += [*map(_wrapped, narrative.findings), _printed(narrative.details, 2)]
+        return printable(
+            "\n\n".join([*parts, _wrapped(narrative.design), _wrapped(narrative.legend)])
+        )
 
     def _repr_html_(self) -> str:
-        account = Account(self._record)
-        parts = [f"<p><b>{html.escape(account.headline)}</b></p>", _html(account.overview)]
-        parts += [f"<p>{html.escape(text)}</p>" for text in account.findings]
-        small = html.escape(f"{account.design} {account.legend}")
-        return "\n".join([*parts, _html(account.details), f"<p><small>{small}</small></p>"])
+        narrative = Narrative(self._record)
+        parts = [f"<p><b>{html.escape(narrative.headline)}</b></p>", _html(narrative.overview)]
+        parts += [f"<p>{html.escape(text)}</p>" for text in narrative.findings]
+        small = html.escape(f"{narrative.design} {narrative.legend}")
+        return "\n".join([*parts, _html(narrative.details), f"<p><small>{small}</small></p>"])
 
 
 def _frame(rows: list[MeasureScore] | list[MethodScore], columns: list[str]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from sae_dist.inputs.survey import Needs, Survey, label_rows, prepare_survey
 from sae_dist.job import Job, as_list, regional_lines
 from sae_dist.kernels.random import stream_key
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.workflow.validation.candidates import FILE_ROW, Candidates
+from sae_dist.workflow.validation.contenders import FILE_ROW, Contenders
 
 FOLDS = 5  # of each kind
 FEWEST_UNITS = 2 * FOLDS  # clusters, or areas, that are worth holding out
@@ -26,8 +26,8 @@ class Fold:
 class Split:
     """`survey` is common to all methods: it has the weights, the lines and the observed welfare."""
 
-    def __init__(self, candidates: Candidates, seed: int, notes: Notes) -> None:
-        self._candidates, jobs = candidates, [each.job for each in candidates.judged.values()]
+    def __init__(self, contenders: Contenders, seed: int, notes: Notes) -> None:
+        self._candidates, jobs = contenders, [each.job for each in contenders.judged.values()]
         self.cluster = cluster = _first(jobs, "cluster")
         if cluster in as_list(jobs[0].area):  # the areas themselves were drawn
             self.cluster = cluster = None
@@ -45,7 +45,7 @@ class Split:
                 * bool(cluster)
             )
         self._usable = survey.weight > 0
-        for each in candidates.judged.values():
+        for each in contenders.judged.values():
             self._usable &= np.isin(self.rows, each.rows)
         generator = np.random.default_rng(int(stream_key(seed, "validate/folds")))
         self.holds_out_areas = len(survey.areas) >= FEWEST_UNITS

@@ -11,9 +11,9 @@ from sae_dist.indicators.sample import Members, Sample
 from sae_dist.inputs.survey import Survey
 from sae_dist.job import indicators_of
 from sae_dist.support.arrays import Array
-from sae_dist.workflow.validation.candidates import Candidate
+from sae_dist.workflow.validation.contenders import Contender
 from sae_dist.workflow.validation.folds import Fold
-from sae_dist.workflow.validation.trial import Prediction
+from sae_dist.workflow.validation.trial import FoldPrediction
 
 Question = tuple[str, str | None]  # an indicator's name, and its line as the job wrote it
 
@@ -32,7 +32,7 @@ def bin_edges(welfare: Array, floor: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Groups:
+class HeldGroups:
     """Arrays run over the groups, fold by fold and then area by area."""
 
     questions: list[Question]
@@ -45,11 +45,11 @@ class Groups:
 
     @classmethod
     def of(
-        cls, survey: Survey, folds: list[Fold], judged: list[Candidate], lines: dict[str, Line]
+        cls, survey: Survey, folds: list[Fold], judged: list[Contender], lines: dict[str, Line]
     ) -> Self:
         asked: dict[Question, Measure] = {}
-        for candidate in judged:
-            for (name, line), own in _questions(candidate).items():
+        for contender in judged:
+            for (name, line), own in _questions(contender).items():
                 place = -1 if line is None else list(lines).index(line)
                 asked.setdefault((name, line), Measure(own.indicator, place))
         group, areas, count = np.full((len(folds), survey.area.size), -1), [], 0
@@ -87,20 +87,20 @@ class Answers:
     @classmethod
     def of(
         cls,
-        candidate: Candidate,
-        predictions: list[Prediction],
-        groups: Groups,
+        contender: Contender,
+        predictions: list[FoldPrediction],
+        groups: HeldGroups,
         replicates: float,
         log_chance: Array | None,
     ) -> Self:
         arrays = np.full((3, *groups.observed.shape), np.nan)
         own = [np.array([p.estimate, p.mse, p.mc_variance]) for p in predictions]
-        arrays[..., list(map(groups.questions.index, _questions(candidate)))] = np.hstack(own)
+        arrays[..., list(map(groups.questions.index, _questions(contender)))] = np.hstack(own)
         return cls(arrays[0], arrays[1], arrays[2], replicates, log_chance)
 
 
 def log_chances(
-    survey: Survey, folds: list[Fold], predictions: list[Prediction], edges: Array
+    survey: Survey, folds: list[Fold], predictions: list[FoldPrediction], edges: Array
 ) -> Array | None:
     """By group. A bin's chance is the density of welfare itself, Jacobian included, summed."""
     by_fold = []
@@ -116,9 +116,9 @@ def log_chances(
     return np.concatenate(by_fold)
 
 
-def _questions(candidate: Candidate) -> dict[Question, Measure]:
-    lines = candidate.survey.lines
+def _questions(contender: Contender) -> dict[Question, Measure]:
+    lines = contender.survey.lines
     return {
         (each.indicator.name, lines[each.line].text if each.line >= 0 else None): each
-        for each in measures_of(indicators_of(candidate.job), len(lines))
+        for each in measures_of(indicators_of(contender.job), len(lines))
     }

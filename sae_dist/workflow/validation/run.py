@@ -12,11 +12,11 @@ from sae_dist.results.stored.validation import FORMAT_VERSION, MethodScore, Vali
 from sae_dist.support.arrays import Array
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.validation.basis import basis_of
-from sae_dist.workflow.validation.candidates import FILE_ROW, Candidates, none_can_be_judged
+from sae_dist.workflow.validation.contenders import FILE_ROW, Contenders, none_can_be_judged
 from sae_dist.workflow.validation.folds import FEWEST_UNITS, Fold, Split
-from sae_dist.workflow.validation.groups import Answers, Groups, bin_edges, log_chances
+from sae_dist.workflow.validation.groups import Answers, HeldGroups, bin_edges, log_chances
 from sae_dist.workflow.validation.scores import Scores
-from sae_dist.workflow.validation.trial import HeldOut, Prediction, predict
+from sae_dist.workflow.validation.trial import FoldPrediction, HeldOut, predict
 
 _MOST_FAILURES = 0.25  # of the folds, beyond which the method is left out, and not the folds
 
@@ -28,18 +28,18 @@ def validate_job(job: Job, cluster: Cluster) -> ValidationRecord:
     alone = job if job.census_means else with_keys(job, census=None, store=None)
     with Sources(alone, cluster, notes) as sources:
         cluster.begin("Fitting the model")
-        candidates = Candidates(alone, sources, notes)
+        contenders = Contenders(alone, sources, notes)
         basis = basis_of(job, sources)
-    split = Split(candidates, job.seed, notes)
-    floors = [each.survey.bottom_code for each in candidates.judged.values()]
+    split = Split(contenders, job.seed, notes)
+    floors = [each.survey.bottom_code for each in contenders.judged.values()]
     floor = max(-math.inf if each is None else each for each in floors)
     edges = bin_edges(split.survey.welfare, floor)
-    outcomes = _try_all(candidates, split, edges, Uses(job).names, cluster)
-    reasons, remarks = dict(candidates.reasons), candidates.remarks + _limits(split)
+    outcomes = _try_all(contenders, split, edges, Uses(job).names, cluster)
+    reasons, remarks = dict(contenders.reasons), contenders.remarks + _limits(split)
     folds, predictions = _without_failures(split.folds, outcomes, reasons, remarks)
 
-    judged = {label: candidates.judged[label] for label in predictions}
-    groups = Groups.of(split.survey, folds, list(judged.values()), candidates.lines)
+    judged = {label: contenders.judged[label] for label in predictions}
+    groups = HeldGroups.of(split.survey, folds, list(judged.values()), contenders.lines)
     answers = {}
     for label, each in judged.items():
         chances = log_chances(split.survey, folds, predictions[label], edges)
@@ -79,9 +79,9 @@ def validate_job(job: Job, cluster: Cluster) -> ValidationRecord:
 
 
 def _try_all(
-    candidates: Candidates, split: Split, edges: Array, used: list[str], cluster: Cluster
-) -> dict[str, list[Prediction | str]]:
-    graph, file, lines = Graph(), candidates.file, candidates.lines
+    contenders: Contenders, split: Split, edges: Array, used: list[str], cluster: Cluster
+) -> dict[str, list[FoldPrediction | str]]:
+    graph, file, lines = Graph(), contenders.file, contenders.lines
     wanted = {*used, FILE_ROW}
     table = file.table.select([name for name in file.table.column_names if name in wanted])
     shared, survey = graph.data("survey", replace(file, table=table)), split.survey
@@ -90,7 +90,7 @@ def _try_all(
     for number, fold in enumerate(split.folds):
         rows = fold.scored
         held = graph.data("fold", HeldOut(fold.training, split.rows[rows], people[rows], edges))
-        for each in candidates.judged.values():
+        for each in contenders.judged.values():
             fixed = {
                 "poverty_line": [lines[z.text].value or z.text for z in each.survey.lines],
                 "bottom_code": each.survey.bottom_code,
@@ -98,16 +98,16 @@ def _try_all(
             }
             job = each.job.model_copy(update=fixed)
             tasks.append(graph.task("validate", predict, job, shared, held))
-    found, count = cluster.gather(graph, tasks, "Validating"), len(candidates.judged)
-    return {label: found[place::count] for place, label in enumerate(candidates.judged)}
+    found, count = cluster.gather(graph, tasks, "Validating"), len(contenders.judged)
+    return {label: found[place::count] for place, label in enumerate(contenders.judged)}
 
 
 def _without_failures(
     folds: list[Fold],
-    outcomes: dict[str, list[Prediction | str]],
+    outcomes: dict[str, list[FoldPrediction | str]],
     reasons: dict[str, str],
     remarks: list[str],
-) -> tuple[list[Fold], dict[str, list[Prediction]]]:
+) -> tuple[list[Fold], dict[str, list[FoldPrediction]]]:
     """Methods are compared on the same folds. What is left out goes in `reasons` and `remarks`."""
     failures = {
         label: {n: each for n, each in enumerate(own) if isinstance(each, str)}
@@ -126,7 +126,7 @@ def _without_failures(
             remarks.append(f"{label!r} failed {text} No method is scored on a fold that failed.")
     kept = [n for n in range(len(folds)) if n not in lost]
     predictions = {
-        label: [each for n in kept if isinstance(each := own[n], Prediction)]
+        label: [each for n in kept if isinstance(each := own[n], FoldPrediction)]
         for label, own in outcomes.items()
         if label not in reasons
     }

@@ -12,7 +12,7 @@ import numpy as np
 from sae_dist.models.sampling.intervals import is_yes_no, student
 from sae_dist.results.stored.validation import MeasureScore, MethodScore
 from sae_dist.support.arrays import Array, Index
-from sae_dist.workflow.validation.groups import Answers, Groups
+from sae_dist.workflow.validation.groups import Answers, HeldGroups
 
 UNSURVEYED = 1 / 3  # the weight of the folds of whole areas; the survey cannot tell the true share
 FEWEST_TO_COVER = 10  # households in a group, for its error to be near normal
@@ -31,7 +31,7 @@ class Figure(NamedTuple):
 
 
 class Scores:
-    def __init__(self, groups: Groups, answers: dict[str, Answers], welfare: Array) -> None:
+    def __init__(self, groups: HeldGroups, answers: dict[str, Answers], welfare: Array) -> None:
         self._groups, self._answers = groups, answers
         # An area's groups share its effect. A few areas are taken as given.
         unit = groups.area if groups.of_areas.any() else np.arange(groups.area.size)
@@ -101,8 +101,9 @@ class Scores:
         return rows
 
     def _common_questions(self, has: Array) -> Array:
-        """Those that most methods answer, or else the first method's. All must err in each."""
-        errs = np.ones(has.shape[1], bool)
+        """Those that most methods answer, or else the first method's. Each must vary, and all err."""
+        observed = self._groups.observed
+        errs = np.fmax.reduce(observed) > np.fmin.reduce(observed)
         for (_, q), squared in self._squared.items():
             errs[q] &= squared.value > 0
         usable = has & errs
@@ -159,7 +160,7 @@ class Scores:
         return Figure(mean, np.bincount(self._unit, share * (values - mean)))
 
 
-def _weights(groups: Groups) -> Array:
+def _weights(groups: HeldGroups) -> Array:
     """A map's areas count alike, but small ones are noisy here. So weight levels off with size."""
     weight = np.zeros(groups.area.size)
     for own, share in (~groups.of_areas, 1 - UNSURVEYED), (groups.of_areas, UNSURVEYED):

@@ -20,7 +20,7 @@ from sae_dist.results.estimates import Estimates
 from sae_dist.storage.scratch import scratch_folder
 from sae_dist.support.arrays import Array, one_blas_thread
 from sae_dist.workflow.steps import check, scan_for, start
-from sae_dist.workflow.validation.candidates import FILE_ROW, gist
+from sae_dist.workflow.validation.contenders import FILE_ROW, gist
 
 # In the survey a household's size, and in the held-out census its size times its weight.
 _PEOPLE = "(people)"
@@ -36,7 +36,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class FoldPrediction:
     """Arrays are shaped (held-out areas in their labels' order, the method's measures)."""
 
     estimate: Array
@@ -45,7 +45,7 @@ class Prediction:
     cdf: Array | None  # (held-out rows, amounts)
 
 
-def predict(job: Job, file: TableFile, held: HeldOut) -> Prediction | str:
+def predict(job: Job, file: TableFile, held: HeldOut) -> FoldPrediction | str:
     """Or why the method failed, which must not cost the other folds their work."""
     try:
         return _predict(job, file, held)
@@ -55,7 +55,7 @@ def predict(job: Job, file: TableFile, held: HeldOut) -> Prediction | str:
         return gist(error)
 
 
-def _predict(job: Job, file: TableFile, held: HeldOut) -> Prediction:
+def _predict(job: Job, file: TableFile, held: HeldOut) -> FoldPrediction:
     table, area = file.table, as_list(job.area)
     size = np.ones(len(table))
     if job.household_size:
@@ -83,7 +83,7 @@ def _predict(job: Job, file: TableFile, held: HeldOut) -> Prediction:
     mc_se = np.broadcast_to(np.nan_to_num(estimates.mc_se), estimates.estimate.shape)
     with one_blas_thread():
         cdf = estimator.predictive_cdf(NewRows.of(new, estimator.survey, job), held.amounts)
-    return Prediction(estimates.estimate[own], estimates.mse[own], mc_se[own] ** 2, cdf)
+    return FoldPrediction(estimates.estimate[own], estimates.mse[own], mc_se[own] ** 2, cdf)
 
 
 def _with_marks(table: pa.Table, people: Array, is_held: Array) -> pa.Table:

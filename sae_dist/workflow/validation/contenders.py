@@ -31,7 +31,7 @@ _CLEARED = (
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Contender:
     job: Job  # as it runs in a fold, but for its lines and bottom code
     survey: Survey  # the whole of it, as this method reads it
 
@@ -40,13 +40,13 @@ class Candidate:
         return self.survey.table[FILE_ROW].to_numpy()
 
 
-class Candidates:
+class Contenders:
     """Each method is fitted once to the whole survey, which shows most faults before the folds."""
 
     file: TableFile  # with `FILE_ROW`
 
     def __init__(self, job: Job, sources: Sources, notes: Notes) -> None:
-        self.judged: dict[str, Candidate] = {}
+        self.judged: dict[str, Contender] = {}
         self.reasons: dict[str, str] = {}  # why each of the others is not
         self.remarks: list[str] = []
         runs, errors = runs_of(job), dict[str, InputError]()
@@ -60,7 +60,7 @@ class Candidates:
                 self.file = _numbered(sources.survey(run))
             own = self._job_for_folds(label, run)
             try:
-                self.judged[label] = Candidate(
+                self.judged[label] = Contender(
                     own, start(own, self.file, Notes(shown=False)).survey
                 )
             except InputError as error:

@@ -15,7 +15,7 @@ _LOW_COVERAGE = 0.9
 _VERDICTS = {"close": "cannot be told from the best"}
 
 
-class Account:
+class Narrative:
     def __init__(self, record: ValidationRecord) -> None:
         self._record, self._reach = record, record["reach"]
         self.methods = sorted(record["methods"], key=lambda each: each.get("excess", float("inf")))
