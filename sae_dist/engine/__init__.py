@@ -4,11 +4,13 @@ This is its whole interface: no other package imports its modules.
 """
 
 from sae_dist.engine.execution.graph import Request, evaluate
+from sae_dist.engine.execution.pooled import PooledEstimate
 from sae_dist.engine.execution.saved import is_open_file
 from sae_dist.engine.laws.effects import (
     FirstOutcome,
     KnownEffects,
     NormalEffects,
+    RegionEffects,
     ResampledEffects,
     SubareaEffects,
     by_area,

@@ -20,17 +20,19 @@ class NewRows:
     scale_x: Array | None
     area: Array  # each row's place in the survey's `areas`, or -1
     subarea: Array | None  # likewise in its `subareas`
+    region: list[Array]  # likewise in each level of its `regions`
 
     @classmethod
     def of(cls, table: pa.Table, survey: Survey, job: Job) -> Self:
         """The rows are complete, and have only levels that the survey has."""
-        area, subarea = as_list(job.area), job.subarea
+        area, subarea, region = as_list(job.area), job.subarea, as_list(job.region)
         return cls(
             table,
             _matrix(table, survey.design),
             _matrix(table, survey.scale_design) if survey.scale_design else None,
             places(table, area, survey.areas),
             places(table, [*area, subarea], survey.subareas) if subarea else None,
+            [places(table, region[: n + 1], labels) for n, labels in enumerate(survey.regions)],
         )
 
 

@@ -36,6 +36,7 @@ class Request:
     take: Callable[[Array, list[int], Any], None]
     extendable: bool = True  # a longer bootstrap would begin with these very scenarios
     checkpoints: Checkpoints | None = None
+    estimands: Estimands | None = None  # if the planner chose its routes
 
     @classmethod
     def planned(
@@ -46,7 +47,8 @@ class Request:
         finish: Callable[..., Any],
         take: Callable[[Array, list[int], Any], None],
     ) -> Self:
-        return cls(estimands.population, stage, sets, plan_routes(estimands, sets), finish, take)
+        routes = plan_routes(estimands, sets)
+        return cls(estimands.population, stage, sets, routes, finish, take, estimands=estimands)
 
 
 def evaluate(requests: Sequence[Request], cluster: Cluster, title: str) -> None:
@@ -171,4 +173,5 @@ class _Builder:
 def _slice(population: Population, sets: Sequence[Scenarios], leaf: Leaf) -> list[Scenarios]:
     piece = population.pieces[leaf.pieces[0]]
     rows = np.zeros(0, int) if piece.survey_rows is None else piece.survey_rows.places
-    return [each.restricted(piece.survey_area[piece.survey_area >= 0], rows) for each in sets]
+    areas = piece.survey_area[piece.survey_area >= 0]
+    return [each.restricted(areas, rows).in_regions(piece.region_keys) for each in sets]

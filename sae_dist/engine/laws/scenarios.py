@@ -55,9 +55,10 @@ class Scenarios(Streams):
     score: "Scenarios | None" = None  # the deprivation score of the same households
     # By outcome and draw, what the first pass of national ranks found.
     distributions: dict[tuple[int, int], Distribution] = field(default_factory=dict)
+    most: int | None = None  # only so many of the law's scenarios count
 
     def __len__(self) -> int:
-        return len(self.law.mean)
+        return min(len(self.law.mean), self.most or len(self.law.mean))
 
     @property
     def realised(self) -> bool:
@@ -73,6 +74,11 @@ class Scenarios(Streams):
             subsample=subsample and replace(subsample, n_survey=subsample.n_survey[areas]),
             score=None if self.score is None else self.score.restricted(areas, rows),
         )
+
+    def in_regions(self, keys: Array) -> Self:
+        """The slice for the areas that have these `region_keys`."""
+        score = None if self.score is None else self.score.in_regions(keys)
+        return replace(self, law=self.law.in_regions(keys), score=score)
 
     def observed_in(self, scenarios: Array | range) -> Array:
         if self.observed is None:

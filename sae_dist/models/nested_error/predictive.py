@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from sae_dist.inputs.new_rows import NewRows
-from sae_dist.models.nested_error.fit import Fit
+from sae_dist.models.nested_error.fit import Fit, Level
 from sae_dist.support.arrays import Array
 
 
@@ -12,7 +12,7 @@ def normal_cdf(fit: Fit, rows: NewRows, amounts: Array, *, given_survey: bool = 
     """P(welfare < amount), shaped (rows, amounts). The parameters are taken as known."""
     effect, variance = np.zeros(1), np.array([fit.sigma2_u + fit.sigma2_b])
     if given_survey:
-        effect, variance = _effects(fit, rows)
+        effect, variance = summed_effects(fit, rows)
     k = np.ones(len(rows.x))
     if fit.scale is not None and rows.scale_x is not None:
         k = fit.scale.k(rows.scale_x @ fit.scale.alpha)
@@ -22,12 +22,20 @@ def normal_cdf(fit: Fit, rows: NewRows, amounts: Array, *, given_survey: bool = 
     return ndtr((y - mean[:, None]) / sd[:, None])
 
 
-def _effects(fit: Fit, rows: NewRows) -> tuple[Array, Array]:
-    """The mean and variance of each row's summed effects. The place -1 takes what is appended."""
-    mean = np.append(fit.effect, 0)[rows.area]
-    variance = np.append(fit.effect_variance, fit.sigma2_u)[rows.area]
-    if (own := fit.subareas) is None or rows.subarea is None:
+def summed_effects(fit: Fit, rows: NewRows) -> tuple[Array, Array]:
+    """The mean and variance of the sum of each row's effects, given the survey."""
+    mean = variance = np.zeros(rows.area.size)
+    for level, place in zip(fit.regions, rows.region, strict=True):
+        mean, variance = _with_level(mean, variance, level, place)
+    is_surveyed = rows.area >= 0
+    mean = np.where(is_surveyed, fit.effect[rows.area], mean)
+    variance = np.where(is_surveyed, fit.effect_variance[rows.area], variance + fit.sigma2_u)
+    if fit.subareas is None or rows.subarea is None:
         return mean, variance
-    gamma, residual = (np.append(each, 0)[rows.subarea] for each in (own.gamma, own.residual))
-    of_subarea = np.append(own.variance, own.sigma2_b)[rows.subarea]
-    return mean + gamma * (residual - mean), (1 - gamma) ** 2 * variance + of_subarea
+    return _with_level(mean, variance, fit.subareas, rows.subarea)
+
+
+def _with_level(mean: Array, variance: Array, level: Level, place: Array) -> tuple[Array, Array]:
+    gamma = np.where(place >= 0, level.gamma[place], 0)
+    own = np.where(place >= 0, level.variance[place], level.sigma2)
+    return mean + gamma * (level.residual[place] - mean), (1 - gamma) ** 2 * variance + own

@@ -1,10 +1,7 @@
 """Which of a job's methods can be judged on held-out households, and under what job."""
 
 import re
-from dataclasses import dataclass, replace
-
-import numpy as np
-import pyarrow as pa
+from dataclasses import dataclass
 
 from sae_dist.errors import InputError, Notes
 from sae_dist.indicators.lines import Line
@@ -18,7 +15,6 @@ from sae_dist.support.arrays import Array
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.steps import start
 
-FILE_ROW = "(row of the file)"
 _MOST_REPLICATES, _MOST_DRAWS = 30, 200
 # The held-out households are a plain census, in which none was surveyed, and no part of a region
 # that they could be benchmarked to. The survey has its derived columns already.
@@ -37,13 +33,13 @@ class Contender:
 
     @property
     def rows(self) -> Array:
-        return self.survey.table[FILE_ROW].to_numpy()
+        return self.survey.file_row - 1
 
 
 class Contenders:
     """Each method is fitted once to the whole survey, which shows most faults before the folds."""
 
-    file: TableFile  # with `FILE_ROW`
+    file: TableFile
 
     def __init__(self, job: Job, sources: Sources, notes: Notes) -> None:
         self.judged: dict[str, Contender] = {}
@@ -57,7 +53,7 @@ class Contenders:
                 continue
             method_of(run).check(run)
             if not self.judged:
-                self.file = _numbered(sources.survey(run))
+                self.file = sources.survey(run)
             own = self._job_for_folds(label, run)
             try:
                 self.judged[label] = Contender(
@@ -141,8 +137,3 @@ def _unfit_for_folds(run: Job) -> str | None:
     if all(indicator.is_fuzzy for indicator in indicators_of(run)):
         return "It has only fuzzy indices, which rest on the whole nation's ranks."
     return None
-
-
-def _numbered(file: TableFile) -> TableFile:
-    numbers = pa.array(np.arange(len(file.table)))
-    return replace(file, table=file.table.append_column(FILE_ROW, numbers))

@@ -9,7 +9,7 @@ from sae_dist.inputs.survey import Needs, Survey, label_rows, prepare_survey
 from sae_dist.job import Job, as_list, regional_lines
 from sae_dist.kernels.random import stream_key
 from sae_dist.support.arrays import Array, one_blas_thread
-from sae_dist.workflow.validation.contenders import FILE_ROW, Contenders
+from sae_dist.workflow.validation.contenders import Contenders
 
 FOLDS = 5  # of each kind
 FEWEST_UNITS = 2 * FOLDS  # clusters, or areas, that are worth holding out
@@ -32,7 +32,7 @@ class Split:
         if cluster in as_list(jobs[0].area):  # the areas themselves were drawn
             self.cluster = cluster = None
         self.survey = survey = self._common_survey(jobs, notes)
-        self.rows = survey.table[FILE_ROW].to_numpy()
+        self.rows = survey.file_row - 1
         unit = np.arange(self.rows.size)
         if cluster:  # within its area, since codes may start again in each
             unit = label_rows(survey.table, [*as_list(jobs[0].area), cluster])[0]

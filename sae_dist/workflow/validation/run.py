@@ -12,7 +12,7 @@ from sae_dist.results.stored.validation import FORMAT_VERSION, MethodScore, Vali
 from sae_dist.support.arrays import Array
 from sae_dist.workflow.sources import Sources
 from sae_dist.workflow.validation.basis import basis_of
-from sae_dist.workflow.validation.contenders import FILE_ROW, Contenders, none_can_be_judged
+from sae_dist.workflow.validation.contenders import Contenders, none_can_be_judged
 from sae_dist.workflow.validation.folds import FEWEST_UNITS, Fold, Split
 from sae_dist.workflow.validation.groups import Answers, HeldGroups, bin_edges, log_chances
 from sae_dist.workflow.validation.scores import Scores
@@ -82,8 +82,7 @@ def _try_all(
     contenders: Contenders, split: Split, edges: Array, used: list[str], cluster: Cluster
 ) -> dict[str, list[FoldPrediction | str]]:
     graph, file, lines = Graph(), contenders.file, contenders.lines
-    wanted = {*used, FILE_ROW}
-    table = file.table.select([name for name in file.table.column_names if name in wanted])
+    table = file.table.select([name for name in file.table.column_names if name in used])
     shared, survey = graph.data("survey", replace(file, table=table)), split.survey
     people = survey.size * survey.weight / survey.weight.mean()
     tasks = []

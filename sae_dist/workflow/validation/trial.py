@@ -20,7 +20,7 @@ from sae_dist.results.estimates import Estimates
 from sae_dist.storage.scratch import scratch_folder
 from sae_dist.support.arrays import Array, one_blas_thread
 from sae_dist.workflow.steps import check, scan_for, start
-from sae_dist.workflow.validation.contenders import FILE_ROW, gist
+from sae_dist.workflow.validation.contenders import gist
 
 # In the survey a household's size, and in the held-out census its size times its weight.
 _PEOPLE = "(people)"
@@ -68,7 +68,10 @@ def _predict(job: Job, file: TableFile, held: HeldOut) -> FoldPrediction:
     estimator = start(job, replace(file, table=training), Notes(shown=False))
 
     table = table.drop_columns(parse_formula(str(job.formula)).response)
-    new, others = table.take(held.rows), estimator.survey.table[FILE_ROW].to_numpy()
+    new, others = (
+        table.take(held.rows),
+        np.flatnonzero(held.training)[estimator.survey.file_row - 1],
+    )
     if not is_mixed:  # one is enough, where the census would share no area with its survey
         others = others[: int((places(new, area, estimator.survey.areas) < 0).all())]
     rows, people = np.append(held.rows, others), np.append(held.people, size[others])
