@@ -120,7 +120,7 @@ def test_the_bias_of_the_log_under_heavy_tails_is_the_true_one():
     truth = rate(0.1 * 1.8**2 + 0.9 * 0.3**2) / (0.1 * rate(1.8**2) + 0.9 * rate(0.3**2)) - 1
     row = found.table.iloc[0]
     assert abs(row["bias"] - truth) < 3 * row["bias_se"] < truth
-    assert "'census-eb' overstates the poverty rate at 8 by" in words(found)
+    assert "The poverty rate at 8 is overstated by 'census-eb'" in words(found)
 
 
 @pytest.mark.slow
@@ -160,11 +160,26 @@ def test_a_relative_line_and_bottom_code_are_those_of_the_whole_survey():
     pd.testing.assert_frame_equal(*(each.table.drop(columns="line") for each in (shares, amounts)))
 
 
+def test_of_methods_that_are_alike_the_first_is_best():
+    twin = {"name": "census-eb", "label": "twin", "formula": "income ~ urban + I(3 * school)"}
+    found = validated(area="roof", formula="income ~ school + urban", method=["census-eb", twin])
+    assert "'census-eb' did best, but this survey cannot tell it from 'twin'." in words(found)
+
+
+def test_census_means_are_those_of_the_real_census():
+    census = clustered_survey(seed=1)
+    own = SURVEY.assign(m=SURVEY["area"].map(census.groupby("area")["urban"].mean()))
+    derived = validated(
+        census=census, census_means={"area": ["urban"]}, formula="income ~ urban_by_area"
+    )
+    assert_allclose(derived.table["rmse"], validated(own, formula="income ~ m").table["rmse"], 1e-4)
+
+
 def test_a_rare_level_stays_in_the_fit_and_the_census_is_never_opened():
     survey = SURVEY.assign(roof=SURVEY["roof"].mask(SURVEY.index == 5, "glass"))
     text = words(validated(survey, census="nowhere.csv", levels=["district"]))
     assert "kept 24 households for the fit" in text
-    assert "5 folds held out whole clusters, of which there are 60. 5 more" in text
+    assert "5 folds held out whole clusters, of which there are 60. Another 5" in text
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ NAMES = ("validation.json", "sae-dist-validation.json")  # the second, if a user
 
 class MethodScore(TypedDict):
     method: str
-    verdict: str  # "best", "close", "worse" or "not judged"
+    verdict: str  # "best", "close", "worse", "not ranked" or "not judged"
     reason: NotRequired[str]
     excess: NotRequired[float]
     excess_lower: NotRequired[float]

@@ -11,6 +11,7 @@ from sae_dist.results.report.wording import wording_of
 from sae_dist.results.stored.validation import MeasureScore, MethodScore, ValidationRecord
 
 _LEAST_BIAS = 0.02  # that is worth a sentence, however sure
+_MANY_LOOKS = 1.3  # widens a 95% interval to about 99%, as many biases are looked at
 _LOW_COVERAGE = 0.9
 _VERDICTS = {"close": "cannot be told from the best"}
 
@@ -35,9 +36,11 @@ class Narrative:
     def findings(self) -> list[str]:
         """Paragraphs that say why."""
         reasons = [
-            f"{m['method']!r} is not judged. {m['reason']}" for m in self.methods if "reason" in m
+            f"{m['method']!r} is {m['verdict']}. {m['reason']}"
+            for m in self.methods
+            if "reason" in m
         ]
-        found = [self._errors(), *self._biases(), self._coverage(), self._likelihood(), *reasons]
+        found = [self._errors(), self._biases(), self._coverage(), self._likelihood(), *reasons]
         return [*filter(None, found), *self._record["remarks"]]
 
     @property
@@ -53,8 +56,8 @@ class Narrative:
         )
         if record["area_folds"]:
             text += (
-                f" {record['area_folds']} more held out whole areas, as if they had no survey, and "
-                "these count for a third."
+                f" Another {record['area_folds']} held out whole areas, as if they had no survey, "
+                "and these count for a third."
             )
         if not record["clusters"]:
             text += " If the survey was drawn in clusters, name them in `cluster`."
@@ -67,8 +70,9 @@ class Narrative:
             "in points for a rate and relative for an amount. It includes those few households' "
             "noise, so a map's errors are smaller, and methods differ by more in them. Bias is "
             "predicted over observed, less 1. Coverage is how often a method's own 95% interval "
-            "for such a group held what was observed. The likelihood is the mean log chance given "
-            "to a household's welfare, less the highest method's."
+            "for such a group held what was observed; a map's intervals may cover less, as they "
+            "rest more on the areas' effects. The likelihood is the mean log chance given to a "
+            "household's welfare, less the highest method's."
         )
 
     @property
@@ -124,27 +128,22 @@ class Narrative:
             f"the {_joined([*names])}.{text}"
         )
 
-    def _biases(self) -> list[str]:
-        """Each method's largest that is beyond chance. Many are looked at, so the bar is high."""
-        sentences = []
+    def _biases(self) -> str:
+        """Each method's largest that is beyond chance."""
+        found: dict[str, list[str]] = {}
         for label in (each["method"] for each in self.methods):
-            rows = [
-                row for row in self._record["table"] if row["method"] == label and "bias" in row
-            ]
-            sure = [
-                row
-                for row in rows
-                if abs(row["bias"]) > max(1.3 * self._reach * row["bias_se"], _LEAST_BIAS)
-            ]
-            if sure:
+            sure = [row for row in self._record["table"] if row["method"] == label]
+            if sure := list(filter(self._is_biased, sure)):
                 row = max(sure, key=lambda row: abs(row["bias"]))
+                fault = f"{measure_in_words(row)} is {'over' if row['bias'] > 0 else 'under'}stated"
                 size = self._figure({**row, "bias": abs(row["bias"])}, "bias", ".0%")
-                more = f", and is biased in {plural(len(sure) - 1, 'other figure')} too"
-                sentences.append(
-                    f"{label!r} {'overstates' if row['bias'] > 0 else 'understates'} the "
-                    f"{measure_in_words(row)} by {size}{more * (len(sure) > 1)}."
-                )
-        return [" ".join(sentences) or "No method shows a bias that is clearly beyond chance."]
+                found.setdefault(fault, []).append(f"{label!r} ({size})")
+        text = " ".join(f"The {fault} by {_joined(by)}." for fault, by in found.items())
+        return text or "No method shows a bias that is clearly beyond chance."
+
+    def _is_biased(self, row: MeasureScore) -> bool:
+        least = max(_MANY_LOOKS * self._reach * row.get("bias_se", 0), _LEAST_BIAS)
+        return abs(row.get("bias", 0)) > least
 
     def _coverage(self) -> str:
         low = [

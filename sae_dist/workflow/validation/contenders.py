@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from sae_dist.errors import InputError, Notes
+from sae_dist.errors import InputError, Notes, Notice
 from sae_dist.indicators.lines import Line
 from sae_dist.inputs.formula.parsing import parse_formula
 from sae_dist.inputs.survey import Survey
@@ -45,6 +45,7 @@ class Contenders:
         self.judged: dict[str, Contender] = {}
         self.reasons: dict[str, str] = {}  # why each of the others is not
         self.remarks: list[str] = []
+        self._notes = notes
         runs, errors = runs_of(job), dict[str, InputError]()
         for label, run in runs.items():
             require(run, "survey", "formula", "area")
@@ -54,11 +55,10 @@ class Contenders:
             method_of(run).check(run)
             if not self.judged:
                 self.file = sources.survey(run)
-            own = self._job_for_folds(label, run)
+            own = self._job_for_folds(run)
             try:
-                self.judged[label] = Contender(
-                    own, start(own, self.file, Notes(shown=False)).survey
-                )
+                estimator = start(own, self.file, Notes(shown=False))
+                self.judged[label] = Contender(own, estimator.survey)
             except InputError as error:
                 errors[label] = error
         if not self.judged:
@@ -82,7 +82,7 @@ class Contenders:
         ]
         return None if names[-1] == first else f"Its welfare is {names[-1]!r}, and not {first!r}."
 
-    def _job_for_folds(self, label: str, run: Job) -> Job:
+    def _job_for_folds(self, run: Job) -> Job:
         columns = self.file.table.column_names
         where = "The survey, whose households are judged at their own poverty lines,"
         require_columns(columns, regional_lines(run), where)
@@ -102,9 +102,14 @@ class Contenders:
             self._remark("Fuzzy indices rest on the whole nation's ranks, and are not judged.")
         if run.household_size and run.household_size not in columns:
             changes["household_size"] = None
-            self._remark(f"The survey lacks {run.household_size!r}, so households count alike.")
+            notice = Notice(
+                "The survey lacks {name!r}, so every held-out household counts as one person.",
+                name=run.household_size,
+            )
+            self._notes.add(notice)
+            self._remark(str(notice))
         if run.benchmark is not None:
-            self._remark(f"{label!r} is judged before its benchmarking.")
+            self._remark("A method with `benchmark` is judged before its benchmarking.")
         return run.model_copy(update=changes)
 
     def _remark(self, text: str) -> None:

@@ -15,7 +15,8 @@ from sae_dist.support.arrays import Array, Index
 from sae_dist.workflow.validation.groups import Answers, HeldGroups
 
 UNSURVEYED = 1 / 3  # the weight of the folds of whole areas; the survey cannot tell the true share
-FEWEST_TO_COVER = 10  # households in a group, for its error to be near normal
+_FEWEST_TO_COVER = 10  # households in a group, for its error to be near normal
+_EQUAL = 1e-5  # scores that differ by less do so by rounding
 _MOSTLY = 0.9  # of the groups, in which a method must give a measure to be judged on it
 _LEAST_SCALE = 0.25  # of typical welfare, that a relative error is divided by
 
@@ -57,10 +58,11 @@ class Scores:
     @property
     def best(self) -> str:
         """Of equals, the first."""
-        return min(self.ranked, key=lambda label: self._log_error(label).value)
+        errors = {label: self._log_error(label).value for label in self.ranked}
+        return next(label for label in errors if errors[label] < min(errors.values()) + _EQUAL)
 
     def of_method(self, label: str) -> MethodScore:
-        score: MethodScore = {"method": label, "verdict": "not judged"}
+        score: MethodScore = {"method": label, "verdict": "not ranked"}
         best = self.best
         if label in self.ranked:
             gap = _less(self._log_error(label), self._log_error(best))
@@ -101,7 +103,7 @@ class Scores:
         return rows
 
     def _common_questions(self, has: Array) -> Array:
-        """Those that most methods answer, or else the first method's. Each must vary, and all err."""
+        """Those that most methods answer, or else the first method does. Each must vary."""
         observed = self._groups.observed
         errs = np.fmax.reduce(observed) > np.fmin.reduce(observed)
         for (_, q), squared in self._squared.items():
@@ -147,7 +149,7 @@ class Scores:
     def _covered(self, label: str, q: Index) -> tuple[Array, Array]:
         """Whether each group's interval holds what was observed, and whether that is tested."""
         own, error = self._answers[label], self._error(label, q)
-        tried = np.isfinite(error + own.mse[:, q]) & (self._groups.households >= FEWEST_TO_COVER)
+        tried = np.isfinite(error + own.mse[:, q]) & (self._groups.households >= _FEWEST_TO_COVER)
         covered = error**2 <= student(own.replicates) ** 2 * own.mse[:, q] + 1e-12
         return (covered & tried).astype(float), tried.astype(float)
 
@@ -173,6 +175,8 @@ def _weights(groups: HeldGroups) -> Array:
 
 
 def _less(first: Figure, second: Figure) -> Figure:
+    if abs(first.value - second.value) < _EQUAL:
+        return Figure(0.0, 0 * first.parts)
     return Figure(first.value - second.value, first.parts - second.parts)
 
 

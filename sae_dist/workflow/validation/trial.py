@@ -61,17 +61,16 @@ def _predict(job: Job, file: TableFile, held: HeldOut) -> FoldPrediction:
     if job.household_size:
         size = numbers(table[job.household_size])[0].astype(float)
     training = _with_marks(table, size, np.zeros(size.size, bool)).filter(held.training)
-    level, is_mixed = ":".join(area), method_of(job).traits.needs_survey_in_census
-    if is_mixed:
-        level += f":{_PART}"
-    job = job.model_copy(update={"household_size": _PEOPLE, "levels": [*job.levels, level]})
+    is_mixed = method_of(job).traits.needs_survey_in_census
+    level = ":".join([*area, *[_PART] * is_mixed])  # whose domains are scored
+    job = job.model_copy(
+        update={"household_size": _PEOPLE, "levels": job.levels + [level] * is_mixed}
+    )
     estimator = start(job, replace(file, table=training), Notes(shown=False))
 
     table = table.drop_columns(parse_formula(str(job.formula)).response)
-    new, others = (
-        table.take(held.rows),
-        np.flatnonzero(held.training)[estimator.survey.file_row - 1],
-    )
+    new = table.take(held.rows)
+    others = np.flatnonzero(held.training)[estimator.survey.file_row - 1]
     if not is_mixed:  # one is enough, where the census would share no area with its survey
         others = others[: int((places(new, area, estimator.survey.areas) < 0).all())]
     rows, people = np.append(held.rows, others), np.append(held.people, size[others])
