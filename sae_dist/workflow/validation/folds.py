@@ -31,11 +31,12 @@ class Split:
         self.cluster = cluster = _first(jobs, "cluster")
         if cluster in as_list(jobs[0].area):  # the areas themselves were drawn
             self.cluster = cluster = None
+        self._design = [*as_list(_first(jobs, "strata")), cluster] if cluster else []
         self.survey = survey = self._common_survey(jobs, notes)
         self.rows = survey.file_row - 1
         unit = np.arange(self.rows.size)
-        if cluster:  # within its area, since codes may start again in each
-            unit = label_rows(survey.table, [*as_list(jobs[0].area), cluster])[0]
+        if cluster:  # within its area and stratum, since codes may start again in each
+            unit = label_rows(survey.table, [*as_list(jobs[0].area), *self._design])[0]
         self.units = int(unit.max()) + 1
         if self.units < FEWEST_UNITS:
             raise InputError(
@@ -67,7 +68,7 @@ class Split:
         floor = None if None in floors else min(each for each in floors if each is not None)
         keys = {"survey_weight": _first(jobs, "survey_weight"), "bottom_code": floor}
         lines = tuple(dict.fromkeys(name for job in jobs for name in regional_lines(job)))
-        needs = Needs(weighted=True, numbers=lines, labels=tuple(as_list(self.cluster)))
+        needs = Needs(weighted=True, numbers=lines, labels=tuple(self._design))
         return prepare_survey(self._candidates.file, jobs[0].model_copy(update=keys), notes, needs)
 
     def _model_bases(self) -> list[Array]:
