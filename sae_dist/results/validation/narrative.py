@@ -166,8 +166,11 @@ class Narrative:
         if not scored:
             return ""
         top = max(scored, key=lambda each: each["likelihood"])["method"]
-        if top == self._record["best"]:
+        best = self._record["best"]
+        if top == best:
             return f"{top!r} also has the highest likelihood."
+        if all(each["method"] != best for each in scored):
+            return f"{best!r} gives no likelihood. Of the methods that do, {top!r} has the highest."
         return (
             f"{top!r} has the highest likelihood. That judges single households, so it does not "
             "decide which map is best."
