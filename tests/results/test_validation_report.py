@@ -6,6 +6,8 @@ import shutil
 import pytest
 
 import sae_dist as sae
+from sae_dist.results.stored.validation import read_validation
+from sae_dist.storage.location import open_folder
 from tests.support.pages import SCRIPT, browser, command, no_figures, opened, report  # noqa: F401
 from tests.support.paths import ROOT
 from tests.support.validations import POORER, clustered_survey, keys_for
@@ -72,6 +74,11 @@ def test_an_old_folder_takes_it_and_still_opens(tmp_path, validation):
     validation.save(folder)
     assert len(sae.load(folder).table)
     assert SECTION not in report(folder)
+
+
+def test_a_validation_of_the_first_format_is_read():
+    record = read_validation(open_folder(ROOT / "tests/fixtures/validation-1"))
+    assert "'direct' is not judged" in str(sae.Validation(record))
 
 
 def test_a_users_files_and_pages_are_kept(tmp_path, validation, result):
