@@ -77,7 +77,7 @@ def test_an_old_folder_takes_it_and_still_opens(tmp_path, validation):
 
 
 def test_a_validation_of_the_first_format_is_read():
-    record = read_validation(open_folder(ROOT / "tests/fixtures/validation-1"))
+    record = read_validation(open_folder(ROOT / "tests/fixtures/scored-v1"))
     assert "'direct' is not judged" in str(sae.Validation(record))
 
 
