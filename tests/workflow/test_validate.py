@@ -104,6 +104,11 @@ def test_the_true_model_is_best_and_unbiased_and_its_intervals_cover():
     assert (table["bias"].abs() < 3 * table["bias_se"]).all()
     assert abs(methods["coverage"][0] - 0.95) < 3 * methods["coverage_se"][0] < 0.05
     assert "'census-eb' is the best method." in words(found)
+    rmse, se = (
+        found.table.pivot_table(name, "method", "indicator") for name in ("rmse", "rmse_se")
+    )
+    logs = np.average(2 * np.log(rmse / rmse.loc["census-eb"]), 1, 1 / (se / rmse).median())
+    assert_allclose(methods.set_index("method")["excess"][rmse.index], np.expm1(logs), atol=1e-3)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ compared group by group. An area's groups are never pooled over the folds: each 
 training rows, so their errors would cancel, most of all for a method that overfits.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,8 +134,15 @@ class Scores:
     def _log_error(self, label: str) -> Figure:
         """The log of the geometric mean over the measures, in which their units do not matter."""
         own = [self._squared[label, q] for q in self.common]
-        parts = np.mean([each.parts / each.value for each in own], axis=0)
-        return Figure(float(np.mean(np.log([each.value for each in own]))), parts)
+        parts = np.average([each.parts / each.value for each in own], 0, self._say)
+        return Figure(float(np.average(np.log([each.value for each in own]), 0, self._say)), parts)
+
+    @cached_property
+    def _say(self) -> Array:
+        """A measure whose error rests on a few groups, as at a very low line, counts for less."""
+        own = [[self._squared[label, q] for q in self.common] for label in self.ranked]
+        doubt = np.median([[each.se / each.value for each in row] for row in own], axis=0)
+        return 1 / np.maximum(doubt, _EQUAL)
 
     def _bias(self, label: str, q: Index) -> Figure:
         """As a share of what was observed. Both together would give a direct estimate away."""
