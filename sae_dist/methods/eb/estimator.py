@@ -6,6 +6,7 @@ import numpy as np
 
 from sae_dist.engine import CensusNeeds, Request, RoughFit, Scenarios, Subsample
 from sae_dist.errors import Notes
+from sae_dist.inputs.new_rows import NewRows
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
 from sae_dist.job import Job
@@ -16,6 +17,7 @@ from sae_dist.methods.fitted_laws import FittedLaws, SurveyFits
 from sae_dist.methods.mse import SquaredErrors, double_bootstrap
 from sae_dist.models.diagnostics.checks import diagnose
 from sae_dist.models.nested_error.fitted import FittedSurvey
+from sae_dist.models.nested_error.predictive import normal_cdf
 from sae_dist.support.arrays import Array
 
 
@@ -34,6 +36,9 @@ class CensusEb(BestPredictor):
     def census_needs(self) -> CensusNeeds:
         fit = RoughFit.of(self._models[0].fit)
         return CensusNeeds(with_benchmark_levels(self.job), self.survey, fit)
+
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array:
+        return normal_cdf(self._models[0].fit, rows, amounts)
 
     @cached_property
     def _laws(self) -> FittedLaws:
