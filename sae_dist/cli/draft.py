@@ -45,7 +45,7 @@ def draft_job(survey: str, census: str) -> str:
         _formula(found),
         _area(found),
         _weights(found),
-        _estimates(found, ours),
+        _estimates(),
         [
             '# shapes = "areas.geojson"  # boundaries for the map; or a Shapefile or GeoPackage',
             '# shapes_key = "column"  # their column of area names; by default the best match',
@@ -94,7 +94,7 @@ def _counts(found: Guesses) -> list[str]:
         return []
     return lines + found.has_a_row_an_area * _comment(
         "NOTE: the census has one row for each area. If its columns are the areas' means, they "
-        'describe no household: set method = "fay-herriot", and remove `transform`.'
+        'describe no household: set method = "fay-herriot", and remove any `region`.'
     )
 
 
@@ -121,7 +121,7 @@ def _formula(found: Guesses) -> list[str]:
         lines += _comment(
             f"No column looks like welfare, and {_quoted(other.name)} is a binary (0/1) outcome. "
             "To map its share, code it 0/1 and put it in the place of WELFARE. Then set indicators "
-            '= ["mean"] and transform = "none", and remove `poverty_line`.'
+            '= ["mean"], method = "census-eb" and transform = "none", and remove `poverty_line`.'
         )
     elif other:
         lines += _comment(
@@ -157,34 +157,31 @@ def _area(found: Guesses) -> list[str]:
         lines = ['# area = "column"  # NEEDED: no column looks like the areas to estimate']
     if found.census_area != found.area:
         lines.append(f"census_area = {_one_or_many(found.census_area)}  # GUESS: its name there")
+    lines.append(_key("region", found.region, "groups of areas that share their fortunes"))
     levels = ", ".join(map(_quoted, dict.fromkeys([*found.levels, "national"])))
     return [*lines, f"levels = [{levels}]  # GUESS: further domains to report"]
 
 
 def _weights(found: Guesses) -> list[str]:
-    def line(key: str, name: str | None, meaning: str) -> str:
-        if name:
-            return f"{key} = {_quoted(name)}  # GUESS: {meaning}"
-        return f'# {key} = "column"  # {meaning}'
-
     return [
-        line("survey_weight", found.weight, "the design weight of a survey row"),
-        line("household_size", found.size, "in both files, the people that a row stands for"),
-        line("strata", None, "the survey's strata"),
-        line("cluster", None, "the survey's primary sampling units"),
+        _key("survey_weight", found.weight, "the design weight of a survey row"),
+        _key("household_size", found.size, "in both files, the people that a row stands for"),
+        _key("strata", None, "the survey's strata"),
+        _key("cluster", found.cluster, "the survey's primary sampling units"),
     ]
 
 
-def _estimates(found: Guesses, survey: Columns) -> list[str]:
-    welfare = survey[found.welfare].values if found.welfare else None
-    transform = 'transform = "log"'
-    if welfare is not None and (welfare <= 0).any():
-        transform = 'transform = "log-shift"  # GUESS: some welfare is not above 0'
+def _key(key: str, column: str | None, meaning: str) -> str:
+    if column:
+        return f"{key} = {_quoted(column)}  # GUESS: {meaning}"
+    return f'# {key} = "column"  # {meaning}'
+
+
+def _estimates() -> list[str]:
     return [
         'poverty_line = "60% median"  # GUESS: or an amount, or a column of regional lines',
         'indicators = ["mean", "fgt0", "fgt1"]  # also "median", "gini", "q10" and more',
-        'method = "census-eb"',
-        transform,
+        'method = "adaptive-eb"  # or "census-eb", the textbook method, which has a `transform`',
         "bootstrap = 200  # replicates for the MSE; 0 for a quick first look",
         '# missing = "drop"  # leave out the rows that lack a value',
     ]

@@ -23,6 +23,10 @@ _WELFARE = (
 )
 _WEIGHT = (r"weight|wgt|wght|pond|(^|_)peso|gewicht|poids|expans|fexp|^factor$|(^|_)(p?w|wt)(_|$)",)
 _SIZE = (r"^(hh?|hhd|household|fam|family)?_?(size|members)$|^n_?(members|persons)$|^miembros$",)
+_CLUSTER = (
+    r"^(psu|upm|cluster|conglomerado|grappe)(_?(id|code|no|num|number))?$|^(id|cod)_?(psu|upm)$",
+    r"^(ea|enum(eration)?_?area|village)(_?(id|code|no|num|number))?$",
+)
 _POOR = (r"poor|pover|pobre|pauvre|depriv",)
 _COUNT = (
     r"^(n|nd|n_?obs|n_?rows|cnt|cases|casos|effectifs?|anzahl)$|(^|_)(count|freq[a-z]*|conteo)(_|$)",
@@ -33,6 +37,7 @@ _COUNT = (
 
 _MOST_LEVELS, _MOST_COLUMNS, _ROWS_A_COLUMN = 20, 100, 10
 _LARGEST_FAMILY = 10
+_FEWEST_REGIONS = 3  # two say next to nothing of their variance
 
 
 @dataclass
@@ -40,6 +45,8 @@ class Guesses:
     welfare: str | None = None
     area: list[str] = field(default_factory=list)
     census_area: list[str] = field(default_factory=list)
+    region: str | None = None
+    cluster: str | None = None
     weight: str | None = None
     not_welfare: Excerpt | None = None  # a logarithm or a 0/1 outcome, where that is all there is
     size: str | None = None
@@ -59,11 +66,13 @@ def guess(survey: Columns, census: Columns, stored_area: list[str]) -> Guesses:
     sizes = [c for c in amounts if c.name in census and _counts_people(c, census[c.name])]
     found.size = _best(sizes, _SIZE)
     found.area, found.census_area = _area(survey, census, stored_area)
-    taken = {found.weight, found.size, *found.area}
+    found.cluster = _cluster(survey, census, found.area)
+    taken = {found.weight, found.size, found.cluster, *found.area}
     free = [c for c in amounts if c.name not in taken and term_for(c.name)]
     _choose_welfare(found, [c for c in free if c.rank(_WELFARE) or not c.place_rank], census)
     _look_for_counts(found, survey, census)
     _choose_covariates(found, survey, census)
+    found.region = _region(found, survey, census)
     return found
 
 
@@ -196,9 +205,41 @@ def _area(survey: Columns, census: Columns, stored: list[str]) -> tuple[list[str
     return [ours.name], [theirs.name]
 
 
+def _cluster(survey: Columns, census: Columns, area: list[str]) -> str | None:
+    """Codes that recur in other areas would join households that have nothing in common."""
+    columns = [
+        c
+        for c in survey.values()
+        if area and c.name not in area and c.rank(_CLUSTER) and not c.has_gaps
+        if 2 <= c.distinct <= c.labelled[0].size / 2
+        if not (c.name in census and census[c.name].has_gaps)
+        if _kinds(survey, [c.name, *area]) == c.distinct
+    ]
+    return _best(columns, _CLUSTER)
+
+
+def _region(found: Guesses, survey: Columns, census: Columns) -> str | None:
+    """Of the levels that pool several areas each, the finest, and first those named as places."""
+    columns = [
+        c
+        for c in (survey[name] for name in found.levels)
+        if _FEWEST_REGIONS <= c.distinct <= _kinds(survey, found.area) / 2
+        if not (c.has_gaps or c.is_urban_or_rural)
+        if _kinds(census, [c.name, *found.census_area]) == _kinds(census, found.census_area)
+    ]
+    best = max(columns, key=lambda c: (c.is_named_as_place, c.distinct), default=None)
+    return best.name if best else None
+
+
+def _kinds(file: Columns, names: list[str]) -> int:
+    """The combinations of these columns' values."""
+    rows = next(iter(file.values())).labelled[0].size
+    return combine_codes([file[name].labelled[0] for name in names], rows)[1].size
+
+
 def _choose_covariates(found: Guesses, survey: Columns, census: Columns) -> None:
     outcome = found.not_welfare.name if found.not_welfare else found.welfare
-    taken = {outcome, found.weight, *found.area, *found.census_area}
+    taken = {outcome, found.weight, found.cluster, *found.area, *found.census_area}
     rows = next(iter(survey.values())).labelled[0].size
     area = combine_codes([survey[name].labelled[0] for name in found.area], rows)[0]
     welfare = survey[found.welfare].values if found.welfare else None

@@ -43,6 +43,7 @@ def test_the_parts_of_the_columns_are_guessed(tmp_path, stored):
     assert keys["formula"] == "income ~ sex + size + school + urban + roof"
     assert (keys["area"], keys["levels"]) == ("area", ["region", "national"])
     assert (keys["survey_weight"], keys["household_size"]) == ("hh_wgt", "size")
+    assert (keys["method"], keys["region"]) == ("adaptive-eb", "region")
     assert "Lovelace" not in text
     assert len(sae.estimate(**keys | {"bootstrap": 0}).table) == 3 * (9 + 3 + 1)
 
@@ -150,6 +151,37 @@ def test_urban_and_rural_are_not_the_small_areas(tmp_path, name, labels):
     assert keys["area"] == "district"
     assert name in parse_formula(keys["formula"]).columns
     assert "area" not in guessed(tmp_path, *(each.drop(columns="district") for each in frames))[0]
+
+
+def test_the_region_is_the_finest_level_that_pools_areas_in_both_files(tmp_path):
+    country = make_country((60,) * 12, surveyed=20)
+
+    def region(in_census=None, **columns):
+        def grouped(frame, groups):
+            area = frame["area"].map({a: n for n, a in enumerate(country.census["area"].unique())})
+            labels = {name: "g" + (area % count).astype(str) for name, count in groups.items()}
+            return frame.drop(columns="region").assign(**labels)
+
+        census = grouped(country.census, columns).assign(**in_census or {})
+        return guessed(tmp_path, grouped(country.survey, columns), census)[0].get("region")
+
+    assert region(belt=3) == "belt"
+    assert region(belt=4, state=3) == "state"
+    assert region(province=4, state=3) == "province"
+    assert region(state=2) is region(state=9) is region() is None
+    assert region({"state": country.census["roof"]}, state=3) is None
+
+
+@pytest.mark.parametrize("name", ["PSU", "cluster_id", "village"])
+def test_a_cluster_is_guessed_if_its_codes_do_not_recur_in_other_areas(tmp_path, name):
+    within = np.arange(len(COUNTRY.survey)) % 4
+    codes = 10 * pd.factorize(COUNTRY.survey["area"])[0] + within
+    census = COUNTRY.census.assign(**{name: np.arange(len(COUNTRY.census)) // 10})
+    for theirs in (COUNTRY.census, census):
+        keys, _ = guessed(tmp_path, COUNTRY.survey.assign(**{name: codes}), theirs)
+        assert (keys["cluster"], keys["area"]) == (name, "area")
+        assert name not in keys["formula"]
+    assert "cluster" not in guessed(tmp_path, COUNTRY.survey.assign(**{name: within}))[0]
 
 
 def test_a_survey_of_persons_is_pointed_out(tmp_path):
