@@ -8,9 +8,11 @@ import numpy as np
 
 from sae_dist import engine
 from sae_dist.errors import Notes
+from sae_dist.inputs.new_rows import NewRows, places
 from sae_dist.inputs.survey import Needs
 from sae_dist.inputs.tables import TableFile
-from sae_dist.job import Job, indicators_of
+from sae_dist.inputs.values.columns import match_labels
+from sae_dist.job import Job, as_list, indicators_of
 from sae_dist.kernels.random import stream_key
 from sae_dist.methods.adaptive.laws import with_errors
 from sae_dist.methods.eb.benchmark import with_benchmark_levels
@@ -24,6 +26,7 @@ from sae_dist.models.adaptive.evidence import adaptive_evidence
 from sae_dist.models.adaptive.fitted import EFFECT_PRIOR, AdaptiveFit
 from sae_dist.models.adaptive.hierarchy import Hierarchy
 from sae_dist.models.adaptive.parameters import ParameterLaw, Parameters
+from sae_dist.models.adaptive.predictive import adaptive_cdf
 from sae_dist.models.adaptive.record import describe_adaptive
 from sae_dist.models.diagnostics.checks import diagnose_weights
 from sae_dist.models.nested_error.fit import Fit
@@ -41,9 +44,8 @@ class AdaptiveEb(BestPredictor):
         with one_blas_thread():
             self._fit = fit = AdaptiveFit(survey, groups.groups_of(survey, job, notes), weight)
             self._of_survey = best = ParameterLaw(fit).best
-            self.model = describe_adaptive(fit, best, job) | diagnose_weights(
-                fit.working, job, notes
-            )
+            self.model = describe_adaptive(fit, best, job)
+            self.model |= diagnose_weights(fit.working, job, notes)
         self._floor = checks.floor_for_logs(survey, indicators_of(job), notes)
         self._fit_score(fit.working, best.fit)
 
@@ -60,6 +62,7 @@ class AdaptiveEb(BestPredictor):
 
     def check(self, population: engine.Population | None) -> None:
         super().check(population)
+        self._surveyed = match_labels(self.survey.areas, self.population.domains.areas)
         self._assumed_size = 0
         if self._fit.groups.has_clusters and not self.population.spec.cluster:
             self._assumed_size = self._cluster_size()
@@ -80,44 +83,43 @@ class AdaptiveEb(BestPredictor):
             estimates.details["assumed_cluster_size"] = self._assumed_size
         return estimates
 
+    def predictive_cdf(self, rows: NewRows, amounts: Array) -> Array:
+        best, of_areas = self._likely.best, np.zeros(len(rows.x))
+        if self._context:
+            area = places(rows.table, as_list(self.job.area), self.population.domains.areas)
+            of_areas = (self._context.columns @ best.of_context)[area]
+        return adaptive_cdf(self._fit, best, rows, amounts, of_areas)
+
     def evidence(self, shown: Shown) -> Evidence:
         withheld = ~shown([":".join(area) for area in self.survey.areas])
         return partial(adaptive_evidence, self._fit, self._of_survey.fit, withheld)
 
     def _cluster_size(self) -> int:
         """The usual one, unless the surveyed areas are too small to hold their clusters then."""
-        survey, domains, cluster = self.survey, self.population.domains, self._fit.groups.codes[-1]
-        area = np.maximum(domains.place(survey).of_row[0], -1)[np.unique(cluster, True)[1]]
-        surveyed = np.bincount(area[area >= 0], minlength=len(domains.areas))
-        room = domains.n_census[: surveyed.size][surveyed > 0] / surveyed[surveyed > 0]
+        cluster, found = self._fit.groups.codes[-1], self._surveyed >= 0
+        counts = np.bincount(self.survey.area[np.unique(cluster, return_index=True)[1]])
+        room = self.population.domains.n_census[self._surveyed[found]] / counts[found]
         most = min(np.quantile(room, 0.1), _USUAL_CLUSTER) if room.size else _USUAL_CLUSTER
-        return round(max(most, cluster.size / area.size))
+        return round(max(most, cluster.size / counts.sum()))
 
     @cached_property
     def _laws(self) -> FittedLaws:
         return FittedLaws(self.job, self.survey, self.population)
 
     def _given_survey(self) -> engine.Scenarios:
-        population = self.population
-        place = {label: number for number, label in enumerate(population.domains.areas)}
-        of_census = np.array([*(place.get(label, -1) for label in population.areas.labels), -1])
-        self._keys = np.empty(len(place), np.uint64)
-        self._keys[of_census[of_census >= 0]] = population.areas.keys[of_census[:-1] >= 0]
-        households, of_survey = population.domains.n_census, of_census[population.areas.of_survey]
+        means, households = self.population.area_means, self.population.domains.n_census
         with one_blas_thread():
-            self._context = fit_context(self._fit, population.area_means, households, of_survey)
+            self._context = fit_context(self._fit, means, households, self._surveyed)
             self._likely = ParameterLaw(self._fit, self._context)
-        return self._scenarios(
-            [self._likely.best], [self._score.fit] if self._score else [], "estimate"
-        )
+        scores = [self._score.fit] if self._score else []
+        return self._scenarios([self._likely.best], scores, "estimate")
 
     def _replicate(self) -> list[engine.Request]:
         job, key = self.job, int(stream_key(self.job.seed, "truth/parameters"))
         generators = [np.random.default_rng([key, number]) for number in range(job.bootstrap)]
         with one_blas_thread():
-            drawn = self._scenarios(
-                self._likely.drawn(generators), self._scores(generators), "truth"
-            )
+            parameters, scores = self._likely.drawn(generators), self._scores(generators)
+        drawn = self._scenarios(parameters, scores, "truth")
         once = {"draws": 1, "batches": 1, "sampling": engine.Sampling.INDEPENDENT}
         truths = for_both_outcomes(drawn, wanted=engine.Wanted.TRUTH, **once)
         self._errors = PosteriorErrors(self._estimands, truths)
@@ -149,7 +151,9 @@ class AdaptiveEb(BestPredictor):
         if self._context:
             assert isinstance(law.effects, engine.NormalEffects)
             coefficients = np.array([own.of_context for own in parameters])
-            means = engine.AreaMeans(self._keys, self._context.columns, coefficients)
+            areas = self.population.areas
+            keys = areas.keys[match_labels(self.population.domains.areas, areas.labels)]
+            means = engine.AreaMeans(keys, self._context.columns, coefficients)
             law = replace(law, effects=replace(law.effects, means=means))
         return replace(normal, law=law)
 
