@@ -9,7 +9,7 @@ import sae_dist as sae
 
 METHODS = [
     *("census-eb", "eb", "fast-eb", "hb", "ell", "direct", "fay-herriot", "eblup", "synthetic"),
-    *("m-quantile", "percentile-adjusted", "frequency-calibrated"),
+    *("m-quantile", "percentile-adjusted", "frequency-calibrated", "adaptive-eb"),
 ]
 EB = METHODS[:3]
 ADDITIVE = ["mean", "fgt0", "fgt1", "fgt2", "fgt(1.5)"]
@@ -130,6 +130,9 @@ def random_job(rng, method):
 
     as_cells = maybe(0.25)
     people = _population(rng, discrete=as_cells)
+    if method == "adaptive-eb" and maybe(0.8):  # or else it falls back to the simple model
+        people["income"] *= np.exp(0.25 * rng.standard_t(2.5, len(people)).clip(-12, 12))
+        people["income"] *= np.exp(0.2 * people["x"].abs() + 0.3 * people["x"] * people["urban"])
     surveyed = people["area"].str[1:].astype(int) % 5 < 4
     survey = people[surveyed].groupby("area").head(int(rng.integers(20, 40)))
     survey = survey.assign(w=rng.uniform(3, 12, len(survey)))
@@ -152,7 +155,7 @@ def random_job(rng, method):
             keys[key] = column
     if method not in ("hb", "ell", "synthetic"):
         keys["bootstrap"] = 6
-    if method in (*EB, "hb", "ell", "m-quantile"):
+    if method in (*EB, "hb", "ell", "m-quantile", "adaptive-eb"):
         keys["draws"] = 8
 
     if method in ("eblup", "synthetic"):
@@ -163,6 +166,8 @@ def random_job(rng, method):
         keys["poverty_line"] = pick([LINE], ["63.7% median"], ["own_line"], [LINE, "63.7% median"])
     if method in (*EB, "hb", "ell"):
         keys |= _model_keys(maybe, pick, keys, as_cells)
+    if method == "adaptive-eb":
+        keys |= _adaptive_keys(maybe, pick, keys)
     keys |= _own_keys(maybe, pick, keys)
 
     if as_cells:
@@ -243,6 +248,24 @@ def _model_keys(maybe, pick, job, as_cells):
             {"deprivation": {"home": ["water", "fridge"]}, "indicators": ["fgt0", "fuzzy_latent"]},
         )
     return keys
+
+
+def _adaptive_keys(maybe, pick, job):
+    keys = pick(
+        {}, {"cluster": "village"}, {"subarea": "village"}, {"subarea": "sex", "cluster": "village"}
+    )
+    if maybe(0.6):
+        keys["region"] = pick("region", ["region", "province"])
+    if "survey_weight" in job and maybe(0.5):
+        keys["pseudo_eb"] = True
+    return keys | pick(
+        *[{}] * 3,
+        {"plain_monte_carlo": True},
+        {"bottom_code": "25% median"},
+        {"benchmark": "region", "benchmark_method": pick("ratio", "additive")},
+        {"relative_line": "census", "poverty_line": ["63.7% median"]},
+        {"deprivation": {"home": ["water", "fridge"]}, "indicators": ["fgt0", "fuzzy_latent"]},
+    )
 
 
 def _own_keys(maybe, pick, job):

@@ -26,10 +26,10 @@ def check_welfare(welfare: Array, notes: Notes) -> None:
         )
     if tied >= max(_MANY_TIED * welfare.size, 5):
         notes.warn(
-            "Welfare is {bottom:g}, its lowest, in {share:.0%} of the survey's rows, and the model "
-            "spreads those over a range. Trust head counts at lines well above it more than "
-            "poverty gaps and inequality. If that value means no answer, blank it and set "
-            'missing = "drop".',
+            "Welfare is {bottom:g}, its lowest, in {share:.0%} of the survey's rows. The model "
+            "spreads those over a range, so its estimates may be biased and its intervals too "
+            'narrow. If that value means no answer, blank it and set missing = "drop". Otherwise '
+            'add method "fay-herriot", which needs no such model, and compare the two.',
             bottom=bottom,
             share=tied / welfare.size,
         )

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import gammaincinv, ndtr, ndtri
 
+from sae_dist.models.nested_error.moments import ratio
 from sae_dist.support.arrays import Array
 
 # Gauss-Hermite nodes and weights for a standard normal.
@@ -118,10 +119,9 @@ class BinnedErrors:
 
         Its centre stays, and with `same_size` its size too, as other draws vary those already.
         """
-        used = self._counts > 0
-        scale = self._squares[used] / self._counts[used]
-        counts = np.zeros((len(generators), _BINS))
-        counts[:, used] = [each.gamma(self._counts[used] / scale, scale) for each in generators]
+        # Gamma laws by their quantiles, so that a bin's draw does not depend on the others' counts.
+        scale, ranks = ratio(self._squares, self._counts), [own.random(_BINS) for own in generators]
+        counts = scale * gammaincinv(np.maximum(ratio(self._counts, scale), 1e-9), ranks)
         pull = best.score(self._at)
         for statistic in [pull, self._at * pull][: 1 + same_size]:
             centred = statistic - np.average(statistic, weights=self._counts)

@@ -10,13 +10,12 @@ from sae_dist.support.arrays import Array
 
 # Shifts over the median. The mixture, the bends and the spread make up for what lies between.
 _SHIFTS = (0.0, 0.05, 0.2, 0.8, 3.2, 12.8)
-_LOW_SHARE = 0.02
-_RARE = 0.01
+_LOW_SHARE, _RAISED_SHARE, _TOP_SHARE = 0.02, 0.001, 0.01
 
 
 def lowest_kept(welfare: Array) -> float:
     """Welfare below this is raised to it. A few large debts would otherwise set the shift."""
-    return min(0.0, float(np.quantile(welfare, _RARE, method="higher")))
+    return min(0.0, float(np.quantile(welfare, _RAISED_SHARE, method="higher")))
 
 
 def choose_shift(welfare: Array, lowest: float, columns: Array, weights: Array) -> float:
@@ -51,5 +50,5 @@ def highest_welfare(welfare: Array) -> float:
     It is twice the survey's highest, unless that is more than a Pareto tail of index 1.5 would
     give, as a typing error's may be.
     """
-    top = float(np.quantile(welfare, 1 - _RARE))
-    return 2 * min(float(welfare.max()), top * max(_RARE * welfare.size, 1) ** (2 / 3))
+    top = float(np.quantile(welfare, 1 - _TOP_SHARE))
+    return 2 * min(float(welfare.max()), top * max(_TOP_SHARE * welfare.size, 1) ** (2 / 3))
