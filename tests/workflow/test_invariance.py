@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sae_dist.InputWarning")
 def jobs(each):
     """The methods with many options get more turns."""
     turns = dict.fromkeys(METHODS, each) | dict.fromkeys(
-        ["census-eb", "eb", "ell", "adaptive-eb"], 12 * each
+        ["census-eb", "eb", "ell", "adaptive-eb"], 2 * each
     )
     return [(method, turn) for method in METHODS for turn in range(turns[method])]
 

@@ -92,4 +92,4 @@ def _refit(fit: AdaptiveFit, columns: Array) -> Hierarchy | None:
         found.append(Hierarchy(solver.scaled(k), y, EFFECT_PRIOR, start))
         start = found[-1].mode
     best = min(found[1:], key=lambda each: each.cost)
-    return best if 2 * (found[0].cost - best.cost) > EVIDENCE * fit.is_normal else None
+    return best if 2 * (found[0].cost - best.cost) > EVIDENCE * fit.has_textbook_errors else None

@@ -33,7 +33,7 @@ from sae_dist.support.arrays import Array
 
 _ROUNDS, _JUDGING_BENDS, _FINAL_STEPS = 7, 3, 150
 EFFECT_PRIOR, _SPREAD_PRIOR = 0.5, 0.15  # the priors' scales, the first over the errors' sd
-_CHANCE = 0.005  # of bending a straight mean, while the errors look normal
+_CHANCE = 0.005  # of bending a straight mean, while the errors are the textbook's
 _MOST_LEVERAGE = 0.9
 
 
@@ -87,6 +87,13 @@ class AdaptiveFit:
     @property
     def is_normal(self) -> bool:
         return len(self.mixture) == 1
+
+    @property
+    def has_textbook_errors(self) -> bool:
+        """While it has, a further part needs strong evidence. Households that depart from the
+        textbook in one way seldom follow it in the others, and what the survey can hardly see
+        then still belongs in the MSE."""
+        return self.is_normal and self.spread is None
 
     @property
     def k(self) -> Array:
@@ -157,11 +164,13 @@ class AdaptiveFit:
         self.binned = BinnedErrors(self.errors, self.weights)
 
     def _needs_bends(self) -> bool:
-        """By Wald's test, or once the errors are known not to be normal by Akaike's criterion."""
+        """By Wald's test, or by Akaike's criterion."""
         fit, count = self.mean.fit, len(self.bending.knots)
         own = fit.beta[-count:]
         chi_square = own @ np.linalg.solve(fit.covariance[-count:, -count:], own)
-        return bool(chi_square > (chdtri(count, _CHANCE) if self.is_normal else 2 * count))
+        return bool(
+            chi_square > (chdtri(count, _CHANCE) if self.has_textbook_errors else 2 * count)
+        )
 
     def _fit_tilts(self) -> None:
         groups, of_index = self.groups, self.mean.levels_of(self.index)
@@ -173,6 +182,5 @@ class AdaptiveFit:
             self._fit_mixture()
 
     def _if_needed(self, effects: Hierarchy | None) -> Hierarchy | None:
-        """Households whose errors are not normal are seldom alike otherwise. Effects that the
-        survey can hardly see then still belong in the MSE."""
-        return effects if effects and (not self.is_normal or effects.evidence > EVIDENCE) else None
+        is_doubted = self.has_textbook_errors
+        return None if effects and is_doubted and effects.evidence < EVIDENCE else effects

@@ -41,15 +41,15 @@ class SpreadDesign:
     def fit(self, residuals: Array) -> "Spread | None":
         """By a regression of |residual| with a log link. None if chance explains what it finds."""
         sizes, weights = np.abs(residuals), self.weights
-        sizes = np.minimum(sizes, np.quantile(sizes, _CAPPED))
         blocks = [
             own for own in np.split(np.arange(len(self.to_alpha.T)), [self.of_index]) if own.size
         ]
-        if not (blocks and weights @ sizes > 0):
+        if not (blocks and np.quantile(sizes, _CAPPED) > 0):
             return None
         found, kept = np.zeros((2, self.columns.shape[1]))
         for _ in range(_STEPS):
             ratios = sizes / np.exp(self.columns @ found)
+            ratios = np.minimum(ratios, np.quantile(ratios, _CAPPED))
             misses = ratios / np.average(ratios, weights=weights) - 1
             noise = float(np.average(misses**2, weights=weights))
             unshrunk = found + (weights * misses) @ self.columns
