@@ -272,3 +272,19 @@ def test_a_table_needs_its_flags_and_a_folder_its_formulas(study, tmp_path):
     assert "needs --formula and --area" in study(flags=[]).stderr
     assert "formulas.json" in CliRunner().invoke(main, [str(tmp_path)]).stderr
     assert "is for one table" in CliRunner().invoke(main, [str(tmp_path), *FLAGS]).stderr
+
+
+@pytest.mark.slow
+def test_adaptive_eb_is_right_on_real_households(shared, tmp_path):
+    """With three samples of each. The manual's figures are from ten."""
+    methods = ["-m", "log-shift", "-m", "adaptive-eb", "--samples", "3", "--processes", "1"]
+    done = CliRunner().invoke(main, [str(shared / "data/real"), *methods, "--out", str(tmp_path)])
+    assert done.exit_code == 0, done.output
+    row = next(line for line in done.stdout.splitlines() if line.startswith("| adaptive-eb"))
+    name, *cells = (cell.strip(" %") for cell in row.strip("|").split("|"))
+    ratio, bias, coverage, lowest, of_gini = map(float, cells)
+    assert name == "adaptive-eb"  # with no mark of missing estimates
+    assert ratio < 0.75
+    assert bias < 5
+    assert 93 <= coverage <= 97
+    assert min(lowest, of_gini) >= 90

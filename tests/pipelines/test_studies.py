@@ -98,6 +98,16 @@ def test_like_methods_differ_as_they_should(laboratory):
     assert_allclose(eb.estimate, kept, atol=0.003)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["table-1", "table-3", "table-5"])
+def test_adaptive_eb_is_unbiased_and_costs_nothing_where_the_model_holds(laboratory, name):
+    table = guadarrama.TABLES[name].of(["adaptive-eb", "census-eb"])
+    outcomes = laboratory.run(table.experiment, 2 * POPULATIONS[name])
+    ours, textbook = outcomes["Adaptive EB", "fgt0"], outcomes["Census EB", "fgt0"]
+    assert abs(pooled_bias(ours)) < 5
+    assert pooled_rrmse(ours) < (1.03 if name == "table-1" else 0.5) * pooled_rrmse(textbook)
+
+
 def test_survey_weights_mend_an_informative_sample(laboratory):
     outcomes = outcomes_of(laboratory, "table-3")
     assert agrees(61.6, pooled_bias, outcomes["Census EB", "fgt0"])

@@ -18,7 +18,8 @@ from tests.support.paths import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = (ROOT / "docs/job.md").read_text(encoding="utf-8")
 GROUPS = {
-    "EB": ["census-eb", "eb", "fast-eb"],
+    "EB": ["adaptive-eb", "census-eb", "eb", "fast-eb"],
+    "textbook EB": ["census-eb", "eb", "fast-eb"],
     "adjusted": ["percentile-adjusted", "frequency-calibrated"],
 }
 

@@ -69,4 +69,4 @@ def true_values(people, line, by="area"):
     income, groups = people["income"], people[by]
     terms = {"mean": income, "fgt0": income < line, "fgt1": (1 - income / line).clip(0)}
     found = {name: own.groupby(groups).mean() for name, own in terms.items()}
-    return pd.DataFrame(found | {"gini": income.groupby(groups).agg(gini)})
+    return pd.DataFrame(found | {"gini": income.groupby(groups).agg(gini)}).sort_index(axis=1)
