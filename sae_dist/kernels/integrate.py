@@ -11,6 +11,7 @@ from sae_dist.kernels.arithmetic import TILE, dot, exp32
 from sae_dist.kernels.inverse import (
     BEYOND,
     CAP,
+    LEAST,
     ORIGIN,
     SHIFT,
     UNIT,
@@ -64,11 +65,17 @@ def _tail(distance: f32) -> f32:
 
 
 @scalar
-def _lognormal_below(mean: float, sd: float, edge: float) -> float:
-    """E[exp(y); y < edge] for a normal y."""
-    distance = (mean + sd * sd - edge) / sd
-    share = 0.5 * math.erfc(distance * math.sqrt(0.5)) if distance > -6 else 1.0
-    return share * math.exp(min(mean + sd * sd / 2, 700.0))
+def _below(distance: float) -> float:
+    """The chance that a standard normal lies below this, even far to the left."""
+    return 0.5 * math.erfc(-distance * math.sqrt(0.5)) if distance < 6 else 1.0
+
+
+@scalar
+def _clipped_lognormal(mean: float, sd: float, low: float, high: float) -> float:
+    """E[exp(y)], for a normal y that is held between `low` and `high`."""
+    left, right = (low - mean) / sd, (high - mean) / sd
+    inside = (_below(right - sd) - _below(left - sd)) * math.exp(min(mean + sd * sd / 2, 700.0))
+    return inside + math.exp(low) * _below(left) + math.exp(high) * _below(-right)
 
 
 @loop
@@ -89,14 +96,13 @@ def _mean_moments(
         for i in range(count):
             first[i], variance[i] = mean[i] - shift, sd[i] * sd[i]
         return
-    if inverse.kind == codes.LOGARITHM and own[CAP] < BEYOND:
-        top = float(own[CAP]) + shift
-        edge = math.log(top)
+    if inverse.kind == codes.LOGARITHM and (own[CAP] < BEYOND or own[LEAST] > -shift):
+        bottom = math.log(max(float(own[LEAST]) + shift, 1 / BEYOND))
+        top = math.log(min(float(own[CAP]) + shift, BEYOND))
         for i in range(count):
             middle, width = float(origin + unit * mean[i]), float(unit * sd[i])
-            capped = top * _tail(f32((edge - middle) / width))
-            expected = _lognormal_below(middle, width, edge) + capped
-            square = _lognormal_below(2 * middle, 2 * width, 2 * edge) + capped * top
+            expected = _clipped_lognormal(middle, width, bottom, top)
+            square = _clipped_lognormal(2 * middle, 2 * width, 2 * bottom, 2 * top)
             first[i], variance[i] = expected - shift, max(square - expected * expected, 0.0)
         return
     if inverse.kind == codes.LOGARITHM:

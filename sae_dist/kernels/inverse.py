@@ -11,15 +11,18 @@ from sae_dist.support import codes
 from sae_dist.support.arrays import Array
 
 # The columns of `Inverse.parameters`.
-ORIGIN, UNIT, POWER, FACTOR, SHIFT, CAP = range(6)
+ORIGIN, UNIT, POWER, FACTOR, SHIFT, CAP, LEAST = range(7)
 BEYOND = 1e30
 
 
 class Inverse(NamedTuple):
-    """Welfare is min(FACTOR g(ORIGIN + UNIT y) - SHIFT, CAP), where `kind` and POWER give g."""
+    """Welfare is min(FACTOR g(ORIGIN + UNIT y) - SHIFT, CAP), where `kind` and POWER give g.
+
+    Under the log it is also at least LEAST.
+    """
 
     kind: int
-    parameters: Array  # (scenarios, 6)
+    parameters: Array  # (scenarios, 7)
     table: Array  # (scenarios or 1, points): under TABLE, g at 0, 1, 2 and so on
 
 
@@ -43,9 +46,9 @@ def fill_welfare(inverse: Inverse, scenario: int, y: Array, welfare: Array, coun
         for i in range(count):
             welfare[i] = y[i] - shift
     elif inverse.kind == codes.LOGARITHM:
-        cap = own[CAP]
+        least, cap = own[LEAST], own[CAP]
         for i in range(count):
-            welfare[i] = min(exp32(origin + unit * y[i]) - shift, cap)
+            welfare[i] = min(max(exp32(origin + unit * y[i]) - shift, least), cap)
     elif inverse.kind == codes.BOX_COX:
         factor, cap, per_power = own[FACTOR], own[CAP], f32(1) / power
         outside = cap if power < 0 else -shift
@@ -102,7 +105,8 @@ def to_frame(inverse: Inverse, scenario: int, welfare: f32) -> f32:
 def lowest_welfare(inverse: Inverse, scenario: int) -> f32:
     if inverse.kind == codes.TABLE:
         return f32(inverse.table[min(scenario, len(inverse.table) - 1), 0])
-    return f32(-BEYOND if inverse.kind == codes.IDENTITY else -inverse.parameters[scenario, SHIFT])
+    own = inverse.parameters[scenario]
+    return f32(-BEYOND if inverse.kind == codes.IDENTITY else max(-own[SHIFT], own[LEAST]))
 
 
 @loop

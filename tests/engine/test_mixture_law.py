@@ -27,7 +27,7 @@ from tests.support.realistic import realistic_country
 COUNTRY = realistic_country(areas=3, villages=60, size=20)
 INDICATORS = ["mean", "fgt0", "fgt1"]
 MIXTURE = Mixture(np.array([0.8, 0.2]), np.array([0.1, -0.4]), np.array([0.35, 1.0]))
-SHIFT, CAP = 1.5, 150.0
+SHIFT, CAP = 6.0, 150.0
 # By Intercept, school, the interaction and a hinge at 0.5.
 BETA, ALPHA = np.array([2.8, 0.3, 0.1, 0.2]), np.array([0, 0.2, 0, -0.1])
 BENDING = Bending(
@@ -58,7 +58,7 @@ def simulated(draws):
     errors *= np.exp(drawn("spread", area) + drawn("village spread", village))
     y = x @ BETA + drawn("area", area) + drawn("village", village) + errors
     y += drawn("tilt", area) * (index - CENTRES[area])
-    welfare = np.minimum(np.exp(y) - SHIFT, CAP)
+    welfare = np.clip(np.exp(y) - SHIFT, 0, CAP)
     shares = np.eye(3)[area] * people["size"].to_numpy()[:, None]
     terms = welfare, welfare < LINE, np.maximum(1 - welfare / LINE, 0)
     return np.stack([own @ shares / shares.sum(axis=0) for own in terms], axis=-1)
@@ -73,7 +73,7 @@ def scan(folder, census):
     job = sae.Job(**COUNTRY.job(formula="income ~ school", household_size="size"))
     notes, scale = Notes(shown=False), ErrorScale(ALPHA, log_range=(-0.3, 0.3))
     survey = prepare_survey(read_survey(job), job, notes, Needs())
-    rough = engine.RoughFit(Log(SHIFT, cap=CAP), BETA, 0.4, scale, BENDING)
+    rough = engine.RoughFit(Log(SHIFT, cap=CAP, least=0.0), BETA, 0.4, scale, BENDING)
     store = sae.ingest(census, folder / "store", area="area", partition_rows=700)
     with Cluster(threads=0) as cluster:
         needs = engine.CensusNeeds(job, survey, rough, cluster="village")

@@ -73,7 +73,7 @@ def test_the_printed_model_gives_each_choice_in_words():
     model = fitted(COUNTRY)
     words, own = " ".join(repr(model).split()), model.to_dict()["adaptive"]
     assert f"a mixture of {len(own['sds'])} normals" in words
-    assert f"standard deviation {own['sds'][-1]:.2f}" in words
+    assert f"standard deviation {own['sds'][-1]:.2g}" in words
     assert f"{own['usual_k'][0]:.2f} to {own['usual_k'][1]:.2f} times" in words
     assert f"{own['spread_sds']['village']:.0%} by 'village'" in words
     assert list(model.beta.index) == list(sae.fit(**COUNTRY.job()).beta.index)

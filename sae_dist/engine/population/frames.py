@@ -34,11 +34,12 @@ class Frames:
         count = len(transforms)
         points = _POINTS if count == 1 else _POINTS_IF_MANY
         table = np.empty((count, points * fitted.is_table), np.float32)
-        (origin, unit), parameters = np.empty((2, count)), np.empty((count, 6), np.float32)
+        (origin, unit), parameters = np.empty((2, count)), np.empty((count, 7), np.float32)
         for row, each in enumerate(transforms):
             origin[row], unit[row] = each.frame(fitted, median)
             start, step, factor, cap = each.for_kernel(origin[row], unit[row], median, table[row])
-            parameters[row] = start, step, each.power or _NEARLY_ZERO, factor, each.shift, cap
+            power = each.power or _NEARLY_ZERO
+            parameters[row] = start, step, power, factor, each.shift, cap, each.least
         is_light = all(each.has_light_tail for each in (fitted, *transforms))
         return cls(origin, unit, Inverse(fitted.kernel, parameters, table), is_light)
 

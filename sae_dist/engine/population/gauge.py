@@ -27,7 +27,6 @@ class RoughFit:
     # With it, covariates are held within the survey's range, and beta may have its columns' too.
     bending: Bending | None = None
     floor: float = 0.0  # as `Gauge.floor`, if the survey has no bottom code
-    lowest: float = -np.inf  # the survey's welfare was raised to this for the fit
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -79,7 +78,8 @@ class Gauge:
             typical_k=typical_k,
             middle=float(fitted.mean()),
             sigma=fit.resolution * typical_k / unit,
-            spread=float(transform.forward(np.maximum(survey.welfare, fit.lowest)).std()) / unit,
+            spread=float(transform.forward(np.maximum(survey.welfare, transform.least)).std())
+            / unit,
             fitted_range=(float(fitted.min()), float(fitted.max())),
             term_range=np.hstack([[x.min(axis=0), x.max(axis=0)] for x in (survey.x, scale_x)]),
             typical_welfare=float(np.abs(survey.welfare).mean()),

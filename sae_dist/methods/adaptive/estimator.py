@@ -54,7 +54,7 @@ class AdaptiveEb(BestPredictor):
         # Cells must be narrow beside the errors of most households, not beside a few outliers'.
         width = float(np.exp(fit.mixture.shares @ np.log(fit.mixture.sds)))
         rough = engine.RoughFit(
-            best.transform, best.beta, width, best.scale, fit.bending, self._floor, fit.lowest
+            best.transform, best.beta, width, best.scale, fit.bending, self._floor
         )
         cluster = self.job.cluster if fit.groups.has_clusters else None
         job = with_benchmark_levels(self.job)

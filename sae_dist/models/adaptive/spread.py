@@ -53,7 +53,7 @@ class SpreadDesign:
             misses = ratios / np.average(ratios, weights=weights) - 1
             noise = float(np.average(misses**2, weights=weights))
             unshrunk = found + (weights * misses) @ self.columns
-            chi_squares = [max(unshrunk[own] @ unshrunk[own], 1e-12) / noise for own in blocks]
+            chi_squares = [(np.sum(unshrunk[own] ** 2) + 1e-12) / noise for own in blocks]
             for own, chi_square in zip(blocks, chi_squares, strict=True):
                 kept[own] = max(1 - own.size / chi_square, 0)
             found = kept * unshrunk

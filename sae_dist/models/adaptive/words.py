@@ -10,14 +10,16 @@ def describe_choices(record: FitRecord) -> dict[str, str]:
     if not (own := record.get("adaptive")):
         return {}
     shift, cap = record["transform"]["shift"], record["transform"].get("cap")
-    scale = f"The log of welfare plus {shift:,.4g} fits best." if shift else "The plain log fits."
+    scale = (
+        f"The log of welfare plus {_amount(shift)} fits best." if shift else "The plain log fits."
+    )
     if cap:
         scale += f" No household is given more than {_amount(cap)}, so that none swamps a mean."
     slopes = "The covariates count for as much in every area."
     if own["tilt_sds"]:
         slopes = (
             "The covariates count for more in some areas than in others. The slope on predicted "
-            f"welfare has a standard deviation of {_by_level(own['tilt_sds'], '.3f')}."
+            f"welfare has a standard deviation of {_by_level(own['tilt_sds'], '.2g')}."
         )
     return {
         "Scale": scale,
@@ -33,7 +35,7 @@ def _mean(own: AdaptiveRecord) -> str:
     if not own["bends"]:
         return f"The survey shows no bend in it.{more}"
     pairs = zip(own["bends"], own["knots"], strict=True)
-    changes = _and([f"{bend:+.3f} at {knot:g}" for bend, knot in pairs])
+    changes = _and([f"{bend:+.2g} at {knot:g}" for bend, knot in pairs])
     return (
         "It bends. Along predicted welfare, in standard deviations from the average, its slope "
         f"changes by {changes}.{more}"
@@ -44,7 +46,7 @@ def _errors(own: AdaptiveRecord) -> str:
     if len(own["shares"]) == 1:
         return "They are normal, as the survey shows no heavier tails and no skewness."
     parts = [
-        f"{100 * share:.2g}% with mean {mean:+.2f} and standard deviation {sd:.2f}"
+        f"{100 * share:.2g}% with mean {mean:+.2g} and standard deviation {sd:.2g}"
         for share, mean, sd in zip(own["shares"], own["means"], own["sds"], strict=True)
     ]
     return f"They are not normal, but a mixture of {len(parts)} normals: {_and(parts)}."

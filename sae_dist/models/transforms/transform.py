@@ -20,6 +20,7 @@ class Transform(ABC):
     shift: float = 0.0  # added to welfare first
     power: float = 0.0
     cap: float = math.inf  # the most that `inverse` returns
+    least: float = -math.inf  # and under the log, the least
 
     name: ClassVar[str]  # the job's `transform`
     kernel: ClassVar[int]  # its branch in `kernels.inverse`
@@ -50,11 +51,11 @@ class Transform(ABC):
 
     @property
     def lowest_welfare(self) -> float:
-        return 0.0 - self.shift
+        return max(0.0 - self.shift, self.least)
 
     @property
     def reaches_zero(self) -> bool:
-        return self.lowest_welfare < 0
+        return self.lowest_welfare < 0 or self.lowest_welfare == self.least
 
     @property
     def is_power(self) -> bool:
@@ -103,7 +104,7 @@ class Log(Transform):
         return log
 
     def inverse(self, y: Array) -> Array:
-        return np.minimum(np.exp(y) - self.shift, self.cap)
+        return np.clip(np.exp(y) - self.shift, self.least, self.cap)
 
     def check_domain(self, welfare: Array) -> None:
         if rows := np.count_nonzero(welfare <= self.lowest_welfare):

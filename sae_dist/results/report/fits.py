@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from sae_dist.errors import listing, plural
+from sae_dist.errors import counted_listing, listing, plural
 from sae_dist.inputs.survey import TermMeans
 from sae_dist.models.summary import FitSummary, Table
 from sae_dist.results.report.omissions import Omissions
 from sae_dist.results.stored.folder import Contents
+from sae_dist.results.stored.record import MethodRecord
 
 _MOST_MODELS, _MOST_TERMS = 20, 300
 _MEANS = {
@@ -43,15 +44,32 @@ def describe_fits(contents: Contents, omissions: Omissions) -> list[FitSection]:
     for users, record in records[:_MOST_MODELS]:
         with omissions.attempt("the model of {methods}", methods=listing(users)):
             fit = FitSummary(record, plain=True)
-            comparison = next(iter(users.values()))["comparison"]
+            method = next(iter(users.values()))
             facts = {"Transformation": fit.transform}
             if fit.is_weighted:
                 facts["Survey weights"] = "used in the fit"
             facts |= fit.counts | fit.estimates
-            tables = [fit.coefficients, fit.normality, _means(comparison)]
+            tables = [fit.coefficients, fit.normality, _means(method["comparison"])]
             tables = [_for_page(table) for table in tables if table.rows]
-            fits.append(FitSection(list(users), fit.title, fit.formula, facts, fit.choices, tables))
+            choices = fit.choices | _choices_in_census(method)
+            fits.append(FitSection(list(users), fit.title, fit.formula, facts, choices, tables))
     return fits
+
+
+def _choices_in_census(method: MethodRecord) -> dict[str, str]:
+    choices = {}
+    if share := method.get("explained_by_area_means"):
+        choices["Areas"] = (
+            f"An area's means of the covariates explain a further {share:.0%} of the variance "
+            "between areas, and its estimates use that."
+        )
+    if size := method.get("assumed_cluster_size"):
+        choices["Clusters"] = f"The census names none, so each is taken as {size:,} households."
+    if held := method.get("held_in_range"):
+        choices["Range"] = (
+            f"Some census rows are held within the survey's range: {counted_listing(held)}."
+        )
+    return choices
 
 
 def _means(comparison: dict[str, TermMeans]) -> Table:
