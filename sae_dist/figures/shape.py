@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Digest = Mapping[str, Any]
-_INDEX = "predicted welfare, in standard deviations from the average"
+_INDEX = "predicted welfare, in standard deviations"
 
 
 def errors_chart(shape: Digest) -> Chart:
@@ -26,8 +26,10 @@ def errors_chart(shape: Digest) -> Chart:
         if is_mixed:
             ax.plot(at, floats(own["normal"]), color=INK, linestyle="--", **key("one normal"))
         measure_axis(ax.xaxis, "household error, on the log scale")
-        measure_axis(ax.yaxis, "density")
         ax.set_yscale("log")
+        ax.set_ylabel("density")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
         ax.set_ylim(mixture.min() / 2, mixture.max() * 2)
 
     caption = (
@@ -50,6 +52,7 @@ def mean_chart(shape: Digest) -> Chart:
     def draw(ax: "Axes") -> None:
         ax.axhline(0, color=INK, linestyle="--", linewidth=1, **key("a straight mean"))
         _compare(ax, shape["observed"], shape["fitted"], line)
+        measure_axis(ax.xaxis, _INDEX)
         measure_axis(ax.yaxis, "log welfare, less a straight line")
 
     caption = (
@@ -62,14 +65,18 @@ def mean_chart(shape: Digest) -> Chart:
 
 
 def spread_chart(shape: Digest) -> Chart:
+    by_k = shape["sizes_by_k"]
+
     def draw(ax: "Axes") -> None:
         _compare(ax, shape["observed_size"], shape["fitted_size"], np.zeros(1))
+        measure_axis(ax.xaxis, "size by the covariates, over the typical one" if by_k else _INDEX)
         measure_axis(ax.yaxis, "mean size of the errors")
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
 
+    first, last = ("most predictable", "least") if by_k else ("poorest", "richest")
     caption = (
         "How far households lie from their prediction on average, on the log scale, in slices "
-        "from the poorest by their covariates to the richest, with 95% intervals. The red line "
+        f"from the {first} by their covariates to the {last}, with 95% intervals. The red line "
         "should follow the points. The textbook model would be flat."
     )
     return Chart("shape-spread", "The spread of the errors", caption, draw)
@@ -83,4 +90,3 @@ def _compare(ax: "Axes", observed: Digest, fitted: Digest, less: Array) -> None:
     ax.vlines(index, mean - reach, mean + reach, color=BLUE, linewidth=1)
     dots(ax, index, mean, BLUE, "survey")
     ax.plot(index, floats(fitted["mean"]) - less, color=RED, **key("fitted"))
-    measure_axis(ax.xaxis, _INDEX)

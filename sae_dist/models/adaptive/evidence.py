@@ -44,12 +44,14 @@ def adaptive_evidence(fit: AdaptiveFit, best: Fit, withheld: Array) -> ModelEvid
     if not shown.any():
         return evidence | {"shape": "Every surveyed area is withheld."}
     index, residuals = fit.index[shown], fit.residuals[shown]
+    along = fit.spread.k[shown] if fit.spread else index
     evidence["shape"] = {
         "errors": _errors(fit, shown),
         "fitted": trend(index, fitted[shown]),
         "observed": trend(index, fitted[shown] + residuals),
-        "fitted_size": trend(index, fit.k[shown] * np.abs(fit.errors).mean()),
-        "observed_size": trend(index, np.abs(residuals)),
+        "sizes_by_k": bool(fit.spread),
+        "fitted_size": trend(along, fit.k[shown] * np.abs(fit.errors).mean()),
+        "observed_size": trend(along, np.abs(residuals)),
     }
     return evidence
 

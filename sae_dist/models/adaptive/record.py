@@ -19,7 +19,7 @@ def describe_adaptive(fit: AdaptiveFit, own: Parameters, job: Job) -> FitRecord:
     record = describe_fit(fit.survey, replace(straight, scale=None), job)
     del record["loglik"], record["on_boundary"]
     if np.isfinite(fit.transform.cap):
-        record["transform"]["cap"] = fit.transform.cap
+        record["transform"]["cap"] = float(f"{fit.transform.cap:.2g}")  # or it gives a row away
     if fit.groups.has_clusters:
         record["n_clusters"] = int(fit.groups.codes[-1].max()) + 1
         record["sigma2_cluster"] = own.cluster_sd**2

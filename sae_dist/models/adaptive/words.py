@@ -14,7 +14,7 @@ def describe_choices(record: FitRecord) -> dict[str, str]:
         f"The log of welfare plus {_amount(shift)} fits best." if shift else "The plain log fits."
     )
     if cap:
-        scale += f" No household is given more than {_amount(cap)}, so that none swamps a mean."
+        scale += f" Predicted welfare is capped at about {_amount(cap)}, to guard the means."
     slopes = "The covariates count for as much in every area."
     if own["tilt_sds"]:
         slopes = (
