@@ -107,11 +107,14 @@ def effects_given(
     if own and groups.subarea_keys is not None:
         sd, terms = _stacked(own)
         subareas = engine.SubareaEffects(sd, groups.area, groups.subarea_keys, terms)
-    areas = [fit.areas for fit in fits if fit.areas]
+    # Without regions a fit's own effects serve, and HB's has no more than those.
+    areas = [fit.areas for fit in fits if fit.areas and regions]
+    means = [each.gamma * each.residual for each in areas] or [fit.effect for fit in fits]
+    variances = [each.variance for each in areas] or [fit.effect_variance for fit in fits]
     return engine.NormalEffects(
-        np.array([each.gamma * each.residual for each in areas], np.float32),
-        np.sqrt([each.variance for each in areas], dtype=np.float32),
-        np.sqrt([each.sigma2 for each in areas]),
+        np.array(means, np.float32),
+        np.sqrt(variances, dtype=np.float32),
+        np.sqrt([fit.sigma2_u for fit in fits]),
         subareas,
         regions=tuple(regions),
         gamma=np.array([each.gamma for each in areas], np.float32) if regions else None,

@@ -61,6 +61,7 @@ OPTIONS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.filterwarnings("ignore:About .* simulated censuses", "ignore:`benchmark` leaves")
+@pytest.mark.filterwarnings("ignore:Welfare looks like an error")  # Student's t has such a row
 def test_estimates_are_unbiased_and_intervals_cover(option):
     shape, keys = OPTIONS[option]
     country, names = (

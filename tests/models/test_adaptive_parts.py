@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from sae_dist.models.adaptive.bending import Bending
-from sae_dist.models.adaptive.groups import Groups
+from sae_dist.models.adaptive.groups import NestedGroups
 from sae_dist.models.adaptive.hierarchy import Hierarchy
 from sae_dist.models.adaptive.mixture import BinnedErrors, Mixture
 from sae_dist.models.adaptive.shift import choose_shift, highest_welfare
@@ -114,7 +114,7 @@ def nested():
         determinants = np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(x.T @ inverse @ x)[1]
         prior = np.sum(stats.t.logpdf(sds, 3, scale=0.5) + np.log(sds))
         log_density[i, j] = (determinants - 98 * np.log(left @ inverse @ left)) / 2 + prior
-    solver = Groups([region, area], 1, has_subareas=False).solver(x, ["one", "x"])
+    solver = NestedGroups([region, area], 1, has_subareas=False).solver(x, ["one", "x"])
     return Hierarchy(solver, y, 0.5), logs, special.softmax(log_density)
 
 
@@ -135,7 +135,7 @@ def test_estimates_of_known_precision_are_shrunk_as_by_fay_and_herriot():
     rng = np.random.default_rng(7)
     precisions = rng.uniform(20, 400, 200)
     values = 0.3 + rng.normal(0, 0.1, 200) + rng.normal(0, precisions**-0.5)
-    groups = Groups([np.repeat(np.arange(200), 3)], 0, has_subareas=False)
+    groups = NestedGroups([np.repeat(np.arange(200), 3)], 0, has_subareas=False)
     fit = Hierarchy.of_estimates(groups, values, precisions, 0.15).fit
     total = fit.sigma2_u + 1 / precisions
     assert fit.sigma2_u**0.5 == pytest.approx(0.1, rel=0.25)

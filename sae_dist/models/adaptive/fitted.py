@@ -17,11 +17,11 @@ from scipy.special import chdtri
 
 from sae_dist.inputs.survey import Survey
 from sae_dist.models.adaptive.bending import EVIDENCE, Bending
-from sae_dist.models.adaptive.groups import Groups
+from sae_dist.models.adaptive.groups import NestedGroups
 from sae_dist.models.adaptive.hierarchy import Hierarchy
 from sae_dist.models.adaptive.mixture import BinnedErrors, Mixture
 from sae_dist.models.adaptive.shift import choose_shift, highest_welfare, lowest_kept
-from sae_dist.models.adaptive.spread import Spread, SpreadDesign
+from sae_dist.models.adaptive.spread import FittedSpread, SpreadDesign
 from sae_dist.models.adaptive.tilts import fit_tilts
 from sae_dist.models.basis import Basis
 from sae_dist.models.nested_error.fit import Fit
@@ -58,7 +58,7 @@ class AdaptiveFit:
     tilts: Hierarchy | None
     unknown_spread: float  # the sd of what a has beyond its prediction
 
-    def __init__(self, survey: Survey, groups: Groups, weight: Array | None) -> None:
+    def __init__(self, survey: Survey, groups: NestedGroups, weight: Array | None) -> None:
         """`weight` is the survey's, for a weighted fit."""
         self.survey, self.groups, self._weight = survey, groups, weight
         # They add up to the number of equal rows that they are worth (Kish 1965).
@@ -75,7 +75,7 @@ class AdaptiveFit:
         self.index, self.x = columns[:, -1], np.column_stack([survey.x, columns[:, :-1]])
         self.terms = terms + self.bending.terms
 
-        self.spread: Spread | None = None
+        self.spread: FittedSpread | None = None
         self._log_spread = np.zeros(self.y.size)  # the predicted a, but for the clusters' part
         self.spreads: Hierarchy | None = None
         self._candidates: list[Mixture] | None = None

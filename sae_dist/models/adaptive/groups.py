@@ -16,7 +16,7 @@ from sae_dist.support.arrays import Array
 
 
 @dataclass(frozen=True)
-class Groups:
+class NestedGroups:
     """Each row's group at every level, from coarse to fine."""
 
     codes: list[Array]
@@ -77,10 +77,10 @@ def cluster_columns(job: Job) -> tuple[str, ...]:
     return (*as_list(job.strata), *as_list(job.cluster))
 
 
-def groups_of(survey: Survey, job: Job, notes: Notes) -> Groups:
+def groups_of(survey: Survey, job: Job, notes: Notes) -> NestedGroups:
     check_enough_data(survey.area.size, survey.x.shape[1], np.bincount(survey.area))
     codes = [*survey.region, survey.area, *([] if survey.subarea is None else [survey.subarea])]
-    known = Groups(codes, len(survey.region), survey.subarea is not None)
+    known = NestedGroups(codes, len(survey.region), survey.subarea is not None)
     if not (columns := cluster_columns(job)):
         return known
     cluster, labels = label_rows(

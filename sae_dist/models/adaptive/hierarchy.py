@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from sae_dist.models.adaptive.groups import Groups
+from sae_dist.models.adaptive.groups import NestedGroups
 from sae_dist.models.basis import draw_errors
 from sae_dist.models.nested_error.fit import Fit, Level
 from sae_dist.models.nested_error.moments import Ratios, Variances
@@ -50,7 +50,7 @@ class Hierarchy:
     @classmethod
     def of_estimates(
         cls,
-        groups: Groups,
+        groups: NestedGroups,
         values: Array,
         precisions: Array,
         prior_sd: float,

@@ -38,7 +38,7 @@ class SpreadDesign:
         of_index = int(np.count_nonzero(sizes > 1e-6))
         return cls(centred @ whitener, basis.to_beta @ whitener, of_index, means, weights)
 
-    def fit(self, residuals: Array) -> "Spread | None":
+    def fit(self, residuals: Array) -> "FittedSpread | None":
         """By a regression of |residual| with a log link. None if chance explains what it finds."""
         sizes, weights = np.abs(residuals), self.weights
         blocks = [
@@ -59,11 +59,11 @@ class SpreadDesign:
             found = kept * unshrunk
         if chdtrc([own.size for own in blocks], chi_squares).min() > _CHANCE:
             return None
-        return Spread(self, found, np.sqrt(kept * noise))
+        return FittedSpread(self, found, np.sqrt(kept * noise))
 
 
 @dataclass(frozen=True)
-class Spread:
+class FittedSpread:
     design: SpreadDesign
     coordinates: Array
     standard_errors: Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sae_dist.models.adaptive.groups import Groups
+from sae_dist.models.adaptive.groups import NestedGroups
 from sae_dist.models.adaptive.hierarchy import Hierarchy
 from sae_dist.models.nested_error.fitted import SolvedSurvey
 from sae_dist.models.nested_error.moments import ratio
@@ -12,7 +12,7 @@ _PRIOR = 0.15  # its scale, over the errors' sd
 
 
 def fit_tilts(
-    working: SolvedSurvey, groups: Groups, within: Array, turning: Array, weights: Array
+    working: SolvedSurvey, groups: NestedGroups, within: Array, turning: Array, weights: Array
 ) -> Hierarchy | None:
     """From each area's score and information for a slope, net of what the effects absorb.
 
