@@ -195,5 +195,5 @@ def test_the_shift_is_the_one_that_made_the_data(rows, share, expected):
 
 def test_a_typing_error_hardly_raises_the_cap():
     welfare = np.random.default_rng(12).lognormal(0, 1, 4000)
-    assert highest_welfare(welfare) == 4 * welfare.max()
+    assert highest_welfare(welfare) == 2 * welfare.max()
     assert highest_welfare(np.append(welfare, 1e9)) < 5 * highest_welfare(welfare)

@@ -47,8 +47,8 @@ def _deviance(shifted: Array, columns: Array, weights: Array) -> float:
 def highest_welfare(welfare: Array) -> float:
     """Where predicted welfare is capped, since the exponential of a wide component swamps a mean.
 
-    It is four times the survey's highest, unless that is more than a Pareto tail of index 1.5 would
+    It is twice the survey's highest, unless that is more than a Pareto tail of index 1.5 would
     give, as a typing error's may be.
     """
     top = float(np.quantile(welfare, 1 - _TOP_SHARE))
-    return 4 * min(float(welfare.max()), top * max(_TOP_SHARE * welfare.size, 1) ** (2 / 3))
+    return 2 * min(float(welfare.max()), top * max(_TOP_SHARE * welfare.size, 1) ** (2 / 3))
