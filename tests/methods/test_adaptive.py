@@ -282,3 +282,20 @@ def test_keys_that_it_has_no_use_for_are_refused():
     for key, value in {"transform": "box-cox", "bootstrap_type": "wild", "fit": "h3"}.items():
         with pytest.raises(sae.InputError, match=f"`{key}` is an option of"):
             estimate(**{key: value})
+
+
+@pytest.mark.slow
+def test_the_fuzzy_indices_with_a_score_are_near_the_truth():
+    people, rng = realistic_country().people, np.random.default_rng(0)
+    for item in ("water", "fridge", "phone"):
+        means = np.log(people["income"]) + rng.normal(0, 0.6, len(people))
+        people[item] = np.digitize(means, np.quantile(means, [0.1, 0.3, 0.6]))
+    names = ["fuzzy_monetary", "fuzzy_supplementary", "fuzzy_latent", "fuzzy_manifest"]
+    keys = {"indicators": names, "deprivation": {"home": ["water", "fridge", "phone"]}}
+    keys |= {"levels": ["national"], "fuzzy_alpha": 3}
+    ours = estimate(
+        Country(people, people.groupby("village").head(5)), **keys, draws=10, bootstrap=30
+    )
+    truth = estimate(Country(people, people), **keys, method="direct", region=None)
+    assert_allclose(column(ours, level="national"), column(truth, level="national"), rtol=0.08)
+    assert covered(ours, column(truth)).to_numpy().mean() > 0.85

@@ -47,7 +47,8 @@ class AdaptiveEb(BestPredictor):
             self.model = describe_adaptive(fit, best, job)
             self.model |= diagnose_weights(fit.working, job, notes)
         self._floor = checks.floor_for_logs(survey, indicators_of(job), notes)
-        self._fit_score(fit.working, best.fit)
+        within = fit.mixture.variance + best.cluster_sd**2 * float(np.mean(fit.k**-2))
+        self._fit_score(fit.working, best.fit, fit.y, fit.mixture.normal_covariance / within**0.5)
 
     def census_needs(self) -> engine.CensusNeeds:
         fit, best = self._fit, self._of_survey.fit

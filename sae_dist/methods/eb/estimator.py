@@ -28,7 +28,7 @@ class CensusEb(BestPredictor):
         super().__init__(job, file, notes, Needs(keeps_surveyed=self._keeps_surveyed))
         self.fitted = fitted = FittedSurvey(self.survey, job, notes)
         self.model = fitted.record | diagnose(fitted, job, notes)
-        self._fit_score(fitted, fitted.fit)
+        self._fit_score(fitted, fitted.fit, fitted.y)
         self._models = [fitted, self._score] if self._score else [fitted]
         observed = [model.survey.welfare for model in self._models]
         self._fits = SurveyFits([model.fit for model in self._models], observed, self._correlation)

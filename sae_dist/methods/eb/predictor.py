@@ -55,13 +55,18 @@ class BestPredictor(Estimator):
     def _measure_error(self, estimate: Array, settled: Array | None) -> MeasuredError:
         """From their answers. Benchmarking alone gives the values that are `settled`."""
 
-    def _fit_score(self, welfare: SolvedSurvey, fit: Fit) -> None:
-        """Once welfare's model has its record, if the job's fuzzy indices need a score."""
+    def _fit_score(self, welfare: SolvedSurvey, fit: Fit, y: Array, carried: float = 1) -> None:
+        """Once welfare's model has its record, if the job's fuzzy indices need a score.
+
+        The score is drawn with welfare's normal numbers, which have the correlation `carried` with
+        what is drawn of y within an area. Theirs must be that much stronger than the survey's.
+        """
         if self.fuzzy.score is None:
             return
         self._score = score = fit_score(self.survey, self.fuzzy.score, self.job, self.notes)
         with one_blas_thread():
-            found = Correlation.of([welfare, score], [fit, score.fit], [welfare.y, score.y])
+            found = Correlation.of([welfare, score], [fit, score.fit], [y, score.y])
+        found = found.with_errors(found.errors / carried)
         assert self.model is not None
         self._correlation, self.model["score"] = (
             found,

@@ -46,6 +46,13 @@ class Mixture:
         centred = self.means - self.shares @ self.means
         return float(self.shares @ (self.sds**2 + centred**2))
 
+    @property
+    def normal_covariance(self) -> float:
+        """That of an error with the standard normal of the same rank."""
+        normals = np.linspace(-6, 6, 241)
+        heights = np.exp(-(normals**2) / 2)
+        return float(np.average(normals * self.quantiles(normals), weights=heights))
+
     def log_density(self, errors: Array) -> Array:
         return np.logaddexp.reduce(self._log_parts(errors), axis=0)
 

@@ -59,6 +59,9 @@ class Correlation:
             effects = signal @ (product - noise * errors) / max(signal @ signal, 1e-300)
         return cls(*np.clip([errors, effects], -_STRONGEST, _STRONGEST).tolist())
 
+    def with_errors(self, errors: float) -> Self:
+        return replace(self, errors=float(np.clip(errors, -_STRONGEST, _STRONGEST)))
+
     def given_survey(self, first: Fit, second: Fit) -> list[Array]:
         """The correlation of what is drawn round the two predicted effects: in the surveyed
         regions of each level, and last in the surveyed areas.
