@@ -45,7 +45,4 @@ def places(table: pa.Table, columns: list[str], labels: list[tuple[str, ...]]) -
 def _matrix(table: pa.Table, design: Design) -> Array:
     values = {name: numbers(table[name])[0].astype(float) for name in design.numeric_columns}
     labelled = {name: factorise(table[name]) for name in design.label_columns}
-    column, x = design.evaluated(values, labelled), np.empty((len(table), len(design.columns)))
-    for place in range(x.shape[1]):
-        x[:, place] = column(place)
-    return x
+    return np.ascontiguousarray(design.matrix(values, labelled, len(table)).T)

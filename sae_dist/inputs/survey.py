@@ -271,10 +271,7 @@ def _matrix(
 ) -> tuple[Design, Array]:
     """The design, and its columns shaped (terms, rows)."""
     design, welfare = learn_design(formula, values, labelled), values[formula.response]
-    x = np.empty((len(design.columns), welfare.size))
-    column = design.evaluated(values, labelled)
-    for place, row in enumerate(x):
-        row[:] = column(place)
+    x = design.matrix(values, labelled, welfare.size)
     _check_finite(formula, design, x, welfare)
     return design, x
 

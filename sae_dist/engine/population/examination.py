@@ -16,7 +16,7 @@ from sae_dist.engine.population.regions import with_regions
 from sae_dist.engine.population.rows import Piece, Problems
 from sae_dist.engine.population.scan import PieceScan, ScanOrder, refuse_identifier, scan_piece
 from sae_dist.engine.population.spec import ReadSpec
-from sae_dist.engine.population.totals import Totals
+from sae_dist.engine.population.totals import Totals, household_means
 from sae_dist.errors import Faults, Notes, Notice, listing, plural
 from sae_dist.inputs.domains import Label
 from sae_dist.inputs.survey import Survey, TermMeans
@@ -159,7 +159,9 @@ class _Examination:
             if spec.bending:  # the scan alone sees the covariates as they are, to compare them
                 gauge = replace(gauge, spec=replace(spec, holds_in_range=True))
                 held = ranges.report_held(problems, population, survey.area.size, notes)
-                population = replace(population, spec=gauge.spec, held=held)
+                sums = [each.covariates for each in results]
+                means = spec.conditioning.centre + household_means(sums, ids, len(domains.areas))
+                population = replace(population, spec=gauge.spec, held=held, household_means=means)
             else:
                 strays.warn_of_strays(whole, gauge, domains, notes)
             population = replace(population, gauged=(gauge, whole))

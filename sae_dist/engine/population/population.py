@@ -14,7 +14,7 @@ from sae_dist.engine.population.rows import Piece
 from sae_dist.engine.population.scan import PieceScan
 from sae_dist.engine.population.spec import ReadSpec
 from sae_dist.engine.population.strays import FittedValues
-from sae_dist.engine.population.totals import Totals, area_means, by_domain
+from sae_dist.engine.population.totals import Totals, by_domain
 from sae_dist.inputs.domains import Domains, Label, in_natural_order
 from sae_dist.inputs.survey import Survey
 from sae_dist.support.arrays import Array
@@ -45,9 +45,9 @@ class Population:
     sizes: Sizes
     regional_lines: Array  # (domains, lines), NaN where a domain has several values
     largest_household: Array  # by domain
-    area_means: Array  # (areas, terms): of the model's columns, over households
     area_clusters: Array | None  # how many each area has, if the census's clusters are read
     held: dict[str, int] = field(default_factory=dict)  # by column, rows beyond the spec's `ranges`
+    household_means: Array | None = None  # (areas, terms), with a `bending`
     # These are there only for a method that gave a fit, and for one that asked for totals.
     gauged: tuple[Gauge, FittedValues] | None = None
     summed: tuple[Totals, Totals] | None = None
@@ -84,24 +84,11 @@ class Population:
         )
         lines = np.where(lowest == highest[:, :-1], lowest, np.nan)
         own, largest = [each.sizes[:, 1] for each in scans], highest[:, -1]
-        sums = [each.covariates for each in scans]
-        means = spec.conditioning.centre + area_means(sums, domain_ids, len(domains.areas))
         found, clusters = [each.clusters for each in scans if each.clusters], None
         if found:
             clusters = count_clusters(found, domain_ids, people[: len(domains.areas)])
         return cls(
-            census,
-            spec,
-            areas,
-            pieces,
-            domain_ids,
-            own,
-            domains,
-            sizes,
-            lines,
-            largest,
-            means,
-            clusters,
+            census, spec, areas, pieces, domain_ids, own, domains, sizes, lines, largest, clusters
         )
 
     @property

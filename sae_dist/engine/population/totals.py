@@ -66,8 +66,10 @@ class CovariateSums:
         return cls(keys[first], summed, households, people, squares, nonzero)
 
 
-def area_means(pieces: Sequence[CovariateSums], domain_ids: Sequence[Array], areas: int) -> Array:
-    """Of the centred columns, over households."""
+def household_means(
+    pieces: Sequence[CovariateSums], domain_ids: Sequence[Array], areas: int
+) -> Array:
+    """By area, of the centred columns."""
     area = np.concatenate(
         [ids[own.keys[:, :1]] for own, ids in zip(pieces, domain_ids, strict=True)]
     )

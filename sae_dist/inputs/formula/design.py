@@ -61,6 +61,15 @@ class Design:
             unseen[factor.column, ""] = int(rows[unknown[FACTOR_LEVELS:]].sum())
         return +unseen
 
+    def matrix(
+        self, values: Mapping[str, Array], labelled: Mapping[str, Labelled], rows: int
+    ) -> Array:
+        """Its columns in double precision, shaped (terms, rows)."""
+        x, column = np.empty((len(self.columns), rows)), self.evaluated(values, labelled)
+        for place, row in enumerate(x):
+            row[:] = column(place)
+        return x
+
     def evaluated(
         self, values: Mapping[str, Array], labelled: Mapping[str, Labelled]
     ) -> Callable[[int], Array]:

@@ -108,7 +108,8 @@ class AdaptiveEb(BestPredictor):
         return FittedLaws(self.job, self.survey, self.population)
 
     def _given_survey(self) -> engine.Scenarios:
-        means, households = self.population.area_means, self.population.domains.n_census
+        means, households = self.population.household_means, self.population.domains.n_census
+        assert means is not None
         with one_blas_thread():
             self._context = fit_context(self._fit, means, households, self._surveyed)
             self._likely = ParameterLaw(self._fit, self._context)

@@ -4,14 +4,13 @@ A household among poor neighbours is often poorer than one like it among rich on
 effects are regressed on the areas' means of the covariates (Mundlak 1978), with a ridge.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sae_dist.models.adaptive.bending import EVIDENCE
 from sae_dist.models.adaptive.fitted import EFFECT_PRIOR, AdaptiveFit
 from sae_dist.models.adaptive.hierarchy import Hierarchy
-from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.support.arrays import Array
 
 _MOST_DIRECTIONS, _LEAST_AREAS = 20, 10
@@ -80,12 +79,12 @@ def _refit(fit: AdaptiveFit, columns: Array) -> Hierarchy | None:
             [np.zeros((count, working.fit.beta.size)), _LEVER * np.eye(count)],
         ]
     )
-    *coarser, finest = (np.append(codes, [codes[0]] * count) for codes in fit.groups.codes)
+    codes = [np.append(own, [own[0]] * count) for own in fit.groups.codes]
     weight = (
         None if working.solver.weight is None else np.append(working.solver.weight, [1] * count)
     )
     terms = [f"(term {place})" for place in range(x.shape[1])]
-    solver = NestedError(x, finest, terms, "reml", weight=weight, regions=coarser)
+    solver = replace(fit.groups, codes=codes).solver(x, terms, weight)
     y, start, found = np.append(working.y, np.zeros(count)), fit.mean.mode, list[Hierarchy]()
     for prior_sd in _PRIOR_SDS:
         k = np.append(working.solver.k, [_LEVER * prior_sd] * count)

@@ -10,7 +10,7 @@ from sae_dist.errors import Notes
 from sae_dist.inputs.survey import Survey, label_rows
 from sae_dist.job import Job, as_list
 from sae_dist.models.estimable import check_enough_data
-from sae_dist.models.nested_error.fit import Fit, Level
+from sae_dist.models.nested_error.fit import Fit, Level, summed_down
 from sae_dist.models.nested_error.solver import NestedError
 from sae_dist.support.arrays import Array
 
@@ -41,14 +41,14 @@ class NestedGroups:
 
     def by_row(self, levels: Sequence[Level]) -> tuple[Array, Array]:
         """The sum of each row's predicted effects at these first levels, and its variance."""
-        effect, variance = summed(levels)
+        effect, variance = summed_down(levels)[-1]
         own = self.codes[len(levels) - 1]
         return effect[own], variance[own]
 
     def as_known(self, fit: Fit, levels: Sequence[Level]) -> Fit:
         """With these levels in their roles for the census, and no clusters."""
         *regions, areas = levels[: self.regions + 1]
-        effect, variance = summed([*regions, areas])
+        effect, variance = summed_down([*regions, areas])[-1]
         return replace(
             fit,
             regions=tuple(regions),
@@ -58,16 +58,6 @@ class NestedGroups:
             effect=effect,
             effect_variance=variance,
         )
-
-
-def summed(levels: Sequence[Level]) -> tuple[Array, Array]:
-    """For the last level's groups: the sum of their predicted effects, and its variance."""
-    effect, variance = np.zeros((2, 1))
-    for level in levels:
-        above = effect[level.parent]
-        effect = above + level.gamma * (level.residual - above)
-        variance = (1 - level.gamma) ** 2 * variance[level.parent] + level.variance
-    return effect, variance
 
 
 def cluster_columns(job: Job) -> tuple[str, ...]:

@@ -7,7 +7,7 @@ from sae_dist.inputs.new_rows import NewRows
 from sae_dist.models.adaptive.fitted import AdaptiveFit
 from sae_dist.models.adaptive.mixture import THREE_NODES
 from sae_dist.models.adaptive.parameters import Parameters
-from sae_dist.models.nested_error.predictive import summed_effects
+from sae_dist.models.nested_error.predictive import summed_effects, thresholds
 from sae_dist.support.arrays import Array
 
 
@@ -30,8 +30,7 @@ def adaptive_cdf(
         spread, unknown = summed_effects(best.spreads, rows)
         k *= np.exp(spread + best.spreads.beta[0])
         spread_sd = np.sqrt(unknown + best.cluster_spread_sd**2)
-    possible, y = amounts > fit.transform.lowest_welfare, np.full(amounts.size, -np.inf)
-    y[possible] = fit.transform.forward(amounts[possible])
+    y = thresholds(fit.transform, amounts)
     below, own = np.zeros((len(x), amounts.size)), best.mixture
     for node, chance in THREE_NODES.T:
         size = k * np.exp(node * spread_sd)

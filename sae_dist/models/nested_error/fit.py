@@ -5,6 +5,7 @@ T(welfare) = x'beta + u + b + k e,    u ~ N(0, sigma2_u), b ~ N(0, sigma2_b), e 
 Each level of regions above the areas adds a normal effect of its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,10 +106,19 @@ class Fit:
 
     def own_effects(self) -> list[tuple[Array, Array]]:
         """By level, each group's predicted effect without those above it, and its variance."""
-        found, above, variance = [], np.zeros(1), np.zeros(1)
-        for level in self.levels:
-            above, variance = above[level.parent], variance[level.parent]
-            own = level.gamma * (level.residual - above)
-            found.append((own, level.gamma**2 * variance + level.variance))
-            above, variance = above + own, (1 - level.gamma) ** 2 * variance + level.variance
+        found = []
+        for level, (above, variance) in zip(self.levels, summed_down(self.levels), strict=False):
+            own = level.gamma * (level.residual - above[level.parent])
+            found.append((own, level.gamma**2 * variance[level.parent] + level.variance))
         return found
+
+
+def summed_down(levels: Sequence[Level]) -> list[tuple[Array, Array]]:
+    """The sum of each group's predicted effects and its variance: for the top, where both are 0,
+    and then for each level."""
+    sums = [(np.zeros(1), np.zeros(1))]
+    for level in levels:
+        above, variance = (each[level.parent] for each in sums[-1])
+        effect = above + level.gamma * (level.residual - above)
+        sums.append((effect, (1 - level.gamma) ** 2 * variance + level.variance))
+    return sums

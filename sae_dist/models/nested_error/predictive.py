@@ -5,6 +5,7 @@ from scipy.special import ndtr
 
 from sae_dist.inputs.new_rows import NewRows
 from sae_dist.models.nested_error.fit import Fit, Level
+from sae_dist.models.transforms.transform import Transform
 from sae_dist.support.arrays import Array
 
 
@@ -17,9 +18,14 @@ def normal_cdf(fit: Fit, rows: NewRows, amounts: Array, *, given_survey: bool = 
     if fit.scale is not None and rows.scale_x is not None:
         k = fit.scale.k(rows.scale_x @ fit.scale.alpha)
     mean, sd = rows.x @ fit.beta + effect, np.sqrt(variance + k**2 * fit.sigma2_e)
-    possible, y = amounts > fit.transform.lowest_welfare, np.full(amounts.size, -np.inf)
-    y[possible] = fit.transform.forward(amounts[possible])
-    return ndtr((y - mean[:, None]) / sd[:, None])
+    return ndtr((thresholds(fit.transform, amounts) - mean[:, None]) / sd[:, None])
+
+
+def thresholds(transform: Transform, amounts: Array) -> Array:
+    """The y of each amount, and -inf for those that no welfare lies below."""
+    possible, y = amounts > transform.lowest_welfare, np.full(amounts.size, -np.inf)
+    y[possible] = transform.forward(amounts[possible])
+    return y
 
 
 def summed_effects(fit: Fit, rows: NewRows) -> tuple[Array, Array]:
