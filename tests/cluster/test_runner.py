@@ -1,8 +1,10 @@
 """How graphs run: results as they come, retries, and errors that say where they arose."""
 
+import multiprocessing
 import threading
 import uuid
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 from distributed import Client, Future
@@ -119,7 +121,14 @@ def test_a_run_without_workers_waits_until_the_cluster_fails_it(monkeypatch, mis
             thread.join(PATIENCE)
 
 
+@pytest.mark.slow
 def test_blas_stays_on_one_thread_until_the_last_job_leaves():
+    # The count belongs to the process, so it takes one in which no other test has run a job.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(enter_twice_and_leave).result()
+
+
+def enter_twice_and_leave():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
